@@ -1,0 +1,1 @@
+"""Adapters to local solvers: SQP refinement and MILP proposals."""

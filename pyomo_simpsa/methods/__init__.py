@@ -1,0 +1,1 @@
+"""The search methods, and the steps that they share."""

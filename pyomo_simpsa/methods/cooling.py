@@ -1,0 +1,82 @@
+"""The temperature and the smoothed stopping test. Equation numbers are the SIMPSA paper's."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_simpsa.search.penalties import INFEASIBLE
+from pyomo_simpsa.tape.jit import Record, step, table
+
+ACCEPTANCE = 0.95
+MOST_STEPS = 100_000
+
+SCHEDULE = table(
+    temperature="f8", share="f8", delta="f8", tolerance="f8", steps="i8", converged="?",
+    count="f8", mean="f8", squares="f8",  # of the costs at this temperature
+    last="f8", falls="f8", rises="f8", total_rise="f8",  # of successive costs, for equation 5
+    group_size="i8", group_count="i8", group_total="f8", last_group="f8",  # for equation 12
+    lo="f8", hi="f8", mode="i8",
+)  # fmt: skip
+
+
+def new_schedule(delta: float, tolerance: float, group_size: int, temperature: float = 0.0) -> Record:
+    import os
+    schedule = np.zeros(1, SCHEDULE)[0]
+    schedule["delta"], schedule["tolerance"], schedule["group_size"] = delta, tolerance, group_size
+    schedule["temperature"], schedule["share"] = temperature, 1.0
+    schedule["last"] = schedule["last_group"] = math.nan
+    schedule["lo"], schedule["hi"], schedule["mode"] = eval(os.environ.get("XP", "0.01,0.1,0"))
+    return schedule
+
+
+@step
+def observe(schedule: Record, cost: float) -> None:
+    """Note a cost at the current temperature. The stand-in costs of rejected points say nothing of its scale."""
+    if not cost < INFEASIBLE:
+        return
+    schedule.count += 1
+    offset = cost - schedule.mean
+    schedule.mean += offset / schedule.count
+    schedule.squares += offset * (cost - schedule.mean)
+    if cost < schedule.last:
+        schedule.falls += 1
+    elif cost > schedule.last:
+        schedule.rises += 1
+        schedule.total_rise += cost - schedule.last
+    schedule.last = cost
+
+
+@step
+def set_initial_temperature(schedule: Record) -> None:
+    """Equation 5, solved for T, from the costs observed while every move was accepted."""
+    rise = schedule.total_rise / schedule.rises if schedule.rises else 1e-3 * (1 + abs(schedule.mean))
+    surplus = ACCEPTANCE * schedule.rises - (1 - ACCEPTANCE) * schedule.falls
+    schedule.temperature = rise / (math.log(schedule.rises / surplus) if surplus > 0 else -math.log(ACCEPTANCE))
+    schedule.count = schedule.mean = schedule.squares = 0.0
+
+
+@step
+def cool(schedule: Record) -> None:
+    """Equation 6 (Aarts and van Laarhoven) for the temperature, and equation 11 for the compressed interval."""
+    deviation = math.sqrt(schedule.squares / schedule.count) if schedule.count else 0.0
+    ratio = min(max(deviation / schedule.temperature, schedule.lo), schedule.hi) if schedule.temperature > 0 else 1.0
+    factor = 1 / (1 + math.log1p(schedule.delta) / (3 * ratio))
+    schedule.temperature *= factor
+    schedule.steps += 1
+    if schedule.steps % 2:
+        schedule.share *= factor
+    schedule.count = schedule.mean = schedule.squares = 0.0
+    schedule.converged |= schedule.steps >= MOST_STEPS
+
+
+@step
+def watch_average(schedule: Record, cost: float) -> None:
+    """Equation 12: converged when the mean cost of a group of moves has stopped changing."""
+    schedule.group_total += cost if cost < INFEASIBLE else math.nan
+    schedule.group_count += 1
+    if schedule.group_count == schedule.group_size:
+        mean = schedule.group_total / schedule.group_size
+        schedule.converged |= abs(mean - schedule.last_group) <= schedule.tolerance * abs(mean)
+        schedule.last_group, schedule.group_total, schedule.group_count = mean, 0.0, 0

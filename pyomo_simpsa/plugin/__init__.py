@@ -1,0 +1,1 @@
+"""Pyomo's two solver interfaces: options in, results out."""

@@ -1,0 +1,1 @@
+"""Bounds, scaling, equality elimination and discrete encodings."""

@@ -1,0 +1,50 @@
+"""Tighten the bounds, and choose a finite search region where there are none."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
+from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.tape.problem import Problem
+
+_PASSES = 20
+_ASSUMED_WIDTH = 10.0
+_AS_GOOD_AS_NONE = 1e9  # modellers write such bounds to mean that there is none
+
+
+class Infeasible(Exception):
+    """The model has no feasible point. The message says why."""
+
+
+def tighten(problem: Problem, tolerance: float) -> tuple[Array, Ranges]:
+    """Return the variables with tightened bounds, and the interval of every node. Raise `Infeasible` on proof."""
+    for j in np.flatnonzero(problem.variables["lower"] > problem.variables["upper"]):
+        raise Infeasible(f"variable '{problem.variable_names[j]}' has no value within its bounds and domain")
+    for r in np.flatnonzero((problem.rows["lower"] - problem.rows["upper"] > tolerance) & (problem.rows["guard"] < 0)):
+        raise Infeasible(f"the lower limit of '{problem.row_names[r]}' exceeds its upper limit")
+    ranges = Ranges.allocate(len(problem.tape.values))
+    # Rounded data can make rows disagree by less than the tolerance, and that proves nothing.
+    for rows in (problem.rows, widened(problem.rows, tolerance)):
+        variables = problem.variables.copy()
+        conflict = propagate(problem.tape, rows, variables, ranges, _PASSES, 0.0)
+        if conflict == NO_CONFLICT:
+            return variables, ranges
+    raise Infeasible(f"'{problem.row_names[conflict]}' cannot hold within the bounds that the other rows imply")
+
+
+def widened(rows: Array, tolerance: float) -> Array:
+    rows = rows.copy()
+    rows["lower"] -= tolerance * np.maximum(1, np.abs(rows["lower"]))
+    rows["upper"] += tolerance * np.maximum(1, np.abs(rows["upper"]))
+    return rows
+
+
+def choose_regions(variables: Array, start: Array) -> None:
+    """Where a bound is missing, reach ten times as far as the start or the other bound lies from zero."""
+    lower, upper = variables["lower"], variables["upper"]
+    anchor = np.clip(np.nan_to_num(start, nan=0.0, posinf=0.0, neginf=0.0), lower, upper)
+    reach = np.ceil(_ASSUMED_WIDTH * np.maximum(1.0, np.abs(anchor)))
+    anchor = np.where(variables["discrete"], np.round(anchor), anchor)
+    variables["low"] = np.where(lower > -_AS_GOOD_AS_NONE, lower, np.maximum(anchor - reach, lower))
+    variables["high"] = np.where(upper < _AS_GOOD_AS_NONE, upper, np.minimum(anchor + reach, upper))

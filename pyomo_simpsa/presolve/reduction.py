@@ -1,0 +1,101 @@
+"""Presolve: the problem with tight bounds, and the order in which its equalities compute variables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_simpsa.presolve.bounds import choose_regions, tighten
+from pyomo_simpsa.presolve.isolate import Isolator
+from pyomo_simpsa.presolve.matching import Definition, match
+from pyomo_simpsa.presolve.recycles import Recycle, find_recycles
+from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.derivatives import Gradients, find_gradients
+from pyomo_simpsa.tape.graph import Graph, join
+from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.tape.problem import Problem
+from pyomo_simpsa.tape.program import Program, assemble
+from pyomo_simpsa.tape.schedule import depends_on, nodes_with, schedule
+
+
+@dataclass
+class Elimination:
+    graph: Graph
+    program: Program
+    free: Array  # the continuous variables left for the search to move
+    definitions: list[Definition] = field(default_factory=list)
+    recycles: list[Recycle] = field(default_factory=list)
+    unsolved: list[int] = field(default_factory=list)  # equalities left to the penalty and to refinement
+
+
+class Presolved:
+    """The parts that only some steps of the search need are worked out on first use."""
+
+    def __init__(self, problem: Problem, tolerance: float, eliminate: bool, close_recycles: bool) -> None:
+        self.problem = problem
+        self.variables, self.ranges = tighten(problem, tolerance)
+        choose_regions(self.variables, problem.start)
+        movable = ~is_pinned(self.variables, problem.variables)
+        self.discrete = np.flatnonzero(movable & self.variables["discrete"])
+        self.continuous = np.flatnonzero(movable & ~self.variables["discrete"])
+        self._eliminate, self._close_recycles = eliminate, close_recycles
+
+    @cached_property
+    def program(self) -> Program:
+        """Evaluates a point as it is given."""
+        return assemble(*self.problem.graph.arrays(), self.problem.objective, self.problem.rows, [])
+
+    @cached_property
+    def gradients(self) -> Gradients:
+        """With respect to all variables, on the problem's own tape."""
+        return find_gradients(self.problem.tape, np.arange(len(self.variables)))
+
+    @cached_property
+    def elimination(self) -> Elimination:
+        problem, rows = self.problem, self.problem.rows
+        if not (self._eliminate and len(self.continuous) and (rows["lower"] == rows["upper"]).any()):
+            return Elimination(problem.graph, self.program, self.continuous)
+        graph, column_of = problem.graph.copy(), np.full(len(self.variables), -1)
+        column_of[self.continuous] = self.continuous
+        isolator = Isolator(graph, find_gradients(problem.tape, column_of), self.ranges)
+        definitions, unsolved = match(problem, self.variables, graph, isolator)
+        nodes, terms = _substitute(graph, problem.variable_nodes, definitions)
+        free = np.setdiff1d(self.continuous, [definition.variable for definition in definitions])
+        recycles = self._recycles(nodes, terms, np.array(unsolved, np.int64), free) if self._close_recycles else []
+        closed = {r for recycle in recycles for r in recycle.rows}
+        return Elimination(
+            graph,
+            assemble(nodes, terms, problem.objective, rows, recycles),
+            np.setdiff1d(free, [j for recycle in recycles for j in recycle.variables]),
+            definitions,
+            recycles,
+            [r for r in unsolved if r not in closed],
+        )
+
+    def _recycles(self, nodes: Array, terms: Array, rows: Array, free: Array) -> list[Recycle]:
+        bodies = self.problem.rows["node"]
+        if self.problem.calls:  # Newton's method would spend too many calls, and at points that cheap rows forbid
+            tape = schedule(nodes, terms, bodies[rows])[0]
+            rows = rows[~depends_on(tape, nodes_with(tape, ops.CALL))[bodies[rows]]]
+        return find_recycles(schedule(nodes, terms, bodies[rows])[0], self.variables, rows, bodies[rows], free)
+
+
+def is_pinned(variables: Array, original: Array) -> Array:
+    """Which variables have bounds that differ by no more than rounding error."""
+    lower, upper = variables["lower"], variables["upper"]
+    size = np.maximum(np.minimum(np.abs(lower), np.abs(upper)), np.minimum(original["upper"] - original["lower"], 1))
+    return upper - lower <= 1e-11 * size
+
+
+def _substitute(graph: Graph, variable_nodes: Array, definitions: list[Definition]) -> tuple[Array, Array]:
+    """The graph's arrays, with each eliminated variable's node reading from its formula."""
+    nodes, terms = graph.arrays()
+    nodes, links = nodes.copy(), np.zeros(len(definitions), ops.TERM)
+    links["node"] = [definition.node for definition in definitions]
+    places = variable_nodes[[definition.variable for definition in definitions]]
+    nodes["op"][places], nodes["a"][places] = ops.SETTLE, links["node"]
+    nodes["first"][places] = len(terms) + np.arange(len(links))
+    nodes["last"][places] = nodes["first"][places] + 1
+    return nodes, join(terms, links)

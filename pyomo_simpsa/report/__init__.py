@@ -1,0 +1,1 @@
+"""Logs, plots and comparisons, made from results."""

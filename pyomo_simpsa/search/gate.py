@@ -1,0 +1,211 @@
+"""The gate that every evaluation passes: it ranks the point, keeps the best ones, and watches the budget."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_simpsa.search import penalties
+from pyomo_simpsa.tape.jit import Array, Record, call_python, inlined, kernel, step, table
+from pyomo_simpsa.tape.program import Program, close_recycle
+from pyomo_simpsa.tape.values import run_tape
+
+INF = math.inf
+RUNNING, CONVERGED, TARGET, TIME, EVALUATIONS, INTERRUPTED, CALLBACK, UNBOUNDED, FAILED = range(9)
+POLL = -1  # the request to the hook that is not a black box's node
+POLL_INTERVAL = 2e6  # nominal nanoseconds
+TRACE_COLUMNS = 5  # evaluations, best objective, objective, violation, temperature; then the design
+
+_OVERHEAD = 60.0
+_ENDLESS = 1e20
+
+STATE = table(
+    hook="i8", stop="i8", random="u8", watched="?",
+    evaluations="i8", max_evaluations="i8", ranked="i8", undefined_objectives="i8",
+    work="f8", next_poll="f8", pause="f8",
+    tolerance="f8", target="f8", penalty="i8", stiffness="f8", temperature="f8",
+    objective="f8", violation="f8", excess="f8",  # of the last point; excess is the weighted sum of violations
+    champion_objective="f8", champion_violation="f8", champion_excess="f8", champion_merit="f8",
+    best_objective="f8", admission="f8", next_trace="i8", trace_stride="i8", traced="i8",
+)  # fmt: skip
+
+
+class Run(NamedTuple):
+    state: Record
+    program: Program
+    variables: Array  # the bounds and regions in force
+    champion: Array  # the best point of the current step of the search, feasible or not
+    pool: Array  # the best feasible points with distinct designs; a row is merit, objective, x
+    design: Array  # the user's discrete variables
+    trace: Array
+
+
+@inlined
+def halted(run: Run) -> bool:
+    return run.state.stop != RUNNING or run.state.work >= run.state.pause
+
+
+@kernel
+def evaluate(run: Run, x: Array) -> float:
+    """Complete x with its eliminated variables and return its penalised cost, which is infinite where undefined."""
+    state, program = run.state, run.program
+    if state.stop != RUNNING:
+        return INF
+    layout, values = program.layout[0], program.tape.values
+    state.work += _OVERHEAD + layout.cost
+    done = 0
+    for b in range(len(program.blocks)):
+        block = program.blocks[b]
+        state.work += close_recycle(program, block, x, run.variables) * (20.0 + 5.0 * (block.last - block.first))
+        done = block.last
+    run_tape(program.tape, x, run.variables, done, layout.cheap_code, state.hook)
+    state.violation = state.excess = 0.0
+    above, below = _check(state, program.checks[: layout.cheap_checks], values, x)
+    if layout.cheap_code < len(program.tape.code):
+        if state.violation > state.tolerance:  # a cheap row rules the point out, so no black box is called
+            state.objective = math.nan
+            _account(run, x)
+            return penalties.INFEASIBLE * (1 + state.excess)
+        run_tape(program.tape, x, run.variables, layout.cheap_code, len(program.tape.code), state.hook)
+        more_above, more_below = _check(state, program.checks[layout.cheap_checks :], values, x)
+        above, below = max(above, more_above), max(below, more_below)
+    state.objective = values[layout.objective]
+    if math.isnan(state.objective):
+        state.undefined_objectives += 1
+        state.violation = state.excess = INF
+    cost = _penalised(state, program.checks, values, x, above + below)
+    _account(run, x)
+    return cost
+
+
+@step
+def _check(state: Record, checks: Array, values: Array, x: Array) -> tuple[float, float]:
+    """Add these rows to the state's violation and excess. Return the most by which one is too high, and too low."""
+    above = below = excess = worst = 0.0
+    for i in range(len(checks)):
+        check = checks[i]
+        value = values[check.node]
+        if check.lower <= value <= check.upper or (check.guard >= 0 and x[check.guard] < 0.5):
+            continue
+        if value > check.upper:
+            gap = value - check.upper
+            above, worst = max(above, gap), max(worst, gap * check.upper_scale)
+        elif value < check.lower:
+            gap = check.lower - value
+            below, worst = max(below, gap), max(worst, gap * check.lower_scale)
+        else:
+            gap = worst = INF
+            check.undefined += 1
+        excess += check.weight * gap
+    state.violation, state.excess = max(state.violation, worst), state.excess + excess
+    return above, below
+
+
+@step
+def _penalised(state: Record, checks: Array, values: Array, x: Array, violation: float) -> float:
+    if state.violation == INF:
+        return INF
+    if state.penalty == penalties.MSIMPSA:
+        return state.objective + state.stiffness * penalties.msimpsa_penalty(state.objective, violation)
+    if state.penalty == penalties.WEIGHTED:
+        return state.objective + state.stiffness * state.excess
+    if state.penalty == penalties.REJECT:
+        return state.objective if state.violation <= 1e-3 * state.tolerance else penalties.INFEASIBLE
+    return state.objective + penalties.multilocal_penalty(state, checks, values, x)
+
+
+@inlined
+def _account(run: Run, x: Array) -> None:
+    state = run.state
+    state.evaluations += 1
+    state.ranked += 1
+    merit = _merit(state) if state.violation <= state.tolerance else INF
+    if merit < state.champion_merit or (state.champion_merit == INF and state.excess < state.champion_excess):
+        state.champion_objective, state.champion_violation = state.objective, state.violation
+        state.champion_excess, state.champion_merit = state.excess, merit
+        copy(x, run.champion)
+    if merit < state.admission:
+        _admit(state, run.pool, run.design, x, merit)
+    if state.evaluations >= state.next_trace:
+        _trace(state, run.trace, run.design, x)
+    if state.stop == RUNNING and state.evaluations >= state.max_evaluations:
+        state.stop = EVALUATIONS
+    if state.work >= state.next_poll:
+        state.next_poll = state.work + POLL_INTERVAL
+        call_python(state.hook, np.int64(POLL))
+
+
+@step
+def _merit(state: Record) -> float:
+    """The objective, raised so that it rarely pays to use up the feasibility tolerance."""
+    return state.objective + 10 * (1e-3 + abs(state.objective)) * max(state.violation - 1e-10, 0.0)
+
+
+@step
+def _admit(state: Record, pool: Array, design: Array, x: Array, merit: float) -> None:
+    """Replace the pool's point with the same design, or else its worst, keeping the pool sorted."""
+    slot = len(pool) - 1
+    for k in range(len(pool) - 1):
+        if pool[k, 0] < INF and _same_design(pool[k, 2:], x, design):
+            slot = k
+    if merit >= pool[slot, 0]:
+        return
+    while slot > 0 and merit < pool[slot - 1, 0]:
+        copy(pool[slot - 1], pool[slot])
+        slot -= 1
+    pool[slot, 0], pool[slot, 1] = merit, state.objective
+    copy(x, pool[slot, 2:])
+    state.admission = pool[len(pool) - 1, 0]
+    if slot == 0:
+        state.best_objective = state.objective
+        state.next_poll = 0.0 if state.watched else state.next_poll
+        if state.stop == RUNNING:
+            state.stop = TARGET if state.objective <= state.target else UNBOUNDED if state.objective < -_ENDLESS else 0
+
+
+@step
+def _same_design(x: Array, y: Array, design: Array) -> bool:
+    for i in range(len(design)):  # noqa: SIM110 (kernels cannot use generators)
+        if x[design[i]] != y[design[i]]:
+            return False
+    return True
+
+
+@step
+def _trace(state: Record, trace: Array, design: Array, x: Array) -> None:
+    """Sample the search at even intervals, which double whenever the table is full."""
+    if state.traced == len(trace):
+        state.traced, state.trace_stride = len(trace) // 2, 2 * state.trace_stride
+        for k in range(state.traced):
+            copy(trace[2 * k], trace[k])
+    line = trace[state.traced]
+    line[0], line[1], line[2] = state.evaluations, state.best_objective, state.objective
+    line[3], line[4] = state.violation, state.temperature
+    for i in range(len(line) - TRACE_COLUMNS):
+        line[TRACE_COLUMNS + i] = x[design[i]]
+    state.traced += 1
+    state.next_trace = state.evaluations + state.trace_stride
+
+
+@inlined
+def copy(source: Array, destination: Array) -> None:
+    for i in range(len(source)):
+        destination[i] = source[i]
+
+
+@kernel
+def grow_regions(variables: Array, x: Array) -> bool:
+    """Move each assumed bound that x presses on outward, by twice the region's width. Return whether any moved."""
+    grown = False
+    for j in range(len(variables)):
+        variable = variables[j]
+        width = variable.high - variable.low
+        if width > _ENDLESS:
+            continue
+        if variable.low > variable.lower and x[j] <= variable.low + 0.02 * width:
+            variable.low, grown = max(min(x[j], variable.low) - 2 * width, variable.lower), True
+        if variable.high < variable.upper and x[j] >= variable.high - 0.02 * width:
+            variable.high, grown = min(max(x[j], variable.high) + 2 * width, variable.upper), True
+    return grown

@@ -1,0 +1,31 @@
+"""A point that has been evaluated."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from pyomo_simpsa.tape.jit import Array
+
+
+class Point(NamedTuple):
+    x: Array
+    objective: float
+    merit: float  # the objective with a small charge for violations within the tolerance; infinite if infeasible
+    violation: float = 0.0  # of the worst row
+    excess: float = 0.0  # the weighted sum of violations
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.merit < math.inf
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Smaller is better. Any feasible point precedes any infeasible one."""
+        return self.merit, self.excess
+
+    def gains_on(self, other: Point, margin: float = 1e-6) -> bool:
+        """Whether this point is better by more than noise."""
+        if other.is_feasible:
+            return self.merit < other.merit - margin * max(abs(other.merit), 1e-3)
+        return self.is_feasible or self.excess < 0.9 * other.excess

@@ -1,0 +1,220 @@
+"""One chain's view of the search: its state, its best points, and the hook through which kernels reach Python."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from pyomo_simpsa.options import Options
+from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.search import gate
+from pyomo_simpsa.search.clock import Clock
+from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.tape.blackbox import Call
+from pyomo_simpsa.tape.jit import Array, Record
+from pyomo_simpsa.tape.program import Program
+
+INF = math.inf
+CALL_WORK = 3e5  # a black box's nominal nanoseconds: its true cost would make the search depend on the clock
+
+_TRACE_LENGTH = 512
+_TRACED_VARIABLES = 12
+_SAME_MINIMUM = 1e-3  # as a share of each variable's region
+_HOOK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64)
+
+
+class Session:
+    def __init__(self, presolved: Presolved, options: Options, chain: int, max_evaluations: int | None) -> None:
+        self.presolved, self.problem, self.options, self.chain = presolved, presolved.problem, options, chain
+        self.random = np.random.default_rng([options.seed, chain])
+        self.variables = presolved.variables.copy()  # its regions grow
+        self.design = presolved.discrete[~self.variables["auxiliary"][presolved.discrete]]
+        self.minima: list[Point] = []  # distinct local minima, which make the pool of a model with no design
+        self.closest: Point | None = None  # the best champion so far, which matters while none is feasible
+        self.clock = Clock(None)
+        self.observer: Callable[[Session], Any] | None = None
+        self.error: BaseException | None = None
+
+        size = len(self.variables)
+        self._champion = np.zeros(size)
+        self._pool = np.full((options.pool_size if len(self.design) else 1, size + 2), INF)
+        self._trace = np.zeros((_TRACE_LENGTH, gate.TRACE_COLUMNS + min(len(self.design), _TRACED_VARIABLES)))
+        self._states = np.zeros(1, gate.STATE)
+        self._programs: dict[bool, Program] = {}
+        self._running: Program | None = None
+        state = self.state
+        state["random"] = self.random.integers(2**63)
+        state["max_evaluations"] = min(2**62, 2**62 if max_evaluations is None else max_evaluations)
+        state["tolerance"] = 0.99 * options.feasibility_tolerance  # the model's own arithmetic may round otherwise
+        state["target"] = -INF if options.target is None else self.problem.sense * options.target
+        state["pause"] = state["admission"] = state["best_objective"] = INF
+        state["champion_merit"] = state["champion_excess"] = INF
+        state["stiffness"] = state["trace_stride"] = 1
+        state["temperature"] = math.nan
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"observer": None, "error": None}
+
+    @property
+    def state(self) -> Record:
+        return self._states[0]
+
+    @property
+    def work(self) -> float:
+        return float(self.state["work"])
+
+    @property
+    def stopped(self) -> bool:
+        return bool(self.state["stop"] != gate.RUNNING)
+
+    def stop(self, reason: int) -> None:
+        if not self.stopped:
+            self.state["stop"] = reason
+
+    @contextlib.contextmanager
+    def connected(self, clock: Clock, observer: Callable[[Session], Any] | None = None) -> Iterator[None]:
+        """Kernels may run only inside this context, which keeps the hook alive."""
+        self.clock, self.observer = clock, observer
+        hook = _HOOK(self._answer)
+        self.state["hook"] = ctypes.cast(hook, ctypes.c_void_p).value
+        self.state["watched"] = observer is not None and self.options.callback is not None
+        try:
+            self.poll()
+            yield
+        finally:
+            self.state["hook"] = 0
+
+    def poll(self) -> bool:
+        """Look at the clock and report to the observer. Return whether the search must stop."""
+        if self.clock.interrupted:
+            self.stop(gate.INTERRUPTED)
+        elif self.clock.remaining <= 0:
+            self.stop(gate.TIME)
+        if self.observer is not None and self.error is None:
+            try:
+                self.observer(self)
+            except Exception as error:
+                self.error, self.state["stop"] = error, gate.FAILED
+        return self.stopped
+
+    def spend(self, work: float, evaluations: int = 0) -> None:
+        """Account for effort outside the gate."""
+        state = self.state
+        state["work"] += work
+        state["evaluations"] += evaluations
+
+    @property
+    def evaluations_left(self) -> int:
+        return int(self.state["max_evaluations"] - self.state["evaluations"])
+
+    def run(self, variables: Array | None = None, eliminate: bool = True) -> gate.Run:
+        """What kernels need. Without elimination, a point is evaluated just as it is given."""
+        if eliminate not in self._programs:
+            shared = self.presolved.elimination.program if eliminate else self.presolved.program
+            # Chains may share a presolved problem, but each has its own values and weights.
+            tape = shared.tape._replace(values=shared.tape.values.copy())
+            self._programs[eliminate] = shared._replace(
+                tape=tape, checks=shared.checks.copy(), tears=shared.tears.copy(), matrix=shared.matrix.copy()
+            )
+        program = self._running = self._programs[eliminate]
+        bounds = self.variables if variables is None else variables
+        return gate.Run(self.state, program, bounds, self._champion, self._pool, self.design, self._trace)
+
+    def begin_step(self, work: float = INF) -> None:
+        """Forget the champion, and make kernels pause after this much more work."""
+        self.champion()
+        state = self.state
+        state["champion_merit"] = state["champion_excess"] = INF
+        state["pause"] = state["work"] + work
+
+    def champion(self) -> Point | None:
+        """The best point since `begin_step`, or None if the model was undefined at all of them."""
+        state = self.state
+        if state["champion_excess"] == INF:
+            return None
+        fields = ("champion_objective", "champion_merit", "champion_violation", "champion_excess")
+        point = Point(self._champion.copy(), *(float(state[field]) for field in fields))
+        if self.closest is None or (point.merit, point.violation) < (self.closest.merit, self.closest.violation):
+            self.closest = point
+        return point
+
+    def judge(self, x: Array, eliminate: bool = False) -> Point | None:
+        """Evaluate one point as a step of its own."""
+        self.begin_step()
+        gate.evaluate(self.run(eliminate=eliminate), x.copy())
+        return self.champion()
+
+    @property
+    def best(self) -> Point | None:
+        merit, objective = self._pool[0, :2].tolist()
+        return Point(self._pool[0, 2:].copy(), objective, merit) if merit < INF else None
+
+    def solutions(self) -> list[Point]:
+        """The feasible points to report, best first."""
+        designs = [Point(row[2:].copy(), float(row[1]), float(row[0])) for row in self._pool if row[0] < INF]
+        return self.distinct(designs + self.minima)
+
+    def keep_minimum(self, point: Point | None) -> None:
+        if point is not None and point.is_feasible and self.options.pool_size > 1 and not len(self.design):
+            self.minima = self.distinct([*self.minima, point])
+
+    def distinct(self, points: list[Point]) -> list[Point]:
+        """The best `pool_size` points that differ in design or, if there is none, in position."""
+        compared = self.design if len(self.design) else self.presolved.continuous
+        regions = self.presolved.variables[compared]
+        reach = 0.5 if len(self.design) else _SAME_MINIMUM * (regions["high"] - regions["low"])
+        kept: list[Point] = []
+        places = np.zeros((min(len(points), self.options.pool_size), len(compared)))
+        for point in sorted(points, key=lambda point: point.merit):
+            if len(kept) < len(places) and (np.abs(places[: len(kept)] - point.x[compared]) > reach).any(axis=1).all():
+                places[len(kept)] = point.x[compared]
+                kept.append(point)
+        return kept
+
+    def trace(self) -> Array:
+        return self._trace[: self.state["traced"]].copy()
+
+    def undefined_everywhere(self) -> list[str]:
+        """The rows, or the objective, that had no value at any point tried."""
+        counts = np.zeros(len(self.problem.rows), np.int64)
+        for program in self._programs.values():
+            counts[program.checks["source"]] += program.checks["undefined"]
+        tried = max(1, self.state["ranked"])
+        names = [self.problem.row_names[r] for r in np.flatnonzero(counts >= tried)]
+        return names + [str(self.problem.objective_name)] * int(self.state["undefined_objectives"] >= tried)
+
+    def call(self, call: Call, numbers: list[float]) -> float:
+        """Call a black box, unless the search has been told to stop."""
+        if self.poll():
+            return math.nan
+        self.state["work"] += CALL_WORK
+        try:
+            try:
+                self.clock.in_user_code = True
+                return call.box(call.arguments(numbers))
+            finally:
+                self.clock.in_user_code = False
+        except KeyboardInterrupt:
+            self.clock.interrupted = True
+            self.stop(gate.INTERRUPTED)
+            return math.nan
+
+    def _answer(self, request: int) -> float:
+        try:
+            if request == gate.POLL:
+                return self.poll()
+            assert self._running is not None
+            node, values = self.problem.graph.nodes[request], self._running.tape.values
+            needed, *numbers = values[list(node.arguments)].tolist()
+            if needed > 0.5 and not any(map(math.isnan, numbers)):
+                return self.call(self.problem.calls[int(node.constant)], numbers)
+        except KeyboardInterrupt:
+            self.stop(gate.INTERRUPTED)
+        except BaseException as error:  # nothing can be raised through compiled code
+            self.error, self.state["stop"] = error, gate.FAILED
+        return math.nan

@@ -1,0 +1,162 @@
+"""The expression graph while it is being built: equal subexpressions become one node."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.jit import Array
+
+# A longer sum becomes a node before it is used in another, so that nested sums are not copied at each level.
+_LONGEST_COPIED_SUM = 24
+
+
+class Affine(NamedTuple):
+    """constant + sum(coefficient * node), not yet a node itself. Never changed once made."""
+
+    constant: float
+    terms: dict[int, float]
+
+
+Value: TypeAlias = float | Affine
+
+
+class Node(NamedTuple):
+    op: int
+    arguments: tuple[int, ...]
+    coefficients: tuple[float, ...]
+    constant: float
+
+
+def value_of(node: int) -> Affine:
+    return Affine(0.0, {node: 1.0})
+
+
+class Graph:
+    """A list of nodes, each numbered by its place."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self._numbers: dict[Node, int] = {}
+        self._arrays = (np.zeros(0, ops.NODE), np.zeros(0, ops.TERM))
+
+    def copy(self) -> Graph:
+        other = copy.copy(self)
+        other.nodes, other._numbers = self.nodes.copy(), self._numbers.copy()
+        return other
+
+    def add(
+        self, op: int, arguments: tuple[int, ...] = (), coefficients: tuple[float, ...] = (), constant: float = 0.0
+    ) -> int:
+        node = Node(op, arguments, coefficients, constant)
+        number = self._numbers.setdefault(node, len(self.nodes))
+        if number == len(self.nodes):
+            self.nodes.append(node)
+        return number
+
+    def append(self, node: Node) -> int:
+        """Add a node that is shared with no other, because its coefficients will be rewritten."""
+        self.nodes.append(node)
+        return len(self.nodes) - 1
+
+    def node(self, value: Value) -> int:
+        if not isinstance(value, Affine):
+            return self.add(ops.LINEAR, constant=value)
+        constant, terms = value
+        if constant == 0 and len(terms) == 1:
+            ((node, coefficient),) = terms.items()
+            if coefficient == 1:
+                return node
+        return self.add(ops.LINEAR, tuple(terms), tuple(terms.values()), constant)
+
+    def apply(self, op: int, *arguments: Value, constant: float = 0.0) -> Affine:
+        return value_of(self.add(op, tuple(map(self.node, arguments)), (), constant))
+
+    def combine(self, parts: Iterable[tuple[float, Value]], constant: float = 0.0) -> Value:
+        """constant + sum(factor * value)."""
+        terms: dict[int, float] = {}
+        for factor, part in parts:
+            if not isinstance(part, Affine):
+                constant += factor * part
+                continue
+            if len(part.terms) > _LONGEST_COPIED_SUM:
+                part = value_of(self.node(part))
+            constant += factor * part.constant
+            for node, coefficient in part.terms.items():
+                terms[node] = terms.get(node, 0.0) + factor * coefficient
+        return Affine(constant, terms) if terms else constant
+
+    def total(self, values: Iterable[Value]) -> Value:
+        return self.combine((1.0, value) for value in values)
+
+    def subtract(self, left: Value, right: Value) -> Value:
+        return self.combine(((1.0, left), (-1.0, right)))
+
+    def multiply(self, left: Value, right: Value) -> Value:
+        if not isinstance(left, Affine):
+            return self.combine(((left, right),))
+        if not isinstance(right, Affine):
+            return self.combine(((right, left),))
+        (left_factor, a), (right_factor, b) = self._factor_out(left), self._factor_out(right)
+        node = self.add(ops.SQUARE, (a,)) if a == b else self.add(ops.MUL, (min(a, b), max(a, b)))
+        return Affine(0.0, {node: left_factor * right_factor})
+
+    def divide(self, top: Value, bottom: Value) -> Value:
+        if isinstance(bottom, Affine):
+            return self.apply(ops.DIV, top, bottom)
+        return self.multiply(1 / bottom if bottom else np.nan, top)
+
+    def power(self, base: Value, exponent: Value) -> Value:
+        if isinstance(exponent, Affine):
+            return self.apply(ops.POW, base, exponent)
+        if exponent == 1:
+            return base
+        if exponent == 2:
+            return self.apply(ops.SQUARE, base)
+        return self.apply(ops.SQRT, base) if exponent == 0.5 else self.apply(ops.POWER, base, constant=exponent)
+
+    def lookup(self, entries: Sequence[float], position: int) -> Affine:
+        return value_of(self.add(ops.TABLE, (position,) * len(entries), tuple(entries)))
+
+    def arrays(self) -> tuple[Array, Array]:
+        """The nodes and their terms as flat arrays, which the caller must not change."""
+        nodes, terms = self._arrays
+        if len(nodes) < len(self.nodes):
+            more_nodes, more_terms = _flatten(self.nodes[len(nodes) :], len(nodes), len(terms))
+            self._arrays = join(nodes, more_nodes), join(terms, more_terms)
+        return self._arrays
+
+    def _factor_out(self, value: Affine) -> tuple[float, int]:
+        """Take the factor out of a single term, so that 2xy and 3xy share their product."""
+        if value.constant == 0 and len(value.terms) == 1:
+            ((node, coefficient),) = value.terms.items()
+            return coefficient, node
+        return 1.0, self.node(value)
+
+
+def join(first: Array, second: Array) -> Array:
+    """Concatenate structured arrays, keeping their type as it is: kernels are compiled for it."""
+    return np.concatenate((first, second), dtype=first.dtype)
+
+
+def _flatten(source: list[Node], first_node: int, first_term: int) -> tuple[Array, Array]:
+    codes, arguments, coefficients, constants = zip(*source, strict=True)
+    counts = np.fromiter(map(len, arguments), np.int64, len(source))
+    ends = np.cumsum(counts)
+    terms = np.zeros(ends[-1], ops.TERM)
+    terms["node"] = list(itertools.chain.from_iterable(arguments))
+    weighted = np.isin(codes, (ops.LINEAR, ops.TABLE))
+    terms["coefficient"][np.repeat(weighted, counts)] = list(itertools.chain.from_iterable(coefficients))
+    nodes = np.zeros(len(source), ops.NODE)
+    nodes["op"], nodes["constant"], nodes["out"] = codes, constants, first_node + np.arange(len(source))
+    nodes["first"], nodes["last"] = first_term + ends - counts, first_term + ends
+    used = counts > 0
+    starts = (ends - counts)[used]
+    nodes["a"][used] = terms["node"][starts]
+    nodes["b"][used] = terms["node"][starts + (counts[used] > 1)]
+    return nodes, terms

@@ -1,0 +1,96 @@
+"""How kernels are compiled and cached.
+
+Kernels allocate nothing: callers pass all work space. That lets them run without Numba's reference counting,
+which would otherwise cost more than the arithmetic on small models.
+"""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic, register_jitable
+from numba.misc.appdirs import user_cache_dir
+
+Array: TypeAlias = np.ndarray
+Record: TypeAlias = Any  # one element of a structured array; kernels see its fields as attributes
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parents[1]
+_FLAGS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def step(function: Function) -> Function:
+    """Mark a helper of kernels. It is compiled into each kernel that calls it."""
+    return register_jitable(**_FLAGS)(function)
+
+
+def inlined(function: Function) -> Function:
+    """Mark a helper in an innermost loop, where passing its arrays would cost as much as its work."""
+    return register_jitable(forceinline=True, **_FLAGS)(function)
+
+
+def kernel(function: Function) -> Function:
+    """Mark a function that Python calls. It is compiled on first use and cached on disk."""
+    dispatcher = numba.njit(nogil=True, **_FLAGS)(function)
+    root = _cache_root()
+    if root is not None:
+        # Numba notices changes to the kernel's own file only, so the folder's name stands for its imports.
+        module = function.__module__.partition(".")[2]
+        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root / _fingerprint(module))
+        try:
+            dispatcher.enable_caching()
+        finally:
+            numba.config.CACHE_DIR = previous
+    return dispatcher
+
+
+@intrinsic
+def call_python(context: Any, address: Any, request: Any) -> Any:
+    """Call the C function `double f(int64)` at an address. Unlike a function argument, this can be cached."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = ir.FunctionType(ir.DoubleType(), [ir.IntType(64)]).as_pointer()
+        return builder.call(builder.inttoptr(arguments[0], pointer), [arguments[1]])
+
+    return numba.float64(numba.int64, numba.int64), generate
+
+
+def table(**fields: str) -> np.dtype:
+    """The element type of a structured array."""
+    return np.dtype(list(fields.items()), align=True)
+
+
+@functools.cache
+def _cache_root() -> Path | None:
+    """The first writable place for compiled kernels; without one, each process compiles its own."""
+    places = [_PACKAGE / "__pycache__" / "kernels", Path(user_cache_dir("pyomo-simpsa"))]
+    if os.environ.get("NUMBA_CACHE_DIR"):
+        places.insert(0, Path(os.environ["NUMBA_CACHE_DIR"]) / "pyomo-simpsa")
+    for place in places:
+        try:
+            place.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=place).close()
+        except OSError:
+            continue
+        return place
+    return None
+
+
+@functools.cache
+def _fingerprint(module: str) -> str:
+    """A hash of a module of this package and of all that it imports from the package."""
+    source = (_PACKAGE / f"{module.replace('.', '/')}.py").read_text(encoding="utf-8")
+    imported = []
+    for origin, name in re.findall(r"^from pyomo_simpsa\.([\w.]+) import \(?\s*(\w+)", source, re.MULTILINE):
+        imported.append(f"{origin}.{name}" if (_PACKAGE / origin).is_dir() else origin)
+    return hashlib.sha256("".join([source, *map(_fingerprint, imported)]).encode()).hexdigest()[:16]

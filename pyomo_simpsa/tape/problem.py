@@ -1,0 +1,81 @@
+"""A model as plain data, free of Pyomo: minimise one node of a graph, subject to rows and bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_simpsa.tape.blackbox import BlackBox, Call
+from pyomo_simpsa.tape.graph import Graph
+from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.tape.schedule import Tape, schedule
+
+
+class Catalogue(NamedTuple):
+    """A variable that takes one of these sorted values. The search moves its position in the list."""
+
+    entries: tuple[float, ...]
+
+    def decode(self, position: float) -> float:
+        return self.entries[round(position)]
+
+    def encode(self, value: float) -> float:
+        return float(np.abs(np.array(self.entries) - value).argmin())
+
+
+class Steps(NamedTuple):
+    """A variable that takes the values origin + k * size. The search moves the integer k."""
+
+    origin: float
+    size: float
+
+    def decode(self, position: float) -> float:
+        return self.origin + position * self.size
+
+    def encode(self, value: float) -> float:
+        return float(round((value - self.origin) / self.size))
+
+
+@dataclass
+class Problem:
+    graph: Graph
+    objective: int
+    sense: float  # the user's objective is sense * objective
+    rows: Array
+    variables: Array
+    variable_nodes: Array
+    start: Array  # NaN where the user gave no value
+    variable_names: Sequence[str]
+    row_names: Sequence[str]
+    objective_name: str | None
+    variable_factors: Array  # from the scaling_factor Suffix; NaN where there is none
+    row_factors: Array
+    encodings: dict[int, Catalogue | Steps] = field(default_factory=dict)
+    calls: list[Call] = field(default_factory=list)
+
+    @cached_property
+    def tape(self) -> Tape:
+        """The objective and all rows, with nothing eliminated."""
+        return schedule(*self.graph.arrays(), np.append(self.rows["node"], self.objective))[0]
+
+    @cached_property
+    def black_boxes(self) -> list[BlackBox]:
+        return list({id(call.box): call.box for call in self.calls}.values())
+
+    def decode(self, x: Array) -> list[float]:
+        """The values of the user's variables, from those that the search moves."""
+        values = x.tolist()
+        for j, encoding in self.encodings.items():
+            values[j] = encoding.decode(values[j])
+        return values
+
+    def encode(self, values: Sequence[float]) -> Array:
+        x = np.array(values, float)
+        for j, encoding in self.encodings.items():
+            if np.isfinite(x[j]):
+                x[j] = encoding.encode(x[j])
+        return x

@@ -1,0 +1,85 @@
+"""Put the nodes that some results need into an order in which they can be computed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.jit import Array, kernel
+
+
+class Tape(NamedTuple):
+    """`code` holds nodes, arguments first. Running it leaves the value of node i in values[i]."""
+
+    code: Array
+    terms: Array
+    values: Array
+
+
+def schedule(nodes: Array, terms: Array, roots: Sequence[int] | Array) -> tuple[Tape, Array]:
+    """Return the tape that computes the roots, and how much of its code has run when each root is known."""
+    order, ends = np.zeros(len(nodes), np.int64), np.zeros(len(roots), np.int64)
+    count = _depth_first(
+        nodes, terms, np.array(roots, np.int64), order, ends, np.full(len(nodes), -1), np.zeros_like(order)
+    )
+    return Tape(nodes[order[:count]], terms, np.zeros(len(nodes))), ends
+
+
+def depends_on(tape: Tape, sources: Array) -> Array:
+    """Which nodes are among the sources (a mask over nodes) or computed from one."""
+    reached = sources.copy()
+    _spread(tape.code, tape.terms, reached)
+    return reached
+
+
+def nodes_with(tape: Tape, *codes: int) -> Array:
+    """A mask of the tape's nodes with one of these operations."""
+    wanted = np.zeros(ops.TAN + 1, bool)
+    wanted[list(codes)] = True
+    mask = np.zeros(len(tape.values), bool)
+    mask[tape.code["out"]] = wanted[tape.code["op"]]
+    return mask
+
+
+def cost(tape: Tape) -> float:
+    """Nominal nanoseconds for one run. Effort is counted in these and not by the clock, so that a seed repeats."""
+    code = tape.code
+    transcendental = np.count_nonzero((code["op"] >= ops.EXP) | (code["op"] == ops.POWER) | (code["op"] == ops.POW))
+    return float(2.5 * len(code) + 0.8 * (code["last"] - code["first"]).sum() + 14 * transcendental)
+
+
+@kernel
+def _depth_first(
+    nodes: Array, terms: Array, roots: Array, order: Array, ends: Array, next_term: Array, stack: Array
+) -> int:
+    count = 0
+    for r in range(len(roots)):
+        depth = -1
+        if next_term[roots[r]] < 0:
+            depth, stack[0] = 0, roots[r]
+            next_term[roots[r]] = nodes[roots[r]].first
+        while depth >= 0:
+            node = stack[depth]
+            if next_term[node] == nodes[node].last:
+                order[count] = node
+                count += 1
+                depth -= 1
+                continue
+            argument = terms[next_term[node]].node
+            next_term[node] += 1
+            if next_term[argument] < 0:
+                next_term[argument] = nodes[argument].first
+                depth += 1
+                stack[depth] = argument
+        ends[r] = count
+    return count
+
+
+@kernel
+def _spread(code: Array, terms: Array, reached: Array) -> None:
+    for i in range(len(code)):
+        for t in range(code[i].first, code[i].last):
+            reached[code[i].out] |= reached[terms[t].node]

@@ -1,0 +1,132 @@
+"""The interpreter that computes a tape's values. NaN means undefined, and overflow is undefined too."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.jit import Array, Record, call_python, inlined, kernel, step
+from pyomo_simpsa.tape.schedule import Tape
+
+
+@kernel
+def run_tape(tape: Tape, x: Array, variables: Array, first: int, last: int, hook: int) -> None:
+    """Run code[first:last] at x. Eliminated variables are written to x; black boxes are called through `hook`."""
+    code, terms, values = tape
+    for i in range(first, last):
+        node = code[np.uint64(i)]
+        op = node.op
+        if op == ops.LINEAR:
+            value = node.constant
+            for t in range(node.first, node.last):
+                value += terms[t].coefficient * values[terms[t].node]
+        elif op == ops.VAR:
+            value = x[np.uint64(node.constant)]
+        elif op == ops.MUL:
+            value = values[node.a] * values[node.b]
+        elif op == ops.DIV:
+            value = values[node.a] / values[node.b]
+        elif op == ops.SQUARE:
+            value = values[node.a] * values[node.a]
+        elif op == ops.SETTLE:
+            j = np.uint64(node.constant)
+            value = x[j] = _settle(values[node.a], variables[j])
+        elif op == ops.IF:
+            value = _choose(values[node.a], values[node.b], values[terms[node.last - 1].node])
+        elif op == ops.TABLE:
+            value = interpolate(terms, node, values[node.a])
+        elif op == ops.CALL:
+            value = call_python(hook, np.int64(node.out))
+        elif op == ops.POWER:
+            value = binary(ops.POW, values[node.a], node.constant)
+        elif op < ops.EXP:
+            value = binary(np.int64(op), values[node.a], values[node.b])
+        else:
+            value = unary(np.int64(op), values[node.a])
+        values[node.out] = value if abs(value) < math.inf else math.nan
+
+
+@step
+def clip(value: float, lower: float, upper: float) -> float:
+    return lower if value < lower else upper if value > upper else value
+
+
+@step
+def _settle(value: float, variable: Record) -> float:
+    """Where the formula fails, as when a unit that is off makes its pivot vanish, take the value nearest zero."""
+    value = clip(value, variable.lower, variable.upper)
+    return value if abs(value) < math.inf else clip(0.0, variable.lower, variable.upper)
+
+
+@step
+def _choose(condition: float, then: float, otherwise: float) -> float:
+    return math.nan if math.isnan(condition) else then if condition != 0 else otherwise
+
+
+@inlined
+def interpolate(terms: Array, node: Record, position: float) -> float:
+    size = np.int64(node.last) - np.int64(node.first)
+    position = clip(position, 0.0, size - 1.0) if position == position else 0.0
+    entry = np.int64(node.first) + int(position)
+    fraction = position - int(position)
+    here = terms[entry].coefficient
+    return here if fraction == 0 else here + fraction * (terms[entry + 1].coefficient - here)
+
+
+@step
+def binary(op: int, a: float, b: float) -> float:
+    if math.isnan(a) or math.isnan(b):
+        return math.nan
+    if op == ops.POW:
+        return a**b
+    if op == ops.MIN:
+        return a if a < b else b
+    if op == ops.MAX:
+        return a if a > b else b
+    return 1.0 if (a <= b if op == ops.LE else a < b if op == ops.LT else a == b) else 0.0
+
+
+@step
+def unary(op: int, a: float) -> float:
+    if op == ops.EXP:
+        return math.exp(a)
+    if op == ops.LOG:
+        return math.log(a)
+    if op == ops.SQRT:
+        return math.sqrt(a)
+    if op == ops.LOG10:
+        return math.log10(a)
+    if op == ops.ABS:
+        return abs(a)
+    if op == ops.FLOOR:
+        return np.floor(a)
+    if op == ops.CEIL:
+        return np.ceil(a)
+    return _trigonometric(op, a)
+
+
+@step
+def _trigonometric(op: int, a: float) -> float:
+    if op == ops.SIN:
+        return math.sin(a)
+    if op == ops.COS:
+        return math.cos(a)
+    if op == ops.TAN:
+        return math.tan(a)
+    if op == ops.ASIN:
+        return math.asin(a)
+    if op == ops.ACOS:
+        return math.acos(a)
+    if op == ops.ATAN:
+        return math.atan(a)
+    if op == ops.SINH:
+        return math.sinh(a)
+    if op == ops.COSH:
+        return math.cosh(a)
+    if op == ops.TANH:
+        return math.tanh(a)
+    if op == ops.ASINH:
+        return math.asinh(a)
+    return math.acosh(a) if op == ops.ACOSH else math.atanh(a)

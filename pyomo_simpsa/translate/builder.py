@@ -1,0 +1,98 @@
+"""Collect the variables and rows of a problem while the model is walked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_simpsa.errors import ModelError
+from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.graph import Affine, Graph, Value, value_of
+from pyomo_simpsa.tape.problem import Catalogue, Problem, Steps
+
+MOST_VARIABLES = 100_000
+MOST_ROWS = 300_000
+MOST_NODES = 3_000_000
+ALWAYS = -1  # the guard of a row that no choice switches off
+
+
+class Names(Sequence[str]):
+    """Component names, made on demand since Pyomo is slow to make them. They pickle as a plain list."""
+
+    def __init__(self, components: list[Any]) -> None:
+        self._components = components
+
+    def __len__(self) -> int:
+        return len(self._components)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._components[index].name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)
+
+
+class Builder:
+    def __init__(self) -> None:
+        self.graph = Graph()
+        self.variable_sources: list[Any] = []  # a Pyomo variable, or the component that an auxiliary one serves
+        self.row_sources: list[Any] = []
+        self.encodings: dict[int, Catalogue | Steps] = {}
+        self._variables: list[tuple[Any, ...]] = []
+        self._variable_nodes: list[int] = []
+        self._rows: list[tuple[int, int, float, float]] = []
+
+    def add_variable(
+        self, source: Any, lower: float, upper: float, discrete: bool, auxiliary: bool = False
+    ) -> tuple[int, Affine]:
+        index = len(self._variables)
+        if index == MOST_VARIABLES:
+            raise too_large(source, f"{MOST_VARIABLES:,} variables")
+        node = self.graph.add(ops.VAR, constant=float(index))
+        self.variable_sources.append(source)
+        self._variables.append((lower, upper, lower, upper, discrete, auxiliary))
+        self._variable_nodes.append(node)
+        return index, value_of(node)
+
+    def add_switches(self, source: Any, count: int) -> list[tuple[int, Affine]]:
+        """Auxiliary binary variables, which the user never sees."""
+        return [self.add_variable(source, 0.0, 1.0, discrete=True, auxiliary=True) for _ in range(count)]
+
+    def add_row(self, source: Any, lower: float, body: Value, upper: float, guard: int = ALWAYS) -> None:
+        if len(self._rows) == MOST_ROWS:
+            raise too_large(source, f"{MOST_ROWS:,} rows")
+        self.row_sources.append(source)
+        self._rows.append((self.graph.node(body), guard, lower, upper))
+
+    def index_of(self, variable: Affine) -> int:
+        """The index of the variable that an expression consists of."""
+        return int(self.graph.nodes[self.graph.node(variable)].constant)
+
+    def finish(self, objective: Value, sense: float, name: str | None, factors: dict[int, float]) -> Problem:
+        variables = np.array(self._variables, ops.VARIABLE)
+        sources = zip(self.variable_sources, variables["auxiliary"].tolist(), strict=True)
+        values = [math.nan if auxiliary or source.value is None else source.value for source, auxiliary in sources]
+        problem = Problem(
+            graph=self.graph,
+            objective=self.graph.node(self.graph.multiply(sense, objective)),
+            sense=sense,
+            rows=np.array(self._rows, ops.ROW),
+            variables=variables,
+            variable_nodes=np.array(self._variable_nodes, np.int64),
+            start=np.zeros(0),
+            variable_names=Names(self.variable_sources),
+            row_names=Names(self.row_sources),
+            objective_name=name,
+            variable_factors=np.array([factors.get(id(source), math.nan) for source in self.variable_sources]),
+            row_factors=np.array([factors.get(id(source), math.nan) for source in self.row_sources]),
+            encodings=self.encodings,
+        )
+        problem.start = problem.encode(values)
+        return problem
+
+
+def too_large(source: Any, limit: str) -> ModelError:
+    return ModelError(f"The model passes the limit of {limit} at '{source.name}'. Solve it in smaller parts.")

@@ -1,0 +1,215 @@
+"""Walk Pyomo expressions into the graph, without recursion and visiting a shared subexpression once."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+from pyomo.common.numeric_types import native_logical_types, native_numeric_types
+from pyomo.core import BooleanVar
+from pyomo.core.expr import numeric_expr as numeric
+from pyomo.core.expr import relational_expr as relational
+
+from pyomo_simpsa.errors import ModelError
+from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.blackbox import BlackBox, Call
+from pyomo_simpsa.tape.graph import Affine, Graph, Value
+from pyomo_simpsa.translate import domains, externals, logic
+from pyomo_simpsa.translate.builder import MOST_NODES, Builder, too_large
+from pyomo_simpsa.translate.piecewise import piecewise_value
+
+Rule: TypeAlias = Callable[[Graph, Any, Sequence[Value]], Value]
+Visit: TypeAlias = Generator[tuple[Any, "Context"], Value, Value]
+
+_RULES: dict[type, Rule] = {
+    numeric.SumExpression: lambda g, _, a: g.total(a),
+    numeric.NegationExpression: lambda g, _, a: g.multiply(-1.0, a[0]),
+    numeric.ProductExpression: lambda g, _, a: g.multiply(*a),
+    numeric.DivisionExpression: lambda g, _, a: g.divide(*a),
+    numeric.PowExpression: lambda g, _, a: g.power(*a),
+    numeric.UnaryFunctionExpression: lambda g, node, a: g.apply(ops.FUNCTIONS[node.getname()], *a),
+    numeric.MaxExpression: lambda g, _, a: logic.fold(g, ops.MAX, a),
+    numeric.MinExpression: lambda g, _, a: logic.fold(g, ops.MIN, a),
+    **logic.RULES,
+}
+
+
+class Context(NamedTuple):
+    needed: Value  # 0 in a branch or disjunct that is not taken, where no black box may be called
+    exact: bool  # under a step or comparison, where x / 49 must not become x * (1 / 49)
+
+
+def constant_result(node: Any, arguments: Sequence[Any]) -> float:
+    """Apply a Pyomo node to numbers. What is undefined, complex or infinite comes back as NaN."""
+    if any(math.isnan(argument) for argument in arguments):
+        return math.nan
+    try:
+        result = float(node._apply_operation(arguments))
+    except (ArithmeticError, ValueError, TypeError):
+        return math.nan
+    return result if math.isfinite(result) else math.nan
+
+
+def constant_leaf(leaf: Any) -> Any:
+    """The value of a Param, unit, fixed variable or string."""
+    try:
+        value = leaf()
+    except (ValueError, KeyError):
+        value = None
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        kind = "Fixed variable" if leaf.is_variable_type() else "Param"
+        raise ModelError(f"{kind} '{leaf.name}' {'has no value' if value is None else 'is NaN'}. Give it a number.")
+    return value
+
+
+class Walker:
+    def __init__(self, builder: Builder) -> None:
+        self.calls: dict[Call, int] = {}
+        self.boxes: dict[int, BlackBox] = {}
+        self.fixed_variables: list[Any] = []
+        self._builder, self._graph = builder, builder.graph
+        self._leaves: dict[int, Value] = {}
+        # Each entry keeps its expression alive, or its id could be reused.
+        self._known: dict[Any, tuple[Any, Value]] = {}
+        self._calls_met = 0
+        self._source: Any = None
+
+    def walk(self, source: Any, expression: Any, needed: Value = 1.0) -> Value:
+        """The value of an expression that belongs to the component `source`."""
+        self._source = source
+        stack: list[Visit] = []
+        request: tuple[Any, Context] = expression, Context(needed, False)
+        while True:
+            value: Any = self._at_once(*request)
+            if value is None:
+                stack.append(self._visit(*request))
+            while stack:
+                try:
+                    request = stack[-1].send(value)
+                    break
+                except StopIteration as finished:
+                    stack.pop()
+                    value = finished.value
+            else:
+                return value
+
+    def _at_once(self, node: Any, context: Context) -> Value | None:
+        """The value of a leaf or of an expression already walked."""
+        kind = type(node)
+        if kind in native_numeric_types or kind in native_logical_types:
+            return float(node)
+        value = self._leaves.get(id(node))
+        if value is not None:
+            return value
+        if not hasattr(node, "is_expression_type"):
+            raise ModelError(f"'{self._source.name}' contains {node!r} where a number or an expression belongs.")
+        if not node.is_expression_type():
+            return self._leaf(node)
+        known = self._known.get((id(node), context.exact))
+        if known is None and self.calls:
+            known = self._known.get((id(node), context.exact, self._graph.node(context.needed)))
+            self._calls_met += known is not None
+        return None if known is None else known[1]
+
+    def _leaf(self, leaf: Any) -> Value:
+        if not leaf.is_variable_type():
+            number = constant_leaf(leaf)
+            if isinstance(number, str):
+                raise ModelError(f"'{self._source.name}' uses the text {number!r} as a number.")
+            return float(number)
+        binary = leaf.get_associated_binary() if leaf.ctype is BooleanVar else None
+        if hasattr(binary, "get_associated_boolean"):
+            value = self.walk(self._source, binary)  # a disjunct's indicator: Pyomo keeps the two in step
+        elif leaf.fixed:
+            value = float(constant_leaf(leaf))
+            self.fixed_variables.append(leaf)
+        else:
+            value = domains.add_variable(self._builder, leaf)
+            if binary is not None:
+                self._builder.add_row(leaf, 0.0, self._graph.subtract(value, self.walk(self._source, binary)), 0.0)
+        self._leaves[id(leaf)] = value
+        return value
+
+    def _visit(self, node: Any, context: Context) -> Visit:
+        calls_before = self._calls_met
+        if node.is_named_expression_type():
+            if node.arg(0) is None:
+                raise ModelError(f"Expression '{node.name}' is empty. Give it a value.")
+            value = yield node.arg(0), context
+        elif isinstance(node, numeric.Expr_ifExpression):
+            value = yield from self._conditional(node, context)
+        elif isinstance(node, numeric.ExternalFunctionExpression):
+            value = yield from self._call(node, context)
+        else:
+            value = yield from self._operation(node, context)
+        key: tuple[Any, ...] = id(node), context.exact
+        if self._calls_met > calls_before:
+            key += (self._graph.node(context.needed),)
+        self._known[key] = node, value
+        if len(self._graph.nodes) > MOST_NODES:
+            raise too_large(self._source, f"{MOST_NODES:,} distinct subexpressions")
+        return value
+
+    def _operation(self, node: Any, context: Context) -> Visit:
+        rule = _rule_for(type(node))
+        name = node.getname() if isinstance(node, numeric.UnaryFunctionExpression) else None
+        if rule is None or (name is not None and name not in ops.FUNCTIONS):
+            raise ModelError(
+                f"'{self._source.name}' contains a {name or type(node).__name__}, which this solver cannot evaluate. "
+                "Rewrite it, or wrap it in an ExternalFunction."
+            )
+        jumps = name in ("floor", "ceil") or isinstance(node, relational.RelationalExpression)
+        inner = Context(context.needed, True) if jumps else context
+        arguments = []
+        for argument in node.args:
+            if type(argument) is numeric.MonomialTermExpression:  # most of a typical model, so worth a short cut
+                factor, variable = argument.args
+                factor = self._at_once(factor, inner)
+                if factor is not None:
+                    arguments.append(self._graph.multiply(factor, self._at_once(variable, inner)))  # type: ignore[arg-type]
+                    continue
+            value = self._at_once(argument, inner)
+            arguments.append((yield argument, inner) if value is None else value)
+        if Affine not in map(type, arguments):
+            return constant_result(node, arguments)
+        if context.exact and isinstance(node, numeric.DivisionExpression):
+            return self._graph.apply(ops.DIV, *arguments)
+        return rule(self._graph, node, arguments)
+
+    def _conditional(self, node: Any, context: Context) -> Visit:
+        graph, (test, *branches) = self._graph, node.args
+        truth = yield test, Context(context.needed, True)
+        if not isinstance(truth, Affine):
+            return truth if math.isnan(truth) else (yield branches[0 if truth else 1], context)
+        if not (test.is_logical_type() or test.is_expression_type(relational.ExpressionType.RELATIONAL)):
+            truth = logic.negate(graph, graph.apply(ops.EQ, truth, 0.0))
+        values = []
+        for branch, taken in zip(branches, (truth, logic.negate(graph, truth)), strict=True):
+            values.append((yield branch, Context(graph.apply(ops.IF, context.needed, taken, 0.0), context.exact)))
+        return graph.apply(ops.IF, truth, *values)
+
+    def _call(self, node: Any, context: Context) -> Visit:
+        if id(node._fcn) not in self.boxes:
+            self.boxes[id(node._fcn)] = externals.wrap(node._fcn)
+        template, computed = [], {}
+        for position, argument in enumerate(externals.user_arguments(node)):
+            if hasattr(argument, "is_expression_type") and (argument.is_expression_type() or argument.is_variable_type()):
+                argument = yield argument, context
+            elif hasattr(argument, "is_expression_type"):
+                argument = constant_leaf(argument)
+            if isinstance(argument, Affine):
+                computed[position], argument = argument, None
+            template.append(argument)
+        call = Call(self.boxes[id(node._fcn)], tuple(template), tuple(computed))
+        number = self.calls.setdefault(call, len(self.calls))
+        self._calls_met += 1
+        return self._graph.apply(ops.CALL, context.needed, *computed.values(), constant=float(number))
+
+
+@functools.cache
+def _rule_for(kind: type) -> Rule | None:
+    if kind.__name__ == "PiecewiseLinearExpression":  # by name, because its package is slow to import
+        return piecewise_value
+    return next((_RULES[base] for base in kind.__mro__ if base in _RULES), None)

@@ -1,0 +1,52 @@
+"""Wrap Pyomo's external functions as black boxes that hold no reference to the model."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from pyomo.core import ExternalFunction
+from pyomo.core.base.external import PythonCallbackFunction
+
+from pyomo_simpsa.tape.blackbox import BlackBox
+
+
+def wrap(external: Any) -> BlackBox:
+    if not isinstance(external, PythonCallbackFunction):
+        routine = _LibraryRoutine(external._library, external._function)
+        return BlackBox(external.name, routine.value, routine.gradient)
+    if external._fgh is not None:
+        return BlackBox(external.name, *(functools.partial(_part, external._fgh, order) for order in (0, 1)))
+    gradient = None if external._grad is None else functools.partial(_gradient, external._grad)
+    return BlackBox(external.name, external._fcn, gradient)
+
+
+def user_arguments(node: Any) -> tuple[Any, ...]:
+    """A call's arguments, without the hidden last one that Pyomo gives a Python callback."""
+    return tuple(node.args[:-1] if isinstance(node._fcn, PythonCallbackFunction) else node.args)
+
+
+def _part(fgh: Callable[..., Any], order: int, *arguments: Any) -> Any:
+    return fgh(list(arguments), order, None)[order]
+
+
+def _gradient(gradient: Callable[..., Any], *arguments: Any) -> Any:
+    return gradient(list(arguments), None)
+
+
+class _LibraryRoutine:
+    """A function in an AMPL shared library. Each process loads the library for itself."""
+
+    def __init__(self, library: str, function: str) -> None:
+        self._address = library, function
+        self._external = ExternalFunction(library=library, function=function)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _LibraryRoutine, self._address
+
+    def value(self, *arguments: Any) -> float:
+        return self._external.evaluate(arguments)
+
+    def gradient(self, *arguments: Any) -> Any:
+        return self._external.evaluate_fgh(arguments, fgh=1)[1]

@@ -1,0 +1,129 @@
+"""Translate a Pyomo model into a `Problem`. The model is only read."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.core import Constraint, LogicalConstraint, SOSConstraint, maximize
+from pyomo.core.expr import identify_mutable_parameters, is_potentially_variable
+from pyomo.gdp import Disjunct, Disjunction
+
+from pyomo_simpsa.errors import ModelError
+from pyomo_simpsa.tape.blackbox import BlackBox
+from pyomo_simpsa.tape.graph import Affine, Value
+from pyomo_simpsa.tape.problem import Problem
+from pyomo_simpsa.translate import logic
+from pyomo_simpsa.translate.builder import ALWAYS, Builder
+from pyomo_simpsa.translate.components import Contents, Statement, collect
+from pyomo_simpsa.translate.expressions import Walker, constant_leaf
+
+INF = math.inf
+
+
+@dataclass
+class Translation:
+    """A problem, and the way back from it to the model."""
+
+    problem: Problem
+    contents: Contents
+    variables: dict[int, Any]  # the user's variables, by their index in the problem
+    fixed_variables: list[Any]
+    row_sources: list[Any]
+    boxes: dict[int, BlackBox]  # by the id of the ExternalFunction
+    warnings: list[str]
+
+
+def translate(model: Any) -> Translation:
+    contents = collect(model)
+    translator = _Translator()
+    for statement in contents.statements:
+        translator.add(statement)
+    builder, walker, objective = translator.builder, translator.walker, contents.objective
+    value = 0.0 if objective is None else walker.walk(objective, objective)
+    sense = -1.0 if objective is not None and objective.sense == maximize else 1.0
+    problem = builder.finish(value, sense, None if objective is None else objective.name, contents.scaling_factors)
+    problem.calls = list(walker.calls)
+    auxiliary = problem.variables["auxiliary"].tolist()
+    variables = {j: source for j, source in enumerate(builder.variable_sources) if not auxiliary[j]}
+    warnings = []
+    if value not in (0, 1) and not is_potentially_variable(objective.expr):  # 0 and 1 are the usual dummies
+        warnings.append(
+            f"Objective '{objective.name}' is the constant {value}. If it comes from a Python function, that "
+            "function ran once while the model was built; wrap it in pyomo.environ.ExternalFunction."
+        )
+    return Translation(problem, contents, variables, walker.fixed_variables, builder.row_sources, walker.boxes, warnings)
+
+
+def limits_and_body(constraint: Any) -> tuple[float, Any, float]:
+    try:
+        lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+    except (ValueError, ArithmeticError, TypeError) as error:
+        _name_bad_params(constraint)
+        raise ModelError(f"The limits of constraint '{constraint.name}' cannot be evaluated: {error}") from error
+    lower, upper = -INF if lower is None else float(lower), INF if upper is None else float(upper)
+    if math.isnan(lower) or math.isnan(upper):
+        _name_bad_params(constraint)
+        raise ModelError(f"A limit of constraint '{constraint.name}' is NaN. Give it a number.")
+    return lower, body, upper
+
+
+def _name_bad_params(constraint: Any) -> None:
+    for param in identify_mutable_parameters(constraint.expr):
+        constant_leaf(param)
+
+
+def ordered_members(sos: Any) -> list[Any]:
+    return [variable for variable, _ in sorted(sos.get_items(), key=lambda item: item[1])]
+
+
+class _Translator:
+    def __init__(self) -> None:
+        self.builder = Builder()
+        self.walker = Walker(self.builder)
+        self._graph = self.builder.graph
+        self._handlers = {
+            Constraint: self._constraint,
+            LogicalConstraint: self._logical_constraint,
+            SOSConstraint: self._sos,
+            Disjunction: self._disjunction,
+        }
+
+    def add(self, statement: Statement) -> None:
+        component, disjunct = statement
+        chosen = 1.0 if disjunct is None else self._indicator(disjunct)
+        if component.ctype is Disjunct:
+            indicator = self._indicator(component)
+            if disjunct is not None:
+                self.builder.add_row(component, -INF, self._graph.subtract(indicator, chosen), 0.0)
+        elif chosen != 0:
+            guard = self.builder.index_of(chosen) if isinstance(chosen, Affine) else ALWAYS
+            for lower, body, upper in self._handlers[component.ctype](component, chosen):
+                self.builder.add_row(component, lower, body, upper, guard)
+
+    def _indicator(self, disjunct: Any) -> Value:
+        return self.walker.walk(disjunct, disjunct.binary_indicator_var)
+
+    def _constraint(self, constraint: Any, chosen: Value) -> list[tuple[float, Value, float]]:
+        lower, body, upper = limits_and_body(constraint)
+        return [(lower, self.walker.walk(constraint, body, chosen), upper)]
+
+    def _logical_constraint(self, constraint: Any, chosen: Value) -> list[tuple[float, Value, float]]:
+        return logic.rows_of(self._graph, constraint.expr, lambda part: self.walker.walk(constraint, part, chosen))
+
+    def _disjunction(self, disjunction: Any, chosen: Value) -> list[tuple[float, Value, float]]:
+        return [(1.0, self._graph.total(map(self._indicator, disjunction.disjuncts)), 1.0 if disjunction.xor else INF)]
+
+    def _sos(self, sos: Any, chosen: Value) -> list[tuple[float, Value, float]]:
+        """One window of `level` neighbours is open. A member that no open window covers is zero."""
+        members = [self.walker.walk(sos, member) for member in ordered_members(sos)]
+        if len(members) <= sos.level:
+            return []
+        graph, builder = self._graph, self.builder
+        windows = [window for _, window in builder.add_switches(sos, len(members) - sos.level + 1)]
+        rows = []
+        for i, (guard, closed) in enumerate(builder.add_switches(sos, len(members))):
+            rows.append((1.0, graph.total([closed, *windows[max(i - sos.level + 1, 0) : i + 1]]), 1.0))
+            builder.add_row(sos, 0.0, members[i], 0.0, guard)
+        return [*rows, (1.0, graph.total(windows), 1.0)]
