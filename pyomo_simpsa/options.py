@@ -124,7 +124,7 @@ class Options:
 
     @property
     def is_published(self) -> bool:
-        return self.preset == "paper" or self.method not in ("msimpsa", "simpsa")
+        return self.preset == "paper" or self.method != "msimpsa"
 
     def is_on(self, switch: str) -> bool:
         """A switch left unset is on, except that a published method keeps only the handling of equalities."""

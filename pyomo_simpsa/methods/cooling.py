@@ -10,24 +10,24 @@ from pyomo_simpsa.search.penalties import INFEASIBLE
 from pyomo_simpsa.tape.jit import Record, step, table
 
 ACCEPTANCE = 0.95
-MOST_STEPS = 100_000
+_LEAST_SIGMA, _MOST_SIGMA = 0.01, 0.45
+_LEAST_SHARE = 1e-14  # so that a search which never turns feasible still ends
 
 SCHEDULE = table(
-    temperature="f8", share="f8", delta="f8", tolerance="f8", steps="i8", converged="?",
+    temperature="f8", share="f8", delta="f8", tolerance="f8", steps="i8", most_steps="i8", converged="?",
     count="f8", mean="f8", squares="f8",  # of the costs at this temperature
     last="f8", falls="f8", rises="f8", total_rise="f8",  # of successive costs, for equation 5
     group_size="i8", group_count="i8", group_total="f8", last_group="f8",  # for equation 12
-    lo="f8", hi="f8", mode="i8",
 )  # fmt: skip
 
 
-def new_schedule(delta: float, tolerance: float, group_size: int, temperature: float = 0.0) -> Record:
-    import os
+def new_schedule(
+    delta: float, tolerance: float, group_size: int, temperature: float = 0.0, most_steps: int = 10_000_000
+) -> Record:
     schedule = np.zeros(1, SCHEDULE)[0]
     schedule["delta"], schedule["tolerance"], schedule["group_size"] = delta, tolerance, group_size
-    schedule["temperature"], schedule["share"] = temperature, 1.0
+    schedule["temperature"], schedule["share"], schedule["most_steps"] = temperature, 1.0, most_steps
     schedule["last"] = schedule["last_group"] = math.nan
-    schedule["lo"], schedule["hi"], schedule["mode"] = eval(os.environ.get("XP", "0.01,0.1,0"))
     return schedule
 
 
@@ -58,17 +58,24 @@ def set_initial_temperature(schedule: Record) -> None:
 
 
 @step
-def cool(schedule: Record) -> None:
-    """Equation 6 (Aarts and van Laarhoven) for the temperature, and equation 11 for the compressed interval."""
-    deviation = math.sqrt(schedule.squares / schedule.count) if schedule.count else 0.0
-    ratio = min(max(deviation / schedule.temperature, schedule.lo), schedule.hi) if schedule.temperature > 0 else 1.0
+def deviation(schedule: Record) -> float:
+    return math.sqrt(schedule.squares / schedule.count) if schedule.count else 0.0
+
+
+@step
+def cool(schedule: Record, sigma: float) -> None:
+    """Equation 6 (Aarts and van Laarhoven) for the temperature, and equation 11 for the compressed interval.
+
+    Sigma is kept between two shares of T. Else one quiet iteration would quench the search, and one wild cost stall it.
+    """
+    ratio = min(max(sigma / schedule.temperature, _LEAST_SIGMA), _MOST_SIGMA) if schedule.temperature > 0 else 1.0
     factor = 1 / (1 + math.log1p(schedule.delta) / (3 * ratio))
     schedule.temperature *= factor
     schedule.steps += 1
     if schedule.steps % 2:
         schedule.share *= factor
     schedule.count = schedule.mean = schedule.squares = 0.0
-    schedule.converged |= schedule.steps >= MOST_STEPS
+    schedule.converged |= schedule.steps >= schedule.most_steps or schedule.share < _LEAST_SHARE
 
 
 @step

@@ -4,48 +4,56 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from pyomo_simpsa.methods import cooling
-from pyomo_simpsa.methods.simplex import Simplex, build, put_best_first
-from pyomo_simpsa.methods.simpsa import MOVES_PER_VARIABLE, global_iteration, heat_up
+from pyomo_simpsa.methods.simplex import Simplex, build
+from pyomo_simpsa.methods.simpsa import global_iteration, heat_up
 from pyomo_simpsa.search import draws
-from pyomo_simpsa.search.gate import Run, copy, evaluate, halted
-from pyomo_simpsa.tape.jit import Array, Record, kernel, step
+from pyomo_simpsa.search.gate import INNER_SEARCH, Run, copy, evaluate, halted
+from pyomo_simpsa.tape.jit import Array, Record, call_python, kernel, step
 
 NO_MOVE = -1
+_FORGETTING = 0.1  # sigma is taken over the last ten cycles or so
 
 
 @kernel
 def msimpsa(run: Run, simplex: Simplex, bits: Array, schedule: Record, moves: int, accepted: Array) -> None:
-    """Figure 1 of the paper. `accepted` is the continuous part of the accepted point; the design is in the bits."""
-    state, x = run.state, simplex.space.x
+    """Figure 1 of the paper. The accepted point is left in `accepted` (continuous) and `simplex.space.x` (design)."""
+    state, x = run.states[0], simplex.space.x
     _find_temperature(run, simplex, bits, schedule, moves)
-    cost, flipped = math.inf, NO_MOVE
+    cost, flipped, variance = math.inf, NO_MOVE, 0.0  # the variance of accepted steps, in units of T squared
     while not (schedule.converged or halted(run)):
-        copy(accepted, simplex.vertices[0])
-        spread = _cycle(run, simplex, schedule, moves)
-        if draws.metropolis(state, simplex.costs[0] - cost, schedule.temperature):
-            cost, stay = simplex.costs[0], False
-            copy(simplex.vertices[0], accepted)
-            if schedule.mode & 2:
-                schedule.converged |= spread < schedule.tolerance and flipped == NO_MOVE
+        spread = _cycle(run, simplex, schedule, moves, accepted, math.sqrt(variance))
+        rise, stay = simplex.record[0] - cost, False
+        variance *= 1 - _FORGETTING
+        if draws.metropolis(state, rise, schedule.temperature):
+            variance += _FORGETTING * min(abs(rise) / schedule.temperature, 1.0) ** 2 if abs(rise) < math.inf else 0.0
+            cost = simplex.record[0]
+            copy(simplex.record[1:], accepted)
+            schedule.converged |= spread < schedule.tolerance and flipped == NO_MOVE
         else:
             # The 50% rule: after a rejected design, the accepted one may re-enter, so that it can converge.
             stay = flipped != NO_MOVE and draws.uniform(state) < 0.5
             flip(bits, flipped, x)
         cooling.watch_average(schedule, cost)
         flipped = NO_MOVE if stay else dolan_move(state, bits, x)
+    flip(bits, flipped, x)
 
 
 @step
-def _cycle(run: Run, simplex: Simplex, schedule: Record, moves: int) -> float:
-    """A SIMPSA iteration over the full intervals, then one over the compressed ones. Vertex 0 ends as the best."""
-    spread = math.inf
+def _cycle(run: Run, simplex: Simplex, schedule: Record, moves: int, start: Array, sigma_share: float) -> float:
+    """A SIMPSA iteration over the full intervals, then one over the compressed ones, each on a new simplex.
+
+    The cycle's result is its best vertex, in `simplex.record`. Return the spread of the last simplex.
+    """
+    spread = simplex.record[0] = math.inf
+    copy(start, simplex.record[1:])
     for compressed in range(2):
-        if not compressed or not schedule.mode & 1:
-            build(run, simplex, schedule.share if compressed else 1.0)
+        copy(simplex.record[1:], simplex.vertices[0])
+        build(run, simplex, schedule.share if compressed else 1.0)
         spread = global_iteration(run, simplex, schedule, moves, True, False)
-        put_best_first(simplex)
-        cooling.cool(schedule)
+        cooling.cool(schedule, sigma_share * schedule.temperature)
     return spread
 
 
@@ -56,32 +64,38 @@ def _find_temperature(run: Run, simplex: Simplex, bits: Array, schedule: Record,
         build(run, simplex, 1.0)
         heat_up(schedule, simplex.costs)
         global_iteration(run, simplex, schedule, max(moves // len(bits), 2), True, False)
-        dolan_move(run.state, bits, simplex.space.x)
+        if halted(run):
+            break
+        dolan_move(run.states[0], bits, simplex.space.x)
     cooling.set_initial_temperature(schedule)
 
 
 @kernel
-def anneal_design(run: Run, x: Array, bits: Array, schedule: Record) -> None:
-    """With no continuous variable, M-SIMPSA is plain annealing with a move of the design at every step."""
-    state, cost = run.state, evaluate(run, x)
+def anneal_design(run: Run, x: Array, bits: Array, schedule: Record, moves: int, delegate: bool) -> None:
+    """With no continuous variable, M-SIMPSA is plain annealing with a move of the design at every step.
+
+    It is the same when it can delegate the continuous variables to an inner search that runs to its end.
+    """
+    state, cost = run.states[0], math.inf
     schedule.temperature = math.inf
     while not (schedule.converged or halted(run)):
-        state.temperature = schedule.temperature
-        for _ in range(MOVES_PER_VARIABLE * len(bits)):
+        for _ in range(moves):
+            state.temperature = schedule.temperature
             flipped = dolan_move(state, bits, x)
-            trial = evaluate(run, x)
-            if draws.metropolis(state, trial - cost, schedule.temperature):
+            trial = call_python(state.hook, np.int64(INNER_SEARCH)) if delegate else evaluate(run, x)
+            if schedule.temperature == math.inf or draws.metropolis(state, trial - cost, schedule.temperature):
                 cost = trial
             else:
                 flip(bits, flipped, x)
             cooling.observe(schedule, cost)
-            cooling.watch_average(schedule, cost)
-            if halted(run):
+            if schedule.temperature < math.inf:
+                cooling.watch_average(schedule, cost)
+            if halted(run) or schedule.converged:
                 break
         if schedule.temperature == math.inf:
             cooling.set_initial_temperature(schedule)
         else:
-            cooling.cool(schedule)
+            cooling.cool(schedule, cooling.deviation(schedule))
 
 
 @step

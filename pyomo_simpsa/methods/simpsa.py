@@ -24,7 +24,7 @@ def simpsa(run: Run, simplex: Simplex, schedule: Record, moves: int, equilibrium
         cooling.set_initial_temperature(schedule)
     while not (schedule.converged or halted(run)):
         global_iteration(run, simplex, schedule, moves, equilibrium, True)
-        cooling.cool(schedule)
+        cooling.cool(schedule, cooling.deviation(schedule))
 
 
 @step
@@ -39,7 +39,7 @@ def global_iteration(
 ) -> float:
     """The simplex moves at one temperature. Full and compressed intervals take turns. Return the last spread."""
     share = schedule.share if schedule.steps % 2 or schedule.temperature == 0 else 1.0
-    run.state.temperature = schedule.temperature
+    run.states[0].temperature = schedule.temperature
     first, spread = mean_cost(simplex.costs), math.inf
     sum_vertices(simplex.vertices, simplex.total)  # the running sum drifts
     for _ in range(moves):

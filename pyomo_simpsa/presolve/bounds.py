@@ -48,3 +48,11 @@ def choose_regions(variables: Array, start: Array) -> None:
     anchor = np.where(variables["discrete"], np.round(anchor), anchor)
     variables["low"] = np.where(lower > -_AS_GOOD_AS_NONE, lower, np.maximum(anchor - reach, lower))
     variables["high"] = np.where(upper < _AS_GOOD_AS_NONE, upper, np.minimum(anchor + reach, upper))
+
+
+def restrict_regions(box: Array) -> None:
+    """Cut each region down to bounds that have tightened, or slide it inside them if they no longer overlap."""
+    lower, upper, low, high = box["lower"], box["upper"], box["low"], box["high"]
+    new_low = np.where(low < upper, np.maximum(low, lower), np.maximum(upper - (high - low), lower))
+    box["high"] = np.where(high > lower, np.minimum(high, upper), np.minimum(lower + (high - low), upper))
+    box["low"] = new_low

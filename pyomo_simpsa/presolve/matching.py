@@ -31,13 +31,18 @@ def match(problem: Problem, variables: Array, graph: Graph, isolator: Isolator) 
     rows = problem.rows
     equalities = np.flatnonzero((rows["lower"] == rows["upper"]) & (rows["guard"] < 0)).tolist()
     bodies, limits = rows["node"].tolist(), rows["lower"].tolist()
+    discrete = variables["discrete"].tolist()
     rows_with: dict[int, set[int]] = defaultdict(set)
     awkwardness: dict[tuple[int, int], int] = {}
     for r in equalities:
         direct = _direct_variables(graph, isolator, bodies[r])
-        for j in isolator.variables_in(bodies[r]):
-            rows_with[j].add(r)
-            awkwardness[r, j] = j not in direct
+        members = isolator.variables_in(bodies[r])
+        counting = all(discrete[j] for j in members)
+        for j in members:
+            # A design must not depend on continuous variables, so only its own rows can compute a part of it.
+            if counting or not discrete[j]:
+                rows_with[j].add(r)
+                awkwardness[r, j] = j not in direct
 
     # A variable without bounds is the best one to compute: no value is out of place for it, and the search would
     # need an assumed region for it.
@@ -56,6 +61,8 @@ def match(problem: Problem, variables: Array, graph: Graph, isolator: Isolator) 
         if count != len(rows_with[j]) or j in hopeless:
             continue
         for r in sorted(rows_with[j], key=lambda r: (awkwardness[r, j], r)):
+            if discrete[j] and not _yields_integer(graph, variables, bodies[r], limits[r], j):
+                continue
             try:
                 definitions.append(Definition(j, r, graph.node(isolator.solve(bodies[r], limits[r], j))))
                 break
@@ -67,10 +74,21 @@ def match(problem: Problem, variables: Array, graph: Graph, isolator: Isolator) 
         for used in sorted(rows_with[j]):
             left_over += [used] if used != r else []
             for neighbour in isolator.variables_in(bodies[used]):
-                rows_with[neighbour].discard(used)
-                if rows_with[neighbour]:
-                    heapq.heappush(queue, priority(neighbour))
+                if used in rows_with[neighbour]:
+                    rows_with[neighbour].remove(used)
+                    if rows_with[neighbour]:
+                        heapq.heappush(queue, priority(neighbour))
     return definitions[::-1], sorted({*left_over, *(r for held in rows_with.values() for r in held)})
+
+
+def _yields_integer(graph: Graph, variables: Array, body: int, limit: float, variable: int) -> bool:
+    """Whether the row is a sum of integer variables, whose every coefficient is a multiple of this one's."""
+    entry = graph.nodes[body]
+    terms = [graph.nodes[argument] for argument in entry.arguments]
+    if entry.op != ops.LINEAR or not all(t.op == ops.VAR and variables["discrete"][int(t.constant)] for t in terms):
+        return False
+    pivot = entry.coefficients[[int(term.constant) for term in terms].index(variable)]
+    return pivot != 0 and all(number % pivot == 0 for number in (*entry.coefficients, limit - entry.constant))
 
 
 def _direct_variables(graph: Graph, isolator: Isolator, body: int) -> set[int]:

@@ -25,6 +25,7 @@ class Elimination:
     graph: Graph
     program: Program
     free: Array  # the continuous variables left for the search to move
+    discrete: Array  # and the discrete ones
     definitions: list[Definition] = field(default_factory=list)
     recycles: list[Recycle] = field(default_factory=list)
     unsolved: list[int] = field(default_factory=list)  # equalities left to the penalty and to refinement
@@ -55,20 +56,22 @@ class Presolved:
     @cached_property
     def elimination(self) -> Elimination:
         problem, rows = self.problem, self.problem.rows
-        if not (self._eliminate and len(self.continuous) and (rows["lower"] == rows["upper"]).any()):
-            return Elimination(problem.graph, self.program, self.continuous)
+        if not (self._eliminate and (rows["lower"] == rows["upper"]).any()):
+            return Elimination(problem.graph, self.program, self.continuous, self.discrete)
         graph, column_of = problem.graph.copy(), np.full(len(self.variables), -1)
-        column_of[self.continuous] = self.continuous
+        column_of[self.continuous], column_of[self.discrete] = self.continuous, self.discrete
         isolator = Isolator(graph, find_gradients(problem.tape, column_of), self.ranges)
         definitions, unsolved = match(problem, self.variables, graph, isolator)
         nodes, terms = _substitute(graph, problem.variable_nodes, definitions)
-        free = np.setdiff1d(self.continuous, [definition.variable for definition in definitions])
+        computed = [definition.variable for definition in definitions]
+        free = np.setdiff1d(self.continuous, computed)
         recycles = self._recycles(nodes, terms, np.array(unsolved, np.int64), free) if self._close_recycles else []
         closed = {r for recycle in recycles for r in recycle.rows}
         return Elimination(
             graph,
             assemble(nodes, terms, problem.objective, rows, recycles),
             np.setdiff1d(free, [j for recycle in recycles for j in recycle.variables]),
+            np.setdiff1d(self.discrete, computed),
             definitions,
             recycles,
             [r for r in unsolved if r not in closed],
@@ -86,7 +89,7 @@ def is_pinned(variables: Array, original: Array) -> Array:
     """Which variables have bounds that differ by no more than rounding error."""
     lower, upper = variables["lower"], variables["upper"]
     size = np.maximum(np.minimum(np.abs(lower), np.abs(upper)), np.minimum(original["upper"] - original["lower"], 1))
-    return upper - lower <= 1e-11 * size
+    return upper - lower < 1e-11 * size + 1e-300
 
 
 def _substitute(graph: Graph, variable_nodes: Array, definitions: list[Definition]) -> tuple[Array, Array]:

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_simpsa.search import penalties
-from pyomo_simpsa.tape.jit import Array, Record, call_python, inlined, kernel, step, table
+from pyomo_simpsa.tape.bundle import Bundle
+from pyomo_simpsa.tape.jit import Array, Record, call_python, kernel, step, table
 from pyomo_simpsa.tape.program import Program, close_recycle
 from pyomo_simpsa.tape.values import run_tape
 
 INF = math.inf
 RUNNING, CONVERGED, TARGET, TIME, EVALUATIONS, INTERRUPTED, CALLBACK, UNBOUNDED, FAILED = range(9)
-POLL = -1  # the request to the hook that is not a black box's node
+POLL, INNER_SEARCH = -1, -2  # requests to the hook; any other is the node of a black box
 POLL_INTERVAL = 2e6  # nominal nanoseconds
 TRACE_COLUMNS = 5  # evaluations, best objective, objective, violation, temperature; then the design
 
@@ -32,8 +33,9 @@ STATE = table(
 )  # fmt: skip
 
 
-class Run(NamedTuple):
-    state: Record
+@dataclass(frozen=True)
+class Run(Bundle):
+    states: Array  # one element
     program: Program
     variables: Array  # the bounds and regions in force
     champion: Array  # the best point of the current step of the search, feasible or not
@@ -42,20 +44,20 @@ class Run(NamedTuple):
     trace: Array
 
 
-@inlined
+@step
 def halted(run: Run) -> bool:
-    return run.state.stop != RUNNING or run.state.work >= run.state.pause
+    return run.states[0].stop != RUNNING or run.states[0].work >= run.states[0].pause
 
 
 @kernel
 def evaluate(run: Run, x: Array) -> float:
     """Complete x with its eliminated variables and return its penalised cost, which is infinite where undefined."""
-    state, program = run.state, run.program
+    state, program = run.states[0], run.program
     if state.stop != RUNNING:
         return INF
     layout, values = program.layout[0], program.tape.values
     state.work += _OVERHEAD + layout.cost
-    done = 0
+    done = np.int64(0)
     for b in range(len(program.blocks)):
         block = program.blocks[b]
         state.work += close_recycle(program, block, x, run.variables) * (20.0 + 5.0 * (block.last - block.first))
@@ -111,14 +113,15 @@ def _penalised(state: Record, checks: Array, values: Array, x: Array, violation:
         return state.objective + state.stiffness * penalties.msimpsa_penalty(state.objective, violation)
     if state.penalty == penalties.WEIGHTED:
         return state.objective + state.stiffness * state.excess
-    if state.penalty == penalties.REJECT:
-        return state.objective if state.violation <= 1e-3 * state.tolerance else penalties.INFEASIBLE
+    if state.penalty <= penalties.FEASIBLE_FIRST:
+        rejected = penalties.INFEASIBLE * (1 if state.penalty == penalties.REJECT else 1 + state.excess)
+        return state.objective if state.violation <= 1e-3 * state.tolerance else rejected
     return state.objective + penalties.multilocal_penalty(state, checks, values, x)
 
 
-@inlined
+@step
 def _account(run: Run, x: Array) -> None:
-    state = run.state
+    state = run.states[0]
     state.evaluations += 1
     state.ranked += 1
     merit = _merit(state) if state.violation <= state.tolerance else INF
@@ -189,7 +192,7 @@ def _trace(state: Record, trace: Array, design: Array, x: Array) -> None:
     state.next_trace = state.evaluations + state.trace_stride
 
 
-@inlined
+@step
 def copy(source: Array, destination: Array) -> None:
     for i in range(len(source)):
         destination[i] = source[i]

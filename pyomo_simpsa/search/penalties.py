@@ -6,7 +6,8 @@ import math
 
 from pyomo_simpsa.tape.jit import Array, Record, step
 
-MSIMPSA, REJECT, WEIGHTED, L_HALF, EXPONENTIAL, HYPERBOLIC = range(6)
+# FEASIBLE_FIRST rejects like REJECT, but ranks the rejected points, so that a search can start among them.
+MSIMPSA, REJECT, FEASIBLE_FIRST, WEIGHTED, L_HALF, EXPONENTIAL, HYPERBOLIC = range(7)
 BY_NAME = {"msimpsa": MSIMPSA, "none": REJECT, "l1/2": L_HALF, "l2-exponential": EXPONENTIAL, "hyperbolic": HYPERBOLIC}
 
 INFEASIBLE = 1e100  # the "very large value" of the unpenalised variant

@@ -6,6 +6,7 @@ import contextlib
 import ctypes
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,7 @@ class Session:
         self.closest: Point | None = None  # the best champion so far, which matters while none is feasible
         self.clock = Clock(None)
         self.observer: Callable[[Session], Any] | None = None
+        self.inner_search: Callable[[], float] | None = None
         self.error: BaseException | None = None
 
         size = len(self.variables)
@@ -58,7 +60,7 @@ class Session:
         state["temperature"] = math.nan
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"observer": None, "error": None}
+        return vars(self) | {"observer": None, "inner_search": None, "error": None}
 
     @property
     def state(self) -> Record:
@@ -117,13 +119,13 @@ class Session:
         if eliminate not in self._programs:
             shared = self.presolved.elimination.program if eliminate else self.presolved.program
             # Chains may share a presolved problem, but each has its own values and weights.
-            tape = shared.tape._replace(values=shared.tape.values.copy())
-            self._programs[eliminate] = shared._replace(
-                tape=tape, checks=shared.checks.copy(), tears=shared.tears.copy(), matrix=shared.matrix.copy()
+            tape = replace(shared.tape, values=shared.tape.values.copy())
+            self._programs[eliminate] = replace(
+                shared, tape=tape, checks=shared.checks.copy(), tears=shared.tears.copy(), matrix=shared.matrix.copy()
             )
         program = self._running = self._programs[eliminate]
         bounds = self.variables if variables is None else variables
-        return gate.Run(self.state, program, bounds, self._champion, self._pool, self.design, self._trace)
+        return gate.Run(self._states, program, bounds, self._champion, self._pool, self.design, self._trace)
 
     def begin_step(self, work: float = INF) -> None:
         """Forget the champion, and make kernels pause after this much more work."""
@@ -190,24 +192,36 @@ class Session:
 
     def call(self, call: Call, numbers: list[float]) -> float:
         """Call a black box, unless the search has been told to stop."""
+        value = self._run_user_code(call.box, call.arguments(numbers))
+        return math.nan if value is None else value
+
+    def gradient(self, call: Call, numbers: list[float]) -> Array | None:
+        """The user's own derivatives with respect to the numbers, if there are any."""
+        slopes = self._run_user_code(call.box.gradient, call.arguments(numbers)) if call.box.has_gradient else None
+        return None if slopes is None else np.array([slopes[position] for position in call.positions], float)
+
+    def _run_user_code(self, function: Callable[[Any], Any], arguments: tuple[Any, ...]) -> Any:
         if self.poll():
-            return math.nan
+            return None
         self.state["work"] += CALL_WORK
         try:
             try:
                 self.clock.in_user_code = True
-                return call.box(call.arguments(numbers))
+                return function(arguments)
             finally:
                 self.clock.in_user_code = False
         except KeyboardInterrupt:
             self.clock.interrupted = True
             self.stop(gate.INTERRUPTED)
-            return math.nan
+            return None
 
     def _answer(self, request: int) -> float:
         try:
             if request == gate.POLL:
                 return self.poll()
+            if request == gate.INNER_SEARCH:
+                assert self.inner_search is not None
+                return self.inner_search()
             assert self._running is not None
             node, values = self.problem.graph.nodes[request], self._running.tape.values
             needed, *numbers = values[list(node.arguments)].tolist()

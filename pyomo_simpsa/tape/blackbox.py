@@ -43,10 +43,13 @@ class BlackBox:
             value = self._memory[arguments] = self._call(arguments)
         return value
 
+    @property
+    def has_gradient(self) -> bool:
+        return self._gradient is not None
+
     def gradient(self, arguments: tuple[Any, ...]) -> Sequence[Any] | None:
-        """The user's derivatives by argument, or None if there are none or the call fails."""
-        if self._gradient is None:
-            return None
+        """The user's derivatives by argument, or None if the call fails."""
+        assert self._gradient is not None
         try:
             return self._gradient(*arguments)
         except Exception as exception:

@@ -8,13 +8,15 @@ At a kink the derivatives are those of the branch in force.
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.jit import Array, Record, inlined, kernel, step
+from pyomo_simpsa.tape.bundle import Bundle
+from pyomo_simpsa.tape.jit import Array, Record, kernel, step
 from pyomo_simpsa.tape.schedule import Tape
 from pyomo_simpsa.tape.values import interpolate
 
@@ -23,7 +25,8 @@ MOST_HESSIAN_PRODUCTS = 5_000_000
 _NEAR_ZERO = 1e-10  # a root or fractional power is differentiated here when its argument is smaller
 
 
-class Gradients(NamedTuple):
+@dataclass(frozen=True)
+class Gradients(Bundle):
     """The gradient of node i has entries[k] in columns[k], for k from start[i] to stop[i]."""
 
     start: Array
@@ -116,7 +119,8 @@ def _unite_columns(tape: Tape, column_of: Array, start: Array, stop: Array, colu
 @kernel
 def compute_gradients(tape: Tape, gradients: Gradients) -> None:
     """Differentiate every node, after the tape has run."""
-    start, stop, columns, entries, partials, dense = gradients
+    start, stop, columns = gradients.start, gradients.stop, gradients.columns
+    entries, partials, dense = gradients.entries, gradients.partials, gradients.dense
     for i in range(len(tape.code)):
         node = tape.code[i]
         if start[node.out] == stop[node.out]:
@@ -133,7 +137,7 @@ def compute_gradients(tape: Tape, gradients: Gradients) -> None:
             entries[k], dense[columns[k]] = dense[columns[k]], 0.0
 
 
-@inlined
+@step
 def _set_partials(node: Record, terms: Array, values: Array, partials: Array) -> None:
     a = values[node.a]
     if node.op == ops.LINEAR:
@@ -182,7 +186,7 @@ def _is_curved(op: int, pair: int) -> bool:
     return pair > 0 if op == ops.DIV else op == ops.POW or pair == 0
 
 
-@inlined
+@step
 def _add_outer_product(
     gradients: Gradients, left: int, right: int, mixed: bool, factor: float,
     slots: Array, entries: Array, count: int, lay_out: bool,

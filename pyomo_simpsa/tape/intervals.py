@@ -7,12 +7,13 @@ an enforced row needs are narrowed backward, since a branch that is not taken ma
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.jit import Array, Record, inlined, kernel, step
+from pyomo_simpsa.tape.bundle import Bundle
+from pyomo_simpsa.tape.jit import Array, Record, kernel, step
 from pyomo_simpsa.tape.schedule import Tape
 from pyomo_simpsa.tape.values import binary, clip, interpolate, unary
 
@@ -24,7 +25,8 @@ _INTEGRALITY = 1e-6
 _LARGEST_BOUND = 1e15
 
 
-class Ranges(NamedTuple):
+@dataclass(frozen=True)
+class Ranges(Bundle):
     """Work space, by node. After `propagate`, [low, high] is what the variables' bounds alone imply."""
 
     low: Array
@@ -118,7 +120,7 @@ def _narrow(ranges: Ranges, node: int, low: float, high: float, cause: int) -> b
 
 @step
 def _forward(tape: Tape, variables: Array, ranges: Ranges) -> None:
-    code, terms, _ = tape
+    code, terms = tape.code, tape.terms
     lows, highs = ranges.low, ranges.high
     for i in range(len(code)):
         node = code[i]
@@ -233,7 +235,7 @@ def _unary_image(op: int, low: float, high: float) -> tuple[float, float]:
     return unary(op, low), unary(op, high)
 
 
-@inlined
+@step
 def _backward(node: Record, terms: Array, ranges: Ranges, margin: float) -> bool:
     """Narrow a node's arguments to what its own interval allows. Return False if nothing does."""
     cause = ranges.cause[node.out]
@@ -257,7 +259,7 @@ def _backward(node: Record, terms: Array, ranges: Ranges, margin: float) -> bool
     return True
 
 
-@inlined
+@step
 def _backward_sum(node: Record, terms: Array, ranges: Ranges) -> bool:
     above, below = ranges.high[node.out] - node.constant, ranges.low[node.out] - node.constant
     least_total = most_total = 0.0

@@ -6,6 +6,7 @@ which would otherwise cost more than the arithmetic on small models.
 
 from __future__ import annotations
 
+import copy
 import functools
 import hashlib
 import os
@@ -18,6 +19,7 @@ from typing import Any, TypeAlias, TypeVar
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic, register_jitable
 from numba.misc.appdirs import user_cache_dir
 
@@ -29,14 +31,25 @@ _PACKAGE = Path(__file__).parents[1]
 _FLAGS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+class _LinkOnlyCompiler(Compiler):
+    """Leaves optimisation and machine code to the kernel that links the function in.
+
+    Numba would do both for every helper, together with all that it calls, which doubles the time to compile.
+    If a later Numba renames these methods, that time is all that is lost.
+    """
+
+    def define_pipelines(self) -> Any:
+        generator = copy.copy(self.state.targetctx.codegen())
+        if hasattr(generator, "_add_module") and hasattr(generator, "set_env"):
+            generator._add_module = generator.set_env = lambda *_: None
+            self.state.library = generator.create_library(self.state.func_id.func_qualname)
+            self.state.library._optimize_final_module = lambda: None
+        return super().define_pipelines()
+
+
 def step(function: Function) -> Function:
     """Mark a helper of kernels. It is compiled into each kernel that calls it."""
-    return register_jitable(**_FLAGS)(function)
-
-
-def inlined(function: Function) -> Function:
-    """Mark a helper in an innermost loop, where passing its arrays would cost as much as its work."""
-    return register_jitable(forceinline=True, **_FLAGS)(function)
+    return register_jitable(pipeline_class=_LinkOnlyCompiler, **_FLAGS)(function)
 
 
 def kernel(function: Function) -> Function:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.jit import Array, Record, inlined, step, table
+from pyomo_simpsa.tape.bundle import Bundle
+from pyomo_simpsa.tape.jit import Array, Record, step, table
 from pyomo_simpsa.tape.schedule import Tape, cost, depends_on, nodes_with, schedule
 from pyomo_simpsa.tape.values import clip, run_tape
 
@@ -27,7 +28,8 @@ _HALVINGS = 5
 _CLOSED = 1e-10
 
 
-class Program(NamedTuple):
+@dataclass(frozen=True)
+class Program(Bundle):
     tape: Tape
     checks: Array
     blocks: Array
@@ -108,7 +110,7 @@ def close_recycle(program: Program, block: Record, x: Array, variables: Array) -
     return runs
 
 
-@inlined
+@step
 def _residual(program: Program, block: Record, x: Array, variables: Array) -> float:
     run_tape(program.tape, x, variables, block.first, block.last, np.int64(0))
     total = 0.0
@@ -117,7 +119,7 @@ def _residual(program: Program, block: Record, x: Array, variables: Array) -> fl
     return total
 
 
-@inlined
+@step
 def _difference(program: Program, block: Record, x: Array, variables: Array) -> None:
     """Fill the matrix with the block's Jacobian, by forward differences, and its residuals as a last column."""
     for k in range(block.size):

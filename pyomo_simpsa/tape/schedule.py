@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.jit import Array, kernel
 
 
-class Tape(NamedTuple):
+@dataclass(frozen=True)
+class Tape(Bundle):
     """`code` holds nodes, arguments first. Running it leaves the value of node i in values[i]."""
 
     code: Array

@@ -7,14 +7,14 @@ import math
 import numpy as np
 
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.jit import Array, Record, call_python, inlined, kernel, step
+from pyomo_simpsa.tape.jit import Array, Record, call_python, kernel, step
 from pyomo_simpsa.tape.schedule import Tape
 
 
 @kernel
 def run_tape(tape: Tape, x: Array, variables: Array, first: int, last: int, hook: int) -> None:
     """Run code[first:last] at x. Eliminated variables are written to x; black boxes are called through `hook`."""
-    code, terms, values = tape
+    code, terms, values = tape.code, tape.terms, tape.values
     for i in range(first, last):
         node = code[np.uint64(i)]
         op = node.op
@@ -65,7 +65,7 @@ def _choose(condition: float, then: float, otherwise: float) -> float:
     return math.nan if math.isnan(condition) else then if condition != 0 else otherwise
 
 
-@inlined
+@step
 def interpolate(terms: Array, node: Record, position: float) -> float:
     size = np.int64(node.last) - np.int64(node.first)
     position = clip(position, 0.0, size - 1.0) if position == position else 0.0

@@ -1,0 +1,96 @@
+"""Linear programs, with or without integers, through HiGHS."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+
+from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.local.subproblem import X
+
+# Proposals are judged by refinement anyway, so HiGHS is spared what only serves a proof.
+_OPTIONS = {
+    "output_flag": False, "threads": 1, "mip_improving_solution_save": True, "mip_detect_symmetry": False,
+    "mip_allow_restart": False, "mip_heuristic_run_feasibility_jump": False, "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False, "mip_heuristic_run_root_reduced_cost": False, "mip_pscost_minreliable": 1,
+    "mip_allow_cut_separation_at_nodes": False, "mip_abs_gap": 0.0,
+} | X.get("highs", {})  # fmt: skip
+
+
+class Rows(NamedTuple):
+    """lower <= A x <= upper, with A given row after row."""
+
+    counts: Array
+    columns: Array
+    entries: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, rows: Sequence[tuple[float, dict[int, float], float]]) -> Rows:
+        return cls(
+            np.array([len(terms) for _, terms, _ in rows], np.int64),
+            np.array([column for _, terms, _ in rows for column in terms], np.int64),
+            np.array([entry for _, terms, _ in rows for entry in terms.values()], float),
+            np.array([row[0] for row in rows], float),
+            np.array([row[2] for row in rows], float),
+        )
+
+    @classmethod
+    def stack(cls, parts: Sequence[Rows]) -> Rows:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def select(self, kept: Array) -> Rows:
+        entries = np.repeat(kept, self.counts)
+        return Rows(self.counts[kept], self.columns[entries], self.entries[entries], self.lower[kept], self.upper[kept])
+
+
+class Answer(NamedTuple):
+    points: list[Array]  # best first
+    infeasible: bool
+    bound: float
+    work: float  # nominal nanoseconds
+
+
+def solve(
+    cost: Array, lower: Array, upper: Array, integer: Array, rows: Rows,
+    seconds: float, must_stop: Callable[[], bool], **options: Any,
+) -> Answer:  # fmt: skip
+    """Minimise. The options are HiGHS's own; limits among them should count nodes, so that a seed repeats."""
+    highs = highspy.Highs()
+    for name, value in (_OPTIONS | options | {"time_limit": max(min(seconds, 1e9), 0.0)}).items():
+        highs.setOptionValue(name, value)
+    starts = np.append(0, np.cumsum(rows.counts)).astype(np.int32)
+    status = highs.passModel(
+        len(cost), len(rows.counts), len(rows.entries), int(highspy.MatrixFormat.kRowwise),
+        int(highspy.ObjSense.kMinimize), 0.0, cost, lower, upper, rows.lower, rows.upper,
+        starts, rows.columns.astype(np.int32), rows.entries, integer.astype(np.int32),
+    )  # fmt: skip
+    size = len(cost) + len(rows.counts) + 0.2 * len(rows.entries)
+    if status == highspy.HighsStatus.kError:
+        return Answer([], False, -math.inf, 1e6)
+
+    def poll(event: Any) -> None:
+        event.interrupt(must_stop())
+
+    (highs.cbMipInterrupt if integer.any() else highs.cbSimplexInterrupt).subscribe(poll)
+    # HiGHS shares one thread pool among its users, and refuses to run if another sized it differently.
+    highspy.Highs.resetGlobalScheduler(False)
+    try:
+        highs.run()
+    finally:
+        highspy.Highs.resetGlobalScheduler(False)
+    info, outcome = highs.getInfo(), highs.getModelStatus()
+    points = [np.array(saved.col_value) for saved in reversed(highs.getSavedMipSolutions())] if integer.any() else []
+    if not points and info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible):
+        points = [np.array(highs.getSolution().col_value)]
+    iterations = max(info.simplex_iteration_count, 0)
+    if "log" in X: X["log"].append(("milp", size, iterations, info.mip_node_count, highs.getRunTime(), integer.sum()))
+    work = 1e6 + 5e3 * size + iterations * (1e5 + 100 * size if integer.any() else 5e3 + 10 * size)
+    solved = info.objective_function_value if outcome == highspy.HighsModelStatus.kOptimal else -math.inf
+    bound = info.mip_dual_bound if integer.any() and points else solved
+    return Answer(points, outcome == highspy.HighsModelStatus.kInfeasible, bound, work)

@@ -1,0 +1,162 @@
+"""A continuous subproblem for an SQP solver: some variables and rows of a tape, scaled, with exact derivatives."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_simpsa.tape.derivatives import Gradients, Hessian, compute_gradients, compute_hessian, find_hessian
+from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.tape.schedule import Tape, cost
+from pyomo_simpsa.tape.values import run_tape
+
+X = eval(os.environ.get("XP", "{}"))
+
+
+class Abandoned(Exception):
+    """Raised through the solver to end its work: the search must stop."""
+
+
+class Solution(NamedTuple):
+    x: Array
+    multipliers: Array | None  # by row of the subproblem: how the objective moves with the row's limit
+    converged: bool
+    iterations: int
+
+
+class Functions:
+    """A tape with its derivatives laid out. Columns are numbered as the variables are."""
+
+    def __init__(self, tape: Tape, gradients: Gradients, objective: int) -> None:
+        self.tape, self.gradients, self.objective = tape, gradients, objective
+        self.cost = cost(tape)
+
+    @cached_property
+    def hessian(self) -> Hessian | None:
+        return find_hessian(self.tape, self.gradients)
+
+    def run(self, x: Array, variables: Array) -> Array:
+        run_tape(self.tape, x, variables, 0, len(self.tape.code), 0)
+        return self.tape.values
+
+    def differentiate(self) -> Array:
+        compute_gradients(self.tape, self.gradients)
+        return self.gradients.entries
+
+
+class Subproblem:
+    """The solver's vector z is x[free] / scales. Its rows and objective are the model's, times their factors."""
+
+    def __init__(
+        self, functions: Functions, x: Array, box: Array, free: Array, rows: Array, must_stop: Callable[[], bool]
+    ) -> None:
+        self.functions, self.x, self.box, self.free, self.rows = functions, x.copy(), box, free, rows
+        self.evaluations = 0
+        self.objective_factor, self.scales, self.factors = 1.0, np.ones(len(free)), np.ones(len(rows))
+        self._must_stop = must_stop
+        self._nodes = rows["node"].astype(np.int64)
+        self._lower, self._upper = box["lower"][free], box["upper"][free]
+        self._column_of = np.full(len(x), -1)
+        self._column_of[free] = np.arange(len(free))
+        self.jacobian_rows, self.jacobian_columns, self._jacobian_places = self._entries(self._nodes)
+        _, self._gradient_columns, self._gradient_places = self._entries(np.array([functions.objective]))
+        self._jacobian_factors: Array | float = 1.0
+        self._evaluated = self._differentiated = b""
+
+    def scale(self, scales: Array, given_factors: Array) -> None:
+        """Scale the variables so, and each row by its given factor or else by its largest derivative at the start."""
+        self.scales = scales
+        self._jacobian_factors = scales[self.jacobian_columns]
+        slopes, sizes = np.abs(np.nan_to_num(self.jacobian(self.start), nan=0.0)), np.zeros(len(self.rows))
+        np.maximum.at(sizes, self.jacobian_rows, slopes)
+        top = X.get("top", 100.0)
+        self.factors = np.where(np.isnan(given_factors), np.clip(top / np.maximum(sizes, 1e-300), X.get("least", 1e-4), 1.0), given_factors)
+        self._jacobian_factors = self._jacobian_factors * self.factors[self.jacobian_rows]
+        steepest = np.abs(np.nan_to_num(self.gradient(self.start), nan=0.0)).max()
+        self.objective_factor = float(np.clip(X.get("otop", 100.0) / max(steepest, 1e-300), X.get("oleast", 1e-4), 1.0))
+
+    @property
+    def start(self) -> Array:
+        return self.x[self.free] / self.scales
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        return self._lower / self.scales, self._upper / self.scales
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        return self.rows["lower"] * self.factors, self.rows["upper"] * self.factors
+
+    def is_defined(self, z: Array) -> bool:
+        return math.isfinite(self.objective(z) + self.constraints(z).sum())
+
+    def objective(self, z: Array) -> float:
+        return self.objective_factor * self._values(z)[self.functions.objective]
+
+    def constraints(self, z: Array) -> Array:
+        return self.factors * self._values(z)[self._nodes]
+
+    def gradient(self, z: Array) -> Array:
+        gradient = np.zeros(len(z))
+        gradient[self._gradient_columns] = self._derivatives(z)[self._gradient_places]
+        return gradient * (self.objective_factor * self.scales)
+
+    def jacobian(self, z: Array) -> Array:
+        return self._jacobian_factors * self._derivatives(z)[self._jacobian_places]
+
+    @cached_property
+    def hessian_pattern(self) -> tuple[Array, Array, Array, Array] | None:
+        """Rows and columns of the lower triangle, their places in the whole model's Hessian, and their scales."""
+        hessian = self.functions.hessian
+        if hessian is None:
+            return None
+        rows, columns = self._column_of[hessian.rows], self._column_of[hessian.columns]
+        kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+        return rows[kept], columns[kept], kept, self.scales[rows[kept]] * self.scales[columns[kept]]
+
+    def hessian(self, z: Array, objective_weight: float, row_weights: Array) -> Array:
+        functions, hessian, pattern = self.functions, self.functions.hessian, self.hessian_pattern
+        assert hessian is not None and pattern is not None
+        self._derivatives(z)
+        np.add.at(hessian.adjoints, self._nodes, row_weights * self.factors)
+        hessian.adjoints[functions.objective] += objective_weight * self.objective_factor
+        entries = np.empty(len(hessian.rows))
+        compute_hessian(functions.tape, functions.gradients, hessian, entries)
+        return entries[pattern[2]] * pattern[3]
+
+    def solution(self, z: Array, multipliers: Array | None, converged: bool, iterations: int) -> Solution:
+        self._place(z)
+        if multipliers is not None:
+            multipliers = multipliers * self.factors / self.objective_factor
+        return Solution(self.x, multipliers, converged, iterations)
+
+    def _entries(self, nodes: Array) -> tuple[Array, Array, Array]:
+        rows, places = self.functions.gradients.places(nodes)
+        columns = self._column_of[self.functions.gradients.columns[places]]
+        kept = columns >= 0
+        return rows[kept], columns[kept], places[kept]
+
+    def _place(self, z: Array) -> None:
+        self.x[self.free] = np.minimum(np.maximum(z * self.scales, self._lower), self._upper)
+
+    def _values(self, z: Array) -> Array:
+        key = z.tobytes()
+        if key != self._evaluated:
+            if self._must_stop():
+                raise Abandoned
+            self._place(z)
+            self.functions.run(self.x, self.box)
+            self._evaluated, self.evaluations = key, self.evaluations + 1
+        return self.functions.tape.values
+
+    def _derivatives(self, z: Array) -> Array:
+        self._values(z)
+        if self._differentiated != self._evaluated:
+            self.functions.differentiate()
+            self._differentiated = self._evaluated
+        return self.functions.gradients.entries

@@ -1,0 +1,113 @@
+"""All minima of a model: Pereira, Ferreira, Pinho and Fernandes, Multilocal Programming and Applications (2013).
+
+The paper's lengths suit its boxes, which are about 10 wide. Here they are shares of each variable's interval.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from pyomo_simpsa.methods.asa import Landscape, anneal
+from pyomo_simpsa.methods.inner import InnerSearch
+from pyomo_simpsa.methods.simplex_methods import quench
+from pyomo_simpsa.methods.space import Space, cost_of
+from pyomo_simpsa.options import POSITIVE, one_of, option, whole
+from pyomo_simpsa.search import penalties
+from pyomo_simpsa.search.session import Session
+from pyomo_simpsa.tape.jit import Array
+
+_LOCAL_SHARE, _LOCAL_TOLERANCE = 1e-3, 1e-10
+
+
+@dataclass(frozen=True)
+class StretchedAnnealing(InnerSearch):
+    variant: str = option(
+        "stretching", one_of("stretching", "deflection"), "`deflection` levels all above the best minimum found."
+    )
+    depth: float = option(5.0, POSITIVE, "A ball grows until the cost on its rim has risen this much.")
+    radius_step: float = option(0.01, POSITIVE, "Growth of a ball's radius.")
+    largest_radius: float = option(0.1, POSITIVE, "Largest radius of a ball.")
+    idle_runs: int = option(5, whole(1), "Annealing runs in a row without a new minimum, after which the search ends.")
+    patience: int = option(300, whole(1), "Points without a gain, per variable, after which an annealing run ends.")
+    most_evaluations: int = option(100_000, whole(1), "No annealing run starts after this many evaluations.")
+    penalty: ClassVar[int] = penalties.L_HALF
+    finds_all_minima: ClassVar[bool] = True
+
+    def search(self, session: Session, space: Space) -> list[Array]:
+        """Algorithm 2."""
+        regions = session.variables[space.free]
+        low, high, deflect = regions["low"], regions["high"], self.variant == "deflection"
+        balls, start, idle = np.zeros((0, len(low) + 2)), space.x[space.free], 0
+        minima: list[Array] = []
+        limit = session.state["evaluations"] + self.most_evaluations
+        while idle < self.idle_runs and session.state["evaluations"] < limit and not session.stopped:
+            reached = anneal(session, Landscape(space, balls, int(deflect)), start, self.patience)
+            # The local search comes now and not at the end: only it can tell a new minimum from the rim of a ball.
+            minimum = self._descend(session, space, reached)
+            is_new = all(np.linalg.norm((minimum - other) / (high - low)) > self.radius_step for other in minima)
+            centre, idle = (minimum, 0) if is_new else (reached, idle + 1)
+            minima += [minimum] * is_new
+            cost = cost_of(session, space, centre)
+            radius = math.inf if deflect else self._radius(session, space, centre, cost)
+            balls, start = np.vstack([balls, [cost, radius, *centre]]), session.random.uniform(low, high)
+        return minima
+
+    def _descend(self, session: Session, space: Space, start: Array) -> Array:
+        space.x[space.free] = start
+        return quench(session.run(), space, _LOCAL_SHARE, _LOCAL_TOLERANCE)
+
+    def _radius(self, session: Session, space: Space, centre: Array, cost: float) -> float:
+        """Step 2.2, from 2n random points at each radius. The ball also stops growing where the cost falls again."""
+        regions, radius, previous = session.variables[space.free], 0.0, cost
+        directions = session.random.normal(size=(2 * len(centre), len(centre)))
+        directions *= (regions["high"] - regions["low"]) / np.linalg.norm(directions, axis=1, keepdims=True)
+        while radius < self.largest_radius - 1e-12:
+            rim = np.clip(centre + (radius + self.radius_step) * directions, regions["low"], regions["high"])
+            least = min(cost_of(session, space, point) for point in rim)
+            if radius > 0 and least < previous:
+                break
+            radius, previous = radius + self.radius_step, least
+            if least - cost > self.depth:
+                break
+        return radius
+
+
+@dataclass(frozen=True)
+class MultilocalBranchAndBound(InnerSearch):
+    depth: float = option(5.0, POSITIVE, "A box is dropped when its minimum lies this far above the best.")
+    least_width: float = option(0.05, POSITIVE, "Boxes are split until they are this narrow.")
+    most_boxes: int = option(256, whole(1), "No more than this many boxes, the best, are kept at each level.")
+    penalty: ClassVar[int] = penalties.L_HALF
+    finds_all_minima: ClassVar[bool] = True
+
+    def search(self, session: Session, space: Space) -> list[Array]:
+        """Algorithm 3. Each box is halved across its longest side, and searched by the simplex."""
+        regions = session.variables[space.free]
+        widths = regions["high"] - regions["low"]
+        boxes, shares = [(0.0, regions["low"], regions["high"], space.x[space.free])], np.ones(len(widths))
+        while shares.max() > self.least_width and not session.stopped:
+            side = int(shares.argmax())
+            shares[side] /= 2
+            cut = np.where(np.arange(len(widths)) == side, shares * widths, 0.0)
+            halves = [half for _, low, high, _ in boxes for half in ((low, high - cut), (low + cut, high))]
+            boxes = sorted((self._minimise(session, space, *half) for half in halves), key=lambda box: box[0])
+            boxes = [box for box in boxes[: self.most_boxes] if not box[0] - boxes[0][0] >= self.depth]
+        # A point on a cut is only the way down to a neighbouring box, unless the minimum lies on that very cut.
+        return [point for cost, _, _, point in boxes if self._is_low(session, space, point, cost)] or [boxes[0][3]]
+
+    def _minimise(self, session: Session, space: Space, low: Array, high: Array) -> tuple[float, Array, Array, Array]:
+        variables = session.variables.copy()
+        variables["low"][space.free], variables["high"][space.free] = low, high
+        space.x[space.free] = (low + high) / 2
+        point = quench(session.run(variables), space, 1.0, 1e-8)
+        return cost_of(session, space, point), low, high, point
+
+    def _is_low(self, session: Session, space: Space, point: Array, cost: float) -> bool:
+        regions = session.variables[space.free]
+        steps = np.diag(0.1 * self.least_width * (regions["high"] - regions["low"]))
+        around = np.clip(np.vstack([point + steps, point - steps]), regions["low"], regions["high"])
+        return all(cost_of(session, space, other) >= cost for other in around)

@@ -1,0 +1,146 @@
+"""The end of a cycle: an SQP solve for the continuous variables of one design."""
+
+from __future__ import annotations
+
+import math
+import time
+
+import numpy as np
+
+from pyomo_simpsa.local import slsqp, uno
+from pyomo_simpsa.local.subproblem import Abandoned, Functions, Solution, Subproblem, X
+from pyomo_simpsa.methods.space import random_point
+from pyomo_simpsa.methods.surrogate import Surrogates
+from pyomo_simpsa.presolve.bounds import restrict_regions
+from pyomo_simpsa.presolve.reduction import is_pinned
+from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.search.session import Session
+from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
+from pyomo_simpsa.tape.jit import Array
+
+ITERATIONS = X.get("it", 100)
+TOLERANCE = 1e-8
+_MARGIN = X.get("margin", 1e-10)  # kept from the edge of a logarithm's or quotient's domain
+_PASSES = X.get("passes", 6)
+_REDUNDANT = 1e-10
+
+
+class Refiner:
+    def __init__(self, session: Session) -> None:
+        self.session, problem = session, session.problem
+        self.surrogates = Surrogates(session) if problem.calls else None
+        if self.surrogates is None:
+            self.functions = Functions(problem.tape, session.presolved.gradients, problem.objective)
+        else:
+            self.functions = self.surrogates.functions
+        self.ranges = Ranges.allocate(len(problem.tape.values))
+        self.uses_uno = session.options.local_solver != "slsqp" and uno.library() is not None
+        self.converged = False  # whether the last solve ended at a local optimum
+        self.found_rough = False  # whether it met a black box that its models did not fit
+
+    def box_of(self, x: Array) -> Array | None:
+        """The bounds that x's design implies for the other variables, or None if they rule it out."""
+        box, discrete = self.session.variables.copy(), self.session.presolved.discrete
+        box["lower"][discrete] = box["upper"][discrete] = x[discrete]
+        return self.narrowed(box)
+
+    def narrowed(self, box: Array) -> Array | None:
+        problem = self.session.problem
+        self.session.spend(3e4 + 12 * _PASSES * self.functions.cost)
+        passes = _PASSES if self.session.options.is_on("repair") else 0
+        for margin in (_MARGIN, 0.0):
+            trial = box.copy()
+            if propagate(problem.tape, problem.rows, trial, self.ranges, passes, margin) == NO_CONFLICT:
+                restrict_regions(trial)
+                return trial
+        return None
+
+    def refine(self, x: Array, box: Array | None = None, tolerance: float = TOLERANCE) -> Point | None:
+        """A local optimum near x, or the nearest to feasible that was reached. The box is the last one narrowed."""
+        box = self.box_of(x) if box is None else box
+        if box is None:
+            return None
+        x = np.clip(x, box["lower"], box["upper"])
+        if self.surrogates is not None:
+            return self._refine_around_black_boxes(self.surrogates, x, box)
+        point = self.session.judge(self.solve(x, box, tolerance).x)
+        if point is not None and not point.is_feasible and point.violation < X.get("near", 1e-3) and self.session.options.is_on("scaling"):
+            # Scaling loosened some row's tolerance, or the iterations ran out just short.
+            point = self.session.judge(self.solve(point.x, box, tolerance, scaled=False).x)
+        return point
+
+    def _refine_around_black_boxes(self, surrogates: Surrogates, x: Array, box: Array) -> Point | None:
+        point = self.session.judge(x)
+        if point is not None and math.isnan(point.objective):  # a cheap row is broken, so nothing was called
+            rows = self.live_rows(box)
+            point = self.session.judge(self.solve(x, box, rows=rows[surrogates.is_cheap[rows]], minimise=False).x)
+        if point is None or math.isnan(point.objective):
+            return point
+        point, self.converged = surrogates.minimise(point, box, self._is_free(box), lambda at, region: self.solve(at, region).x)
+        self.found_rough = not self.converged
+        return point
+
+    def solve(self, x: Array, box: Array, tolerance: float = TOLERANCE, scaled: bool = True, rows: Array | None = None, minimise: bool = True) -> Solution:
+        """Minimise over the variables that the box leaves free, discrete ones as if they were continuous."""
+        session, free = self.session, np.flatnonzero(self._is_free(box))
+        x, self.converged = np.clip(x, box["lower"], box["upper"]), False
+        if not len(free) or (not self.uses_uno and len(free) > slsqp.LARGEST_PROBLEM):
+            return Solution(x, None, False, 0)
+        rows = self.live_rows(box) if rows is None else rows
+        allowed = session.evaluations_left - 1
+        problem: Subproblem = Subproblem(
+            self.functions, x, box, free, session.problem.rows[rows],
+            lambda: session.poll() or (self.surrogates is None and problem.evaluations >= allowed),
+        )  # fmt: skip
+        solution = Solution(x, None, False, 0)
+        t0 = time.perf_counter()
+        try:
+            if self._find_defined_start(problem, box):
+                if scaled and session.options.is_on("scaling"):
+                    problem.scale(self._scales(problem.x, box)[free], session.problem.row_factors[rows])
+                problem.objective_factor *= 1.0 if minimise else 1e-30
+                solution = (uno if self.uses_uno else slsqp).solve(problem, ITERATIONS, tolerance)
+        except Abandoned:
+            pass
+        if "log" in X: X["log"].append(("sqp", len(free), len(rows), len(problem.jacobian_rows), solution.iterations, problem.evaluations, self.functions.cost, time.perf_counter() - t0, solution.converged))
+        size = len(free) + len(rows)
+        per_iteration = 5e4 + 6 * self.functions.cost + 1e3 * size + (5 * size**2 if self.uses_uno else size * len(free) ** 2)
+        session.spend(4e5 + max(solution.iterations, problem.evaluations) * per_iteration, 0 if self.surrogates else problem.evaluations)
+        self.converged = solution.converged
+        return solution
+
+    def live_rows(self, box: Array) -> Array:
+        """The rows that the design enforces and that the box does not already guarantee."""
+        rows = self.session.problem.rows
+        low, high = self.ranges.low[rows["node"]], self.ranges.high[rows["node"]]
+        enforced = (rows["guard"] < 0) | (box["lower"][rows["guard"]] > 0.5)
+        slack = _REDUNDANT * (1 + np.minimum(np.abs(rows["lower"]), np.abs(rows["upper"])))
+        binding = (low < rows["lower"] - slack) | (high > rows["upper"] + slack)
+        return np.flatnonzero(enforced & binding & (low < high))
+
+    def _is_free(self, box: Array) -> Array:
+        return ~is_pinned(box, self.session.problem.variables)
+
+    def _find_defined_start(self, problem: Subproblem, box: Array) -> bool:
+        """Move the start toward random points, further each time, until every function has a value there."""
+        start = problem.start
+        for share in (0.0, 1e-3, 0.01, 0.1, 0.3, 0.6, *[1.0] * 10):
+            other = random_point(self.session, box)[problem.free] if share else start
+            if problem.is_defined(start + share * (other - start)):
+                return True
+        return False
+
+    def _scales(self, x: Array, box: Array) -> Array:
+        width = box["high"] - box["low"]
+        mode = X.get("vs", 0)
+        if mode == 0:
+            guess = np.clip(width, 1e-12, 1.0)
+        elif mode == 1:
+            guess = np.clip(width, 1e-12, 1e4)
+        elif mode == 2:
+            guess = np.clip(width, 1e-12, np.maximum(1.0, np.abs(x)))
+        else:
+            guess = np.clip(width, 1e-12, np.maximum(1.0, np.sqrt(width)))
+        guess = np.where(width < 1e-2, np.maximum(guess, np.minimum(np.abs(x), 1)), guess)
+        factors = self.session.problem.variable_factors
+        return np.where(np.isnan(factors), 2.0 ** np.round(np.log2(guess)), 1 / factors)

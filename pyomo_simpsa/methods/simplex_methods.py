@@ -1,0 +1,75 @@
+"""The methods of the SIMPSA paper as inner searches: SIMPSA, NE-SIMPSA and the constrained simplex."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+from pyomo_simpsa.methods.cooling import new_schedule
+from pyomo_simpsa.methods.inner import InnerSearch
+from pyomo_simpsa.methods.simplex import CLIP, REDRAW, Simplex, build, lowest, reflect_or_reduce
+from pyomo_simpsa.methods.simpsa import MOVES_PER_VARIABLE, simpsa
+from pyomo_simpsa.methods.space import Space
+from pyomo_simpsa.options import POSITIVE, one_of, option
+from pyomo_simpsa.search.gate import Run, halted
+from pyomo_simpsa.search.session import Session
+from pyomo_simpsa.tape.jit import Array, kernel
+
+_GROUP_PER_VARIABLE = 5  # equation 12
+
+
+@dataclass(frozen=True)
+class Simpsa(InnerSearch):
+    delta: float | None = option(
+        None, POSITIVE, "Cooling rate. 10 without constraints, 0.1 with them, 0.01 with integers, 10 with only those."
+    )
+    tolerance: float | None = option(None, POSITIVE, "Error criterion. 1e-8, or 1e-3 with only integers.")
+    equilibrium: ClassVar[bool] = True
+
+    def search(self, session: Session, space: Space) -> list[Array]:
+        p = len(space.free)
+        delta = self.delta or (0.1 if len(session.problem.rows) else 10.0) * (1 if self.equilibrium else 1e-3)
+        schedule = new_schedule(delta, self.tolerance or 1e-8, _GROUP_PER_VARIABLE * p, math.nan)
+        simplex = Simplex.allocate(space.x, space.free)
+        simpsa(session.run(), simplex, schedule, MOVES_PER_VARIABLE * p, self.equilibrium)
+        return [simplex.record[1:]]
+
+
+@dataclass(frozen=True)
+class NeSimpsa(Simpsa):
+    delta: float | None = option(None, POSITIVE, "Cooling rate. 0.01 without constraints, 1e-4 with them.")
+    tolerance: float | None = option(1e-8, POSITIVE, "Error criterion.")
+    equilibrium: ClassVar[bool] = False
+
+
+@dataclass(frozen=True)
+class NelderMead(InnerSearch):
+    variant: str = option("constrained", one_of("constrained", "plain"), "`plain` only reflects and reduces.")
+    tolerance: float = option(1e-8, POSITIVE, "Error criterion.")
+
+    def search(self, session: Session, space: Space) -> list[Array]:
+        if self.variant == "constrained":
+            return [quench(session.run(), space, 1.0, self.tolerance, REDRAW)]
+        simplex = Simplex.allocate(space.x, space.free)
+        _plain_simplex(session.run(), simplex, self.tolerance)
+        return [simplex.record[1:]]
+
+
+def quench(run: Run, space: Space, share: float, tolerance: float, outside: int = CLIP) -> Array:
+    """The simplex at zero temperature, drawn over this share of each interval. Return its best vertex."""
+    p = len(space.free)
+    schedule = new_schedule(0.0, tolerance, 10 * _GROUP_PER_VARIABLE * p, most_steps=20 + 2 * p)
+    schedule["share"] = share
+    simplex = Simplex.allocate(space.x, space.free, outside)
+    simpsa(run, simplex, schedule, MOVES_PER_VARIABLE * p, True)
+    return simplex.record[1:]
+
+
+@kernel
+def _plain_simplex(run: Run, simplex: Simplex, tolerance: float) -> None:
+    """Algorithm 1 of Kvasnicka and Pospichal."""
+    build(run, simplex, 1.0)
+    for _ in range(10_000 * len(simplex.costs)):
+        if halted(run) or reflect_or_reduce(run, simplex, lowest(simplex.costs)) < tolerance:
+            break

@@ -1,0 +1,45 @@
+"""The rows that are linear in the variables, by row and by column, for repairing designs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.bundle import Bundle
+from pyomo_simpsa.tape.derivatives import Gradients, compute_gradients
+from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.tape.problem import Problem
+from pyomo_simpsa.tape.schedule import depends_on, nodes_with
+from pyomo_simpsa.tape.values import run_tape
+
+
+@dataclass(frozen=True)
+class LinearRows(Bundle):
+    rows: Array  # with the constant moved into the limits
+    starts: Array
+    columns: Array
+    entries: Array
+    column_starts: Array
+    column_rows: Array  # the rows that each variable enters or guards
+
+
+def linear_rows(problem: Problem, gradients: Gradients) -> LinearRows:
+    tape, size = problem.tape, len(problem.variables)
+    is_curved = depends_on(tape, nodes_with(tape, *range(ops.LINEAR + 1, ops.TAN + 1)))
+    linear_tape = type(tape)(tape.code[~is_curved[tape.code["out"]]], tape.terms, tape.values)
+    run_tape(linear_tape, np.zeros(size), problem.variables, 0, len(linear_tape.code), 0)
+    compute_gradients(linear_tape, gradients)
+    rows = problem.rows[~is_curved[problem.rows["node"]] & np.isfinite(tape.values[problem.rows["node"]])]
+    rows["lower"] -= tape.values[rows["node"]]
+    rows["upper"] -= tape.values[rows["node"]]
+
+    owners, places = gradients.places(rows["node"])
+    kept = gradients.entries[places] != 0
+    owners, columns, entries = owners[kept], gradients.columns[places[kept]].astype(np.int64), gradients.entries[places[kept]]
+    guarded = np.flatnonzero(rows["guard"] >= 0)
+    all_rows, all_columns = np.append(owners, guarded), np.append(columns, rows["guard"][guarded])
+    order = np.argsort(all_columns, kind="stable")
+    starts = np.searchsorted(owners, np.arange(len(rows) + 1))
+    return LinearRows(rows, starts, columns, entries, np.searchsorted(all_columns[order], np.arange(size + 1)), all_rows[order])
