@@ -73,6 +73,7 @@ def _truth(value: Any) -> bool:
 TRUTH = Kind("true or false", _truth)
 NUMBER = Kind("a number", _number)
 POSITIVE = between(0)
+SECONDS = Kind("a number of seconds", lambda value: _require(_number(value) >= 0, _number(value)))
 _PATH = Kind("a file path", os.fspath)
 _FUNCTION = Kind("a function", lambda value: _require(callable(value), value))
 _EXECUTOR = Kind("a concurrent.futures executor", lambda value: _require(hasattr(value, "submit"), value))

@@ -10,6 +10,7 @@ from pyomo_simpsa.methods.refinement import Refiner
 from pyomo_simpsa.methods import cooling
 from pyomo_simpsa.methods.annealing import Annealing
 from pyomo_simpsa.methods.asa import AdaptiveAnnealing
+from pyomo_simpsa.methods.finishing import runs_away
 from pyomo_simpsa.methods.inner import InnerSearch
 from pyomo_simpsa.methods.luus_jaakola import LuusJaakola
 from pyomo_simpsa.methods.msimpsa import anneal_design, msimpsa
@@ -74,6 +75,7 @@ class PublishedChain:
         if self._runs == 0 and session.chain == 0 and self._resume_from is None:
             x = given_point(session, x)
         before = session.solutions()
+        x = np.where(np.isnan(x), session.variables["low"], x)
         session.judge(x)
         session.begin_step()
         self._run(np.clip(x, session.variables["low"], session.variables["high"]))
@@ -83,7 +85,9 @@ class PublishedChain:
         reached = session.best or session.closest
         pressed = reached is not None and self._idle_runs < 3 and gate.grow_regions(session.variables, reached.x)
         self._resume_from = reached.x.copy() if reached is not None and pressed else None
-        if not (pressed or self._wants_another_run()):
+        if runs_away(session):
+            session.stop(gate.UNBOUNDED)
+        elif not (pressed or self._wants_another_run()):
             session.stop(gate.CONVERGED)
 
     def _wants_another_run(self) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_simpsa.local.subproblem import X
 from pyomo_simpsa.methods.continuous_moves import Anneal, Coordinates, Scatter, Shake
 from pyomo_simpsa.methods.design_moves import Dive, Enumerate, Envelope, Exhaust, Flip, Tangent, count_designs
+from pyomo_simpsa.methods.finishing import contradicts_itself, runs_away
 from pyomo_simpsa.methods.moves import Move
 from pyomo_simpsa.methods.space import given_point
 from pyomo_simpsa.methods.state import State
@@ -18,6 +19,8 @@ from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.session import Session
 from pyomo_simpsa.tape.jit import Array
 
+_FINAL_TOLERANCE = 1e-10
+_DOUBT_AFTER = 4  # moves without a feasible point
 _FEW_DESIGNS = 64
 _SWEEP_WORK = 3e7
 
@@ -31,7 +34,7 @@ class Walk:
         self._patience = Patience(self.state)
         self._inbox: list[Array] = []
         self._leader: Point | None = None  # the best point since the last restart
-        self._idle_cycles, self._temperature = 0, 0.0
+        self._moves_made, self._idle_cycles, self._temperature = 0, 0, 0.0
         if session.chain == 0 and np.isfinite(session.problem.start).any():
             self._inbox.append(given_point(session, (session.variables["low"] + session.variables["high"]) / 2))
 
@@ -41,15 +44,30 @@ class Walk:
 
     def advance(self, work: float) -> None:
         session = self.session
-        end = session.work + work
         while self._inbox and not session.stopped:
             self._start_from(self._inbox.pop(0))
-        while session.work < end and not session.poll():
+        while session.work < work and not session.poll():
             move = self._make_move()
-            if (move.settled and session.options.target is None) or self._patience.has_run_out():
-                session.stop(gate.CONVERGED)
+            self._moves_made += 1
+            if self._moves_made == _DOUBT_AFTER and session.best is None and contradicts_itself(session, self.state.repairer.linear):
+                session.stop(gate.INFEASIBLE)
+            elif (move.settled and session.options.target is None) or self._patience.has_run_out():
+                self._finish()
             elif self._idle_cycles > self._patience.cycles_per_restart and session.options.is_on("restarts"):
                 self._restart()
+
+    def rehearse(self) -> None:
+        """Make each move once."""
+        for _ in self._moves:
+            self._make_move()
+        next(Exhaust(self.state).starts(), None)
+
+    def _finish(self) -> None:
+        """Polish every point that will be reported."""
+        session, state = self.session, self.state
+        for point in session.solutions() if state.refines and not session.problem.calls else []:
+            session.keep_minimum(state.refiner.refine(point.x, tolerance=_FINAL_TOLERANCE))
+        session.stop(gate.UNBOUNDED if runs_away(session) else gate.CONVERGED)
 
     def _start_from(self, x: Array) -> None:
         """Try a given point as it is, and then as the start of a cycle."""

@@ -30,11 +30,9 @@ def find_recycles(tape: Tape, variables: Array, rows: Array, row_nodes: Array, f
     if not 0 < len(rows) * len(free) <= _LARGEST_JACOBIAN:
         return []
     jacobian, pattern = _sample_jacobian(tape, variables, row_nodes, free)
-    independent = _pivots(jacobian.T)
-    tears = _pivots(jacobian[independent])[: len(independent)]
-    independent = independent[: len(tears)]
+    independent, tears = _pivots(jacobian)
     blocks = _triangular_blocks(pattern[np.ix_(independent, tears)]) if len(tears) else []
-    recycles = [Recycle(rows[independent[r]].tolist(), free[tears[c]].tolist()) for r, c in blocks]
+    recycles = [Recycle(rows[independent[block]].tolist(), free[tears[block]].tolist()) for block in blocks]
     return [recycle for recycle in recycles if len(recycle.rows) <= LARGEST_BLOCK]
 
 
@@ -60,30 +58,23 @@ def _sample_jacobian(tape: Tape, variables: Array, row_nodes: Array, free: Array
     return jacobian / np.maximum(np.abs(jacobian).max(axis=1, keepdims=True), 1e-300), pattern
 
 
-def _pivots(matrix: Array) -> Array:
-    """A largest set of independent columns, best conditioned first."""
-    from scipy.linalg import qr
+def _pivots(matrix: Array) -> tuple[Array, Array]:
+    """The rows and columns of Gaussian elimination's pivots, each the largest entry left, while any is."""
+    pivots = []
+    while True:
+        row, column = np.unravel_index(np.abs(matrix).argmax(), matrix.shape)
+        if abs(matrix[row, column]) <= _RANK_TOLERANCE:
+            return tuple(np.array(pivots, np.int64).reshape(-1, 2).T)
+        pivots.append((row, column))
+        touched = np.flatnonzero(matrix[:, column])
+        matrix[touched] -= np.outer(matrix[touched, column] / matrix[row, column], matrix[row])
 
-    if matrix.size == 0:
-        return np.zeros(0, np.int64)
-    triangle, order = qr(matrix, mode="r", pivoting=True)
-    return order[: np.count_nonzero(np.abs(np.diag(triangle)) > _RANK_TOLERANCE)]
 
-
-def _triangular_blocks(pattern: Array) -> list[tuple[Array, Array]]:
-    """The block triangular form of a square pattern, as (rows, columns) in the order of solution."""
-    if len(pattern) == 1:
-        return [(np.zeros(1, np.int64), np.zeros(1, np.int64))]
-    from graphlib import TopologicalSorter
-
-    from scipy.sparse import csgraph, csr_array
-
-    column_of = csgraph.maximum_bipartite_matching(csr_array(pattern), perm_type="column")
-    needs = pattern[:, column_of]
-    count, block_of = csgraph.connected_components(csr_array(needs), connection="strong")
-    before: dict[int, set[int]] = {block: set() for block in range(count)}
-    for row, other in zip(*np.nonzero(needs), strict=True):
-        if block_of[row] != block_of[other]:
-            before[block_of[row]].add(block_of[other])
-    members = [np.flatnonzero(block_of == block) for block in TopologicalSorter(before).static_order()]
-    return [(rows, column_of[rows]) for rows in members]
+def _triangular_blocks(pattern: Array) -> list[Array]:
+    """Group the pivots that depend on one another, and put the groups in the order of solution."""
+    reach = (pattern | np.eye(len(pattern), dtype=bool)).astype(np.float32)
+    for _ in range(len(pattern).bit_length()):
+        reach = np.minimum(reach @ reach, 1)
+    block_of = (reach * reach.T).argmax(axis=1)
+    leaders = sorted(set(block_of.tolist()), key=lambda row: reach[row].sum())
+    return [np.flatnonzero(block_of == leader) for leader in leaders]

@@ -41,6 +41,7 @@ class Presolved:
         movable = ~is_pinned(self.variables, problem.variables)
         self.discrete = np.flatnonzero(movable & self.variables["discrete"])
         self.continuous = np.flatnonzero(movable & ~self.variables["discrete"])
+        self.design = self.discrete[~self.variables["auxiliary"][self.discrete]]  # what the user sees of them
         self._eliminate, self._close_recycles = eliminate, close_recycles
 
     @cached_property

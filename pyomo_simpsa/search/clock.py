@@ -58,6 +58,30 @@ class Clock:
             raise KeyboardInterrupt
 
 
+@contextlib.contextmanager
+def unless_compiling() -> Iterator[None]:
+    """Leave the block quietly at the first kernel that is not in the cache."""
+    with contextlib.suppress(_NotCached), event.install_listener("numba:compile", _Refusal()):
+        yield
+
+
+class _NotCached(BaseException):
+    pass
+
+
+class _Refusal(event.Listener):
+    def on_start(self, happening: Any) -> None:
+        if _is_ours(happening):
+            raise _NotCached
+
+    def on_end(self, happening: Any) -> None:
+        """Nothing was started."""
+
+
+def _is_ours(happening: Any) -> bool:
+    return happening.data["dispatcher"].py_func.__module__.startswith("pyomo_simpsa")
+
+
 class _CompilationListener(event.Listener):
     announced = False
 
@@ -65,7 +89,7 @@ class _CompilationListener(event.Listener):
         self._clock, self._depth, self._began = clock, 0, 0.0
 
     def on_start(self, happening: Any) -> None:
-        if self._depth == 0 and happening.data["dispatcher"].py_func.__module__.startswith("pyomo_simpsa"):
+        if self._depth == 0 and _is_ours(happening):
             if not _CompilationListener.announced:
                 _CompilationListener.announced = True
                 print(_NOTICE, file=sys.stderr, flush=True)

@@ -14,19 +14,19 @@ from pyomo_simpsa.tape.program import Program, close_recycle
 from pyomo_simpsa.tape.values import run_tape
 
 INF = math.inf
-RUNNING, CONVERGED, TARGET, TIME, EVALUATIONS, INTERRUPTED, CALLBACK, UNBOUNDED, FAILED = range(9)
+RUNNING, CONVERGED, TARGET, TIME, EVALUATIONS, INTERRUPTED, CALLBACK, UNBOUNDED, INFEASIBLE, FAILED = range(10)
 POLL, INNER_SEARCH = -1, -2  # requests to the hook; any other is the node of a black box
 POLL_INTERVAL = 2e6  # nominal nanoseconds
 TRACE_COLUMNS = 5  # evaluations, best objective, objective, violation, temperature; then the design
 
 _OVERHEAD = 60.0
-_ENDLESS = 1e20
+ENDLESS = 1e20
 
 STATE = table(
     hook="i8", stop="i8", random="u8", watched="?",
     evaluations="i8", max_evaluations="i8", ranked="i8", undefined_objectives="i8",
     work="f8", next_poll="f8", pause="f8",
-    tolerance="f8", target="f8", penalty="i8", stiffness="f8", temperature="f8",
+    tolerance="f8", target="f8", abyss="f8", penalty="i8", stiffness="f8", temperature="f8",
     objective="f8", violation="f8", excess="f8",  # of the last point; excess is the weighted sum of violations
     champion_objective="f8", champion_violation="f8", champion_excess="f8", champion_merit="f8",
     best_objective="f8", admission="f8", next_trace="i8", trace_stride="i8", traced="i8",
@@ -165,7 +165,7 @@ def _admit(state: Record, pool: Array, design: Array, x: Array, merit: float) ->
         state.best_objective = state.objective
         state.next_poll = 0.0 if state.watched else state.next_poll
         if state.stop == RUNNING:
-            state.stop = TARGET if state.objective <= state.target else UNBOUNDED if state.objective < -_ENDLESS else 0
+            state.stop = TARGET if state.objective <= state.target else UNBOUNDED if state.objective < state.abyss else 0
 
 
 @step
@@ -205,7 +205,7 @@ def grow_regions(variables: Array, x: Array) -> bool:
     for j in range(len(variables)):
         variable = variables[j]
         width = variable.high - variable.low
-        if width > _ENDLESS:
+        if width > ENDLESS:
             continue
         if variable.low > variable.lower and x[j] <= variable.low + 0.02 * width:
             variable.low, grown = max(min(x[j], variable.low) - 2 * width, variable.lower), True

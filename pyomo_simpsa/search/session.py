@@ -34,7 +34,7 @@ class Session:
         self.presolved, self.problem, self.options, self.chain = presolved, presolved.problem, options, chain
         self.random = np.random.default_rng([options.seed, chain])
         self.variables = presolved.variables.copy()  # its regions grow
-        self.design = presolved.discrete[~self.variables["auxiliary"][presolved.discrete]]
+        self.design = presolved.design
         self.minima: list[Point] = []  # distinct local minima, which make the pool of a model with no design
         self.closest: Point | None = None  # the best champion so far, which matters while none is feasible
         self.clock = Clock(None)
@@ -54,6 +54,7 @@ class Session:
         state["max_evaluations"] = min(2**62, 2**62 if max_evaluations is None else max_evaluations)
         state["tolerance"] = 0.99 * options.feasibility_tolerance  # the model's own arithmetic may round otherwise
         state["target"] = -INF if options.target is None else self.problem.sense * options.target
+        state["abyss"] = -gate.ENDLESS if presolved.ranges.low[self.problem.objective] == -INF else -INF
         state["pause"] = state["admission"] = state["best_objective"] = INF
         state["champion_merit"] = state["champion_excess"] = INF
         state["stiffness"] = state["trace_stride"] = 1
@@ -84,7 +85,6 @@ class Session:
         self.clock, self.observer = clock, observer
         hook = _HOOK(self._answer)
         self.state["hook"] = ctypes.cast(hook, ctypes.c_void_p).value
-        self.state["watched"] = observer is not None and self.options.callback is not None
         try:
             self.poll()
             yield
@@ -152,6 +152,10 @@ class Session:
         return self.champion()
 
     @property
+    def best_merit(self) -> float:
+        return float(self._pool[0, 0])
+
+    @property
     def best(self) -> Point | None:
         merit, objective = self._pool[0, :2].tolist()
         return Point(self._pool[0, 2:].copy(), objective, merit) if merit < INF else None
@@ -159,24 +163,11 @@ class Session:
     def solutions(self) -> list[Point]:
         """The feasible points to report, best first."""
         designs = [Point(row[2:].copy(), float(row[1]), float(row[0])) for row in self._pool if row[0] < INF]
-        return self.distinct(designs + self.minima)
+        return distinct(designs + self.minima, self.presolved, self.options.pool_size)
 
     def keep_minimum(self, point: Point | None) -> None:
         if point is not None and point.is_feasible and self.options.pool_size > 1 and not len(self.design):
-            self.minima = self.distinct([*self.minima, point])
-
-    def distinct(self, points: list[Point]) -> list[Point]:
-        """The best `pool_size` points that differ in design or, if there is none, in position."""
-        compared = self.design if len(self.design) else self.presolved.continuous
-        regions = self.presolved.variables[compared]
-        reach = 0.5 if len(self.design) else _SAME_MINIMUM * (regions["high"] - regions["low"])
-        kept: list[Point] = []
-        places = np.zeros((min(len(points), self.options.pool_size), len(compared)))
-        for point in sorted(points, key=lambda point: point.merit):
-            if len(kept) < len(places) and (np.abs(places[: len(kept)] - point.x[compared]) > reach).any(axis=1).all():
-                places[len(kept)] = point.x[compared]
-                kept.append(point)
-        return kept
+            self.minima = distinct([*self.minima, point], self.presolved, self.options.pool_size)
 
     def trace(self) -> Array:
         return self._trace[: self.state["traced"]].copy()
@@ -232,3 +223,17 @@ class Session:
         except BaseException as error:  # nothing can be raised through compiled code
             self.error, self.state["stop"] = error, gate.FAILED
         return math.nan
+
+
+def distinct(points: list[Point], presolved: Presolved, count: int) -> list[Point]:
+    """The best `count` points that differ in design or, if there is none, in position."""
+    compared = presolved.design if len(presolved.design) else presolved.continuous
+    regions = presolved.variables[compared]
+    reach = 0.5 if len(presolved.design) else _SAME_MINIMUM * (regions["high"] - regions["low"])
+    kept: list[Point] = []
+    places = np.zeros((min(len(points), count), len(compared)))
+    for point in sorted(points, key=lambda point: point.merit):
+        if len(kept) < len(places) and (np.abs(places[: len(kept)] - point.x[compared]) > reach).any(axis=1).all():
+            places[len(kept)] = point.x[compared]
+            kept.append(point)
+    return kept

@@ -43,6 +43,11 @@ class BlackBox:
             value = self._memory[arguments] = self._call(arguments)
         return value
 
+    def take_tally(self) -> Tally:
+        """The calls since this was last asked."""
+        tally, self.tally = self.tally, Tally()
+        return tally
+
     @property
     def has_gradient(self) -> bool:
         return self._gradient is not None

@@ -64,7 +64,25 @@ def kernel(function: Function) -> Function:
             dispatcher.enable_caching()
         finally:
             numba.config.CACHE_DIR = previous
+        _load_without_compiler(dispatcher._cache)
     return dispatcher
+
+
+def _load_without_compiler(cache: Any) -> None:
+    """Before it reads its cache, Numba spends half a second setting up what only compiling and allocating need."""
+    load = cache.load_overload
+    cache.load_overload = lambda signature, context: load(signature, _Unrefreshed(context))
+
+
+class _Unrefreshed:
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def refresh(self) -> None:
+        """Numba does this itself before it compiles."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
 
 
 @intrinsic

@@ -29,9 +29,12 @@ class Verdict(NamedTuple):
         return self.worst <= tolerance and not math.isnan(self.objective)
 
 
-def verify(translation: Translation, values: list[float]) -> Verdict:
-    """A row's violation is measured relative to its limit, where the limit's size is above 1."""
-    evaluate = _Evaluator(translation, values)
+def verify(translation: Translation, values: list[float], calls: bool = True) -> Verdict:
+    """A row's violation is measured relative to its limit, where the limit's size is above 1.
+
+    Without `calls`, black boxes count as undefined.
+    """
+    evaluate = _Evaluator(translation, values, calls)
     found = [(domains.distance_from_domain(v, values[j]), v) for j, v in translation.variables.items()]
     found += misplaced_fixed_variables(translation)
     found += [(_violation(statement, evaluate), statement.component) for statement in translation.contents.statements]
@@ -69,8 +72,8 @@ def _violation(statement: Statement, evaluate: _Evaluator) -> float:
 class _Evaluator:
     """Like `pyomo.environ.value`, but at given values, with NaN for undefined, and down the taken branch alone."""
 
-    def __init__(self, translation: Translation, values: list[float]) -> None:
-        self._boxes = translation.boxes
+    def __init__(self, translation: Translation, values: list[float], calls: bool) -> None:
+        self._boxes, self._calls = translation.boxes, calls
         self._known: dict[int, Any] = {id(variable): values[j] for j, variable in translation.variables.items()}
         self._alive: list[Any] = []  # or an id in `_known` could be reused
 
@@ -110,6 +113,6 @@ class _Evaluator:
         if node.is_named_expression_type() or isinstance(node, numeric.Expr_ifExpression):
             return arguments[0]
         if isinstance(node, numeric.ExternalFunctionExpression):
-            undefined = any(isinstance(a, float) and math.isnan(a) for a in arguments)
+            undefined = not self._calls or any(isinstance(a, float) and math.isnan(a) for a in arguments)
             return math.nan if undefined else self._boxes[id(node._fcn)](tuple(arguments))
         return constant_result(node, arguments)

@@ -1,0 +1,144 @@
+"""Turn the chains' reports into an outcome: check each point on the user's model, and say what happened."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+from pyomo.core import BooleanVar, Constraint
+
+from pyomo_simpsa.errors import BlackBoxError
+from pyomo_simpsa.methods.finishing import multipliers_at
+from pyomo_simpsa.options import Options
+from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.results import History, Multipliers, Outcome, Solution, Stop
+from pyomo_simpsa.search import gate
+from pyomo_simpsa.search.chains import Team
+from pyomo_simpsa.search.clock import Clock
+from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.search.rounds import Report
+from pyomo_simpsa.search.session import Session, distinct
+from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.translate.model import Translation
+from pyomo_simpsa.translate.verify import Verdict, verify
+
+# When chains end differently, the first of these speaks for the whole search.
+_STOPS = {
+    gate.FAILED: Stop.FAILED, gate.UNBOUNDED: Stop.UNBOUNDED, gate.INFEASIBLE: Stop.PROVED_INFEASIBLE,
+    gate.TARGET: Stop.TARGET, gate.INTERRUPTED: Stop.INTERRUPTED, gate.CALLBACK: Stop.CALLBACK, gate.TIME: Stop.TIME,
+    gate.EVALUATIONS: Stop.EVALUATIONS, gate.CONVERGED: Stop.CONVERGED,
+}  # fmt: skip
+_ADVICE = {
+    Stop.TIME: "Allow more time.",
+    Stop.EVALUATIONS: "Allow more evaluations.",
+    Stop.CONVERGED: "Check those rows, tighten the bounds, or raise the option 'effort'.",
+}
+
+
+def conclude(
+    outcome: Outcome, translation: Translation, presolved: Presolved, options: Options, team: Team, reports: list[Report]
+) -> None:
+    stops = {team.stop, *(report.stop for report in reports)}
+    outcome.stop = next((stop for code, stop in _STOPS.items() if code in stops), Stop.CONVERGED)
+    outcome.error = team.error or next((report.error for report in reports if report.error is not None), None)
+    outcome.evaluations = sum(report.evaluations for report in reports)
+    points = distinct([point for report in reports for point in report.solutions], presolved, options.pool_size)
+    closest = min((r.closest for r in reports if r.closest is not None), key=lambda p: p.violation, default=None)
+    if outcome.stop is Stop.UNBOUNDED:
+        outcome.message = _unbounded(translation, points[0])
+    elif kept := _keep_feasible(outcome, translation, points, options.feasibility_tolerance):
+        outcome.multipliers = functools.cache(lambda k: _multipliers(translation, presolved, options, kept[k].x))
+        reason = outcome.stop.value
+        outcome.message = f"{reason[0].upper()}{reason[1:]}. The point is feasible; global optimality is not proven."
+    elif outcome.stop is Stop.PROVED_INFEASIBLE:
+        outcome.message = f"Presolve proved the model infeasible: its linear rows contradict each other.{_worst_rows(outcome, translation, closest)}"
+    else:
+        outcome.message = _nothing_feasible(outcome, translation, closest, reports)
+    if reports:
+        winner = min(reports, key=lambda report: report.solutions[0].merit if report.solutions else math.inf)
+        outcome.history = _history(winner, presolved)
+    _count_black_box_calls(outcome, translation, team)
+
+
+def _keep_feasible(outcome: Outcome, translation: Translation, points: list[Point], tolerance: float) -> list[Point]:
+    kept = []
+    for point in points:
+        values = translation.problem.decode(point.x + 0.0)  # no minus zero
+        verdict = verify(translation, values)
+        if verdict.is_feasible(tolerance):
+            variables = translation.variables.items()
+            pairs = [(v, bool(values[j]) if v.ctype is BooleanVar else values[j]) for j, v in variables]
+            kept.append((point, Solution(pairs, verdict.objective, verdict.worst)))
+    kept[1:] = sorted(kept[1:], key=lambda pair: pair[0].objective)
+    outcome.solutions = [solution for _, solution in kept]
+    outcome.violation = outcome.solutions[0].violation if kept else None
+    return [point for point, _ in kept]
+
+
+def _unbounded(translation: Translation, point: Point) -> str:
+    problem = translation.problem
+    name = problem.variable_names[int(np.abs(point.x).argmax())]
+    return (
+        f"The objective is unbounded: it reaches {problem.sense * point.objective:.3g} at a feasible point where "
+        f"'{name}' is {point.x[np.abs(point.x).argmax()]:.3g}. Add the missing bound or constraint."
+    )
+
+
+def _nothing_feasible(outcome: Outcome, translation: Translation, closest: Point | None, reports: list[Report]) -> str:
+    message = f"No feasible point was found before {outcome.stop.value}; presolve did not prove that there is none."
+    undefined = [name for name in (reports[0].undefined if reports else []) if all(name in r.undefined for r in reports)]
+    if undefined:
+        names = ", ".join(f"'{name}'" for name in undefined[:3])
+        return f"{message} Undefined at every point tried: {names}. Look for a logarithm, root or quotient out of range."
+    return f"{message}{_worst_rows(outcome, translation, closest)} {_ADVICE.get(outcome.stop, '')}".strip()
+
+
+def _worst_rows(outcome: Outcome, translation: Translation, closest: Point | None) -> str:
+    if closest is None:
+        return ""
+    # A cheap row may have ruled the point out, and then no black box may be called there.
+    verdict: Verdict = verify(translation, translation.problem.decode(closest.x), calls=not math.isnan(closest.objective))
+    violations = [(amount, row) for amount, row in verdict.violations if amount < math.inf] or verdict.violations
+    outcome.violation = violations[0][0] if violations else 0.0
+    listed = ", ".join(f"'{row.name}' by {amount:.3g}" for amount, row in violations[:3])
+    return f" The nearest point violates {listed}." if listed else ""
+
+
+def _count_black_box_calls(outcome: Outcome, translation: Translation, team: Team) -> None:
+    for box, tally in zip(translation.problem.black_boxes, team.tallies, strict=True):
+        tally.add(box.take_tally())
+        outcome.black_box_calls += tally.calls
+        outcome.black_box_failures += tally.failures
+        outcome.first_failure = outcome.first_failure or tally.first_failure
+        if 0 < tally.calls == tally.failures and not outcome.solutions and outcome.error is None:
+            outcome.error = BlackBoxError(f"All {tally.calls} calls of '{box.name}' failed. The first, {tally.first_failure}")
+            outcome.error.__cause__ = box.first_exception
+    if outcome.black_box_failures:
+        outcome.message += f" {outcome.black_box_failures} of {outcome.black_box_calls} black-box calls failed."
+
+
+def _history(report: Report, presolved: Presolved) -> History:
+    problem, trace = presolved.problem, np.where(np.isfinite(report.trace), report.trace, math.nan)
+    design = {}
+    for j, column in zip(presolved.design.tolist(), trace[:, gate.TRACE_COLUMNS :].T, strict=False):
+        encoding = problem.encodings.get(j)
+        design[problem.variable_names[j]] = column if encoding is None else np.array(list(map(encoding.decode, column)))
+    evaluations, best, objective, violation, temperature = trace[:, : gate.TRACE_COLUMNS].T
+    return History(evaluations, problem.sense * best, problem.sense * objective, violation, temperature, design)
+
+
+def _multipliers(translation: Translation, presolved: Presolved, options: Options, x: Array) -> Multipliers | None:
+    if translation.problem.calls or options.refinement is False:
+        return None
+    session = Session(presolved, dataclasses.replace(options, target=None), 0, None)
+    with session.connected(Clock(None)), np.errstate(all="ignore"):
+        found = multipliers_at(session, x)
+    if found is None:
+        return None
+    duals, reduced_costs = ((translation.problem.sense * values + 0.0).tolist() for values in found)
+    return Multipliers(
+        [(row, dual) for row, dual in zip(translation.row_sources, duals, strict=True) if row.ctype is Constraint],
+        [(variable, reduced_costs[j]) for j, variable in translation.variables.items() if variable.ctype is not BooleanVar],
+    )

@@ -1,0 +1,191 @@
+"""The solver as `pyomo.environ.SolverFactory` and the `pyomo solve` command know it.
+
+Pyomo's stock wrapper rejects `logfile` and `warmstart`, lets options leak from one call into the next, and gives
+an infeasible result a status that cannot be loaded. So this class stands on its own.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import math
+import shlex
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from pyomo.common.collections import Bunch
+from pyomo.common.enums import SolverAPIVersion
+from pyomo.core import SymbolMap, maximize, minimize
+from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt.results.solution import Solution
+
+from pyomo_simpsa.errors import OptionError
+from pyomo_simpsa.options import SECONDS, Options, convert, parse
+from pyomo_simpsa.plugin import startup
+from pyomo_simpsa.plugin.loader import Loader, import_suffixes
+from pyomo_simpsa.plugin.solver import VERSION
+from pyomo_simpsa.report.log import Log
+from pyomo_simpsa.results import Outcome, Stop
+
+# Pyomo's tools pass these to every solver. They concern files and executables, of which this one has none.
+_WITHOUT_EFFECT = (
+    "keepfiles", "solnfile", "solver_io", "executable", "validate", "file_determinism", "io_options", "report_timing",
+    "symbolic_solver_labels", "export_defined_variables", "skip_trivial_constraints", "output_fixed_variable_bounds",
+    "warmstart_file", "save_results", "writer_config", "raise_exception_on_nonoptimal_result", "type", "doc",
+)  # fmt: skip
+_CONDITIONS = {
+    Stop.CONVERGED: TerminationCondition.locallyOptimal,
+    Stop.TARGET: TerminationCondition.minFunctionValue,
+    Stop.TIME: TerminationCondition.maxTimeLimit,
+    Stop.EVALUATIONS: TerminationCondition.maxIterations,
+    Stop.INTERRUPTED: TerminationCondition.userInterrupt,
+    Stop.CALLBACK: TerminationCondition.userInterrupt,
+    Stop.UNBOUNDED: TerminationCondition.unbounded,
+    Stop.FAILED: TerminationCondition.internalSolverError,
+}
+
+_logger = logging.getLogger("pyomo_simpsa")
+
+
+class LegacyMSimpsa:
+    name = "msimpsa"
+
+    def __init__(self, **keywords: Any) -> None:
+        self.name = keywords.pop("name", self.name)
+        self.options = Bunch()
+        self.set_options(_gather(keywords))
+        startup.pipeline()
+
+    def solve(
+        self,
+        model: Any,
+        *,
+        tee: bool = False,
+        load_solutions: bool = True,
+        logfile: str | None = None,
+        warmstart: bool = True,
+        suffixes: list[str] | None = None,
+        **keywords: Any,
+    ) -> SolverResults:
+        """Other keywords are `timelimit`, `options`, `options_string`, or single options. They hold for this call."""
+        settings = _gather({"options": self.options}) | _gather(keywords)
+        limit = settings.pop("timelimit", None)
+        limit, options = None if limit is None else convert("timelimit", SECONDS, limit), parse(Options, settings)
+        with contextlib.ExitStack() as files:
+            streams = [sys.stdout] * bool(tee)
+            if logfile is not None:
+                streams.append(files.enter_context(open(logfile, "w", encoding="utf-8", errors="backslashreplace")))
+            outcome = startup.pipeline().solve(model, options, limit, Log(streams, bool(tee)), warmstart is not False)
+        results = self._results(model, outcome)
+        StaleFlagManager.mark_all_as_stale()
+        if outcome.solutions:
+            wanted = {*(suffixes or ()), *(suffix.local_name for suffix in import_suffixes(model))}
+            _deliver(model, outcome, results, load_solutions, wanted)
+        elif outcome.error is None:
+            _logger.warning("%s", outcome.message)
+        if outcome.error is not None:
+            raise outcome.error
+        return results
+
+    def _results(self, model: Any, outcome: Outcome) -> SolverResults:
+        results, figures = SolverResults(), outcome.figures()
+        solver, problem = results.solver, results.problem
+        solver.name, solver.status = self.name, SolverStatus.ok if outcome.solutions else SolverStatus.warning
+        explained = outcome.solutions or outcome.stop in (Stop.UNBOUNDED, Stop.INTERRUPTED)
+        solver.termination_condition = _CONDITIONS[outcome.stop] if explained else TerminationCondition.infeasible
+        solver.termination_message = outcome.message
+        solver.time = solver.wallclock_time = solver.user_time = outcome.seconds
+        for name, value in figures.items():
+            setattr(solver, name, value)
+        maximises = outcome.objective is not None and outcome.objective.sense == maximize
+        problem.name, problem.sense = model.name, maximize if maximises else minimize
+        problem.number_of_variables, problem.number_of_constraints = outcome.variable_count, outcome.row_count
+        problem.number_of_objectives = int(outcome.objective is not None)
+        problem.lower_bound, problem.upper_bound = -math.inf, math.inf
+        if figures["objective"] is not None:
+            setattr(problem, "lower_bound" if maximises else "upper_bound", figures["objective"])
+        vars(results).update(history=outcome.history, _smap=None, _smap_id=None)  # kept out of the printed results
+        return results
+
+    def set_options(self, options: Any) -> None:
+        for name, value in _gather({"options": options}).items():
+            self.options[name] = value
+
+    def available(self, exception_flag: bool = True) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+    def has_capability(self, capability: str) -> bool:
+        return capability in ("linear", "integer", "quadratic_objective", "quadratic_constraint", "sos1", "sos2")
+
+    def default_variable_value(self) -> None:
+        return None
+
+    def version(self) -> tuple[int, ...]:
+        return VERSION
+
+    @classmethod
+    def api_version(cls) -> SolverAPIVersion:
+        return SolverAPIVersion.V1
+
+    def config_block(self, init: bool = False) -> Any:
+        from pyomo.scripting.solve_config import default_config_block
+
+        return default_config_block(self, init)[0]
+
+    def __enter__(self) -> LegacyMSimpsa:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        """There is nothing to release."""
+
+
+def _gather(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """One dict of settings from all the ways in which Pyomo lets them be given."""
+    loose = {name: value for name, value in keywords.items() if name not in _WITHOUT_EFFECT}
+    settings: dict[str, Any] = {}
+    for group in (loose.pop("options", None), loose.pop("solver_options", None), loose.pop("options_string", None), loose):
+        pairs = _parse_string(group) if isinstance(group, str) else dict((group or {}).items())
+        settings |= {"timelimit" if name == "time_limit" else name: v for name, v in pairs.items() if v is not None}
+    return settings
+
+
+def _parse_string(text: str) -> dict[str, str]:
+    lexer = shlex.shlex(text, posix=True)
+    lexer.whitespace_split, lexer.escape, lexer.commenters = True, "", ""  # backslashes belong to Windows paths
+    try:
+        return dict(word.split("=", 1) for word in lexer)
+    except ValueError:
+        raise OptionError(f"The options string {text!r} must be made of name=value pairs.") from None
+
+
+def _deliver(model: Any, outcome: Outcome, results: SolverResults, load: bool, suffixes: set[str]) -> None:
+    if load and not hasattr(model, "solutions"):  # a Block
+        Loader(model, outcome).load_solution()
+        return
+    symbols = SymbolMap((lambda component: f"s{id(component)}") if load else (lambda component: component.name))
+    for k, found in enumerate(outcome.solutions):
+        solution = Solution()
+        solution.status = SolutionStatus.locallyOptimal if outcome.stop is Stop.CONVERGED else SolutionStatus.feasible
+        solution._cuid = False
+        for variable, value in found.values:
+            solution.variable[symbols.getSymbol(variable)] = {"Value": value}
+        if outcome.objective is not None:
+            solution.objective[symbols.getSymbol(outcome.objective)] = {"Value": found.objective}
+        multipliers = outcome.multipliers(k) if suffixes & {"dual", "rc"} else None
+        for row, dual in multipliers.duals if multipliers and "dual" in suffixes else ():
+            solution.constraint[symbols.getSymbol(row)] = {"Dual": dual}
+        for variable, cost in multipliers.reduced_costs if multipliers and "rc" in suffixes else ():
+            solution.variable[symbols.getSymbol(variable)]["Rc"] = cost
+        results.solution.insert(solution)
+    vars(results)["_smap"] = symbols
+    if load:
+        model.solutions.load_from(results)
+        results.solution.clear()

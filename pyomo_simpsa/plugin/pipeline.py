@@ -1,0 +1,103 @@
+"""The way a model travels: translate, presolve, search, verify. The model is read here and never changed."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+import math
+from typing import Any
+
+import numpy as np
+
+from pyomo_simpsa.methods.registry import check_options, load_kernels, make_chain
+from pyomo_simpsa.options import Options
+from pyomo_simpsa.plugin.conclusion import conclude
+from pyomo_simpsa.plugin.watching import Watcher
+from pyomo_simpsa.presolve.bounds import Infeasible
+from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.report.log import Log
+from pyomo_simpsa.results import Outcome, Stop
+from pyomo_simpsa.search.chains import Team
+from pyomo_simpsa.search.clock import Clock, unless_compiling
+from pyomo_simpsa.search.session import Session
+from pyomo_simpsa.search.workers import GivenExecutor, LocalWorkers
+from pyomo_simpsa.translate.model import Translation, translate
+from pyomo_simpsa.translate.verify import misplaced_fixed_variables
+
+_logger = logging.getLogger("pyomo_simpsa")
+
+
+def load_cached_kernels() -> None:
+    with unless_compiling():
+        load_kernels()
+
+
+def solve(model: Any, options: Options, time_limit: float | None, log: Log, warm_start: bool = True) -> Outcome:
+    clock = Clock(time_limit)
+    check_options(options)
+    translation = translate(model)
+    problem = translation.problem
+    for warning in translation.warnings:
+        _logger.warning("%s", warning)
+    if not warm_start:
+        problem.start[:] = math.nan
+    outcome = Outcome(Stop.CONVERGED, options.seed, translation.contents.objective, len(translation.variables), len(problem.rows))
+    log.heading(model.name, _summary(translation, options))
+    with clock.excusing_compilation(), np.errstate(all="ignore"):
+        load_kernels()
+        try:
+            _search(translation, presolve(translation, options), options, clock, log, outcome)
+        except Infeasible as proof:
+            outcome.stop, outcome.message = Stop.PROVED_INFEASIBLE, f"Presolve proved the model infeasible: {proof}."
+    outcome.message = " ".join([outcome.message, *translation.warnings])
+    outcome.seconds = clock.elapsed
+    log.outcome(outcome)
+    return outcome
+
+
+def presolve(translation: Translation, options: Options) -> Presolved:
+    tolerance = options.feasibility_tolerance
+    for distance, variable in misplaced_fixed_variables(translation):
+        if distance > tolerance:
+            raise Infeasible(f"variable '{variable.name}' is fixed at {variable.value}, outside its bounds or domain")
+    eliminate = options.is_on("elimination")
+    return Presolved(translation.problem, tolerance, eliminate, eliminate and options.is_on("recycles"))
+
+
+def _search(translation: Translation, presolved: Presolved, options: Options, clock: Clock, log: Log, outcome: Outcome) -> None:
+    count = min(options.chains or options.threads, options.max_evaluations or 2**62)
+    portable = dataclasses.replace(options, executor=None, callback=None)
+    sessions = [Session(presolved, portable, k, _share_of(options.max_evaluations, k, count)) for k in range(count)]
+    for session in sessions:
+        session.state["watched"] = options.callback is not None
+    workers = LocalWorkers(min(options.threads, count) - 1, load_kernels) if options.executor is None else GivenExecutor(options.executor)
+    watcher = Watcher(translation, presolved, options, clock, log)
+    starts = watcher.resume()
+    team = Team([make_chain(session) for session in sessions], workers, clock, watcher)
+    with clock.catching_interrupts():
+        try:
+            reports = team.run(starts)
+        finally:
+            watcher.close()
+        watcher.save([point for report in reports for point in report.solutions])
+        conclude(outcome, translation, presolved, portable, team, reports)
+
+
+def _share_of(total: int | None, chain: int, count: int) -> int | None:
+    return None if total is None else total // count + (chain < total % count)
+
+
+def _summary(translation: Translation, options: Options) -> dict[str, str]:
+    problem = translation.problem
+    variables, rows = problem.variables[~problem.variables["auxiliary"]], problem.rows
+    binary = np.count_nonzero(variables["discrete"] & (variables["lower"] >= 0) & (variables["upper"] <= 1))
+    integer = np.count_nonzero(variables["discrete"]) - binary
+    equalities = np.count_nonzero(rows["lower"] == rows["upper"])
+    goal = "minimise" if problem.sense > 0 else "maximise"
+    return {
+        "variables": f"{len(variables) - binary - integer} continuous, {binary} binary, {integer} integer",
+        "rows": f"{equalities} equalities, {len(rows) - equalities} inequalities",
+        "objective": "none" if problem.objective_name is None else f"{goal} {problem.objective_name}",
+        **({"black boxes": ", ".join(box.name for box in problem.black_boxes)} if problem.calls else {}),
+        "method": f"{options.method}, preset {options.preset}, seed {options.seed}",
+    }

@@ -1,0 +1,100 @@
+"""The solver as `pyomo.contrib.solver` knows it."""
+
+from __future__ import annotations
+
+import datetime
+import io
+import math
+from typing import Any
+
+from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.config import SolverConfig
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
+from pyomo.core import maximize
+from pyomo.core.staleflag import StaleFlagManager
+
+from pyomo_simpsa._version import __version__
+from pyomo_simpsa.options import Options, parse
+from pyomo_simpsa.plugin import startup
+from pyomo_simpsa.plugin.loader import Loader
+from pyomo_simpsa.report.log import Log
+from pyomo_simpsa.results import Outcome, Stop
+
+VERSION = tuple(map(int, __version__.split(".")))
+_CONDITIONS = {
+    Stop.CONVERGED: TerminationCondition.convergenceCriteriaSatisfied,
+    Stop.TARGET: TerminationCondition.objectiveLimit,
+    Stop.TIME: TerminationCondition.maxTimeLimit,
+    Stop.EVALUATIONS: TerminationCondition.iterationLimit,
+    Stop.INTERRUPTED: TerminationCondition.interrupted,
+    Stop.CALLBACK: TerminationCondition.interrupted,
+    Stop.UNBOUNDED: TerminationCondition.unbounded,
+    Stop.FAILED: TerminationCondition.error,
+    Stop.PROVED_INFEASIBLE: TerminationCondition.provenInfeasible,
+}
+
+
+class MSimpsa(SolverBase):
+    """Options go in `solver_options`, or straight into the keywords of `solve`."""
+
+    CONFIG = SolverConfig()
+
+    def __init__(self, **keywords: Any) -> None:
+        settings, options = _split(self.CONFIG, keywords, "name")
+        super().__init__(**settings)
+        self.config.solver_options.set_value(options)
+        startup.pipeline()
+
+    def available(self) -> Availability:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return VERSION
+
+    def solve(self, model: Any, **keywords: Any) -> Results:
+        started = datetime.datetime.now(datetime.timezone.utc)
+        settings, given = _split(self.config, keywords)
+        config = self.config(value=settings, preserve_implicit=True)
+        options = parse(Options, {"threads": config.threads or None} | self.config.solver_options.value() | given)
+        text = io.StringIO()
+        outcome = startup.pipeline().solve(model, options, config.time_limit, Log([text, *config.tee], bool(config.tee)))
+        results = self._results(model, outcome)
+        results.solver_config, results.solver_log = config, text.getvalue()
+        results.timing_info.start_timestamp = started
+
+        StaleFlagManager.mark_all_as_stale()
+        if config.load_solutions and outcome.solutions:  # before any exception, so that the best point is not lost
+            results.solution_loader.load_solution()
+        if outcome.error is not None:
+            raise outcome.error
+        ended_as_asked = outcome.solutions and outcome.stop in (Stop.CONVERGED, Stop.TARGET, Stop.CALLBACK)
+        if config.raise_exception_on_nonoptimal_result and not ended_as_asked:
+            raise NoOptimalSolutionError(f"{outcome.message} Set raise_exception_on_nonoptimal_result=False to go on.")
+        if config.load_solutions and not outcome.solutions:
+            raise NoFeasibleSolutionError(f"{outcome.message} Set load_solutions=False to get the results.")
+        return results
+
+    def _results(self, model: Any, outcome: Outcome) -> Results:
+        results, figures = Results(), outcome.figures()
+        results.solution_loader = Loader(model, outcome)
+        results.termination_condition = _CONDITIONS[outcome.stop]
+        if outcome.solutions:
+            results.solution_status = SolutionStatus.optimal if outcome.stop is Stop.CONVERGED else SolutionStatus.feasible
+        elif outcome.stop is Stop.CONVERGED:
+            results.termination_condition = TerminationCondition.locallyInfeasible
+        results.incumbent_objective = figures["objective"]
+        if outcome.objective is not None:
+            results.objective_bound = math.inf if outcome.objective.sense == maximize else -math.inf
+        results.solver_name, results.solver_version = self.name, VERSION
+        results.timing_info.wall_time = outcome.seconds
+        for name, value in (figures | {"history": outcome.history}).items():
+            results.extra_info[name] = value
+        return results
+
+
+def _split(config: Any, keywords: dict[str, Any], *more: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Separate Pyomo's own settings from this solver's options."""
+    settings = {name: value for name, value in keywords.items() if name in config or name in more}
+    options = {name: value for name, value in keywords.items() if name not in settings}
+    return settings, dict(settings.pop("solver_options", None) or {}) | options

@@ -1,0 +1,103 @@
+"""Everything that follows a search while it runs: the log, the progress bar, the callback and the checkpoint."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable
+
+from pyomo_simpsa.errors import CheckpointError
+from pyomo_simpsa.options import Options
+from pyomo_simpsa.report.log import Log
+from pyomo_simpsa.report.progress import ProgressBar
+from pyomo_simpsa.results import NewBest
+from pyomo_simpsa.search.checkpoint import Checkpoint, Saved
+from pyomo_simpsa.search.clock import Clock
+from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.search.session import distinct
+from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.translate.model import Translation
+from pyomo_simpsa.translate.verify import verify
+
+_DISPLAY_INTERVAL, _SAVE_INTERVAL = 0.1, 0.25  # seconds
+
+_logger = logging.getLogger("pyomo_simpsa")
+
+
+class Watcher:
+    def __init__(self, translation: Translation, presolved: Presolved, options: Options, clock: Clock, log: Log) -> None:
+        self._translation, self._problem, self._presolved = translation, translation.problem, presolved
+        self._options, self._clock, self._log = options, clock, log
+        self._bar = ProgressBar(clock.limit, options.progress and not log.is_shown)
+        self._checkpoint = None if options.checkpoint is None else self._open_checkpoint(options.checkpoint)
+        self._called_merit = self._saved_merit = math.inf
+        self._next_display = self._next_save = 0.0
+
+    def resume(self) -> list[Array]:
+        """The checkpoint's points, once they are seen to be solutions of this model."""
+        checkpoint = self._checkpoint
+        if checkpoint is None:
+            return []
+        saved, starts = checkpoint.read(), []
+        for objective, by_name in saved:
+            values = [math.nan] * len(self._problem.variables)
+            for j, variable in self._translation.variables.items():
+                values[j] = float(by_name[variable.name])
+            verdict = verify(self._translation, values)
+            if not verdict.is_feasible(1e3 * self._options.feasibility_tolerance):
+                culprit = verdict.violations[0][1].name if verdict.violations else self._problem.objective_name
+                raise checkpoint.refusal(f"is from another model, or other data: its solution violates '{culprit}'")
+            if not math.isclose(verdict.objective, objective, rel_tol=1e-4, abs_tol=1e-6):
+                cause = f"its solution's objective is {verdict.objective:.8g} here, not {objective:.8g}"
+                raise checkpoint.refusal(f"is from another model, or other data: {cause}")
+            starts.append(self._problem.encode(values))
+        checkpoint.write(saved)  # a folder that cannot be written should fail now, not after an hour
+        self._saved_merit = self._problem.sense * saved[0].objective if saved else math.inf
+        return starts
+
+    def __call__(self, points: Callable[[], list[Point]], merit: float, evaluations: int) -> bool:
+        """See `search.chains.Monitor`."""
+        now = self._clock.elapsed
+        if now >= self._next_display:
+            self._next_display = now + _DISPLAY_INTERVAL
+            self.display(points(), evaluations)
+        if self._checkpoint is not None and merit < self._saved_merit and now >= self._next_save:
+            self._next_save = now + _SAVE_INTERVAL
+            self.save(points())
+        if self._options.callback is None or merit >= self._called_merit:
+            return False
+        self._called_merit, values = merit, self._problem.decode(points()[0].x)
+        verdict = verify(self._translation, values)
+        if not verdict.is_feasible(self._options.feasibility_tolerance):
+            return False
+        answer = self._options.callback(NewBest(verdict.objective, self._by_name(values), evaluations, now))
+        return bool(answer)
+
+    def display(self, points: list[Point], evaluations: int) -> None:
+        best = points[0] if points else None
+        objective = self._problem.sense * best.objective if best is not None and best.is_feasible else None
+        if best is not None:
+            self._log.progress(self._clock.elapsed, evaluations, objective, best.violation)
+        self._bar.update(self._clock.elapsed, objective, math.inf if best is None else best.violation)
+
+    def save(self, points: list[Point]) -> None:
+        feasible = distinct([point for point in points if point.is_feasible], self._presolved, self._options.pool_size)
+        if self._checkpoint is None or not feasible or feasible[0].merit > self._saved_merit + 1e-6 * abs(self._saved_merit):
+            return
+        self._saved_merit, problem = feasible[0].merit, self._problem
+        try:
+            self._checkpoint.write([Saved(problem.sense * p.objective, self._by_name(problem.decode(p.x))) for p in feasible])
+        except CheckpointError as error:
+            _logger.warning("%s", error)
+
+    def close(self) -> None:
+        self._bar.close()
+
+    def _by_name(self, values: list[float]) -> dict[str, float]:
+        return {variable.name: values[j] for j, variable in self._translation.variables.items()}
+
+    def _open_checkpoint(self, path: str) -> Checkpoint:
+        variables = [variable.name for variable in self._translation.variables.values()]
+        constraints = [statement.component.name for statement in self._translation.contents.statements]
+        return Checkpoint(path, variables, constraints, "minimize" if self._problem.sense > 0 else "maximize")

@@ -1,0 +1,45 @@
+"""The text that `tee` and `logfile` show: a model summary, a progress table and the outcome."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TextIO
+
+from pyomo_simpsa._version import __version__
+from pyomo_simpsa.results import Outcome
+
+_QUIET_SECONDS = 5.0  # the longest that the table stays silent
+
+
+class Log:
+    def __init__(self, streams: Sequence[TextIO], is_shown: bool) -> None:
+        self._streams, self.is_shown = streams, is_shown
+        self._last_line: tuple[float, str] | None = None
+
+    def heading(self, model: str, summary: dict[str, str]) -> None:
+        self._write(f"pyomo-simpsa {__version__}: model {model}", *(f"  {name:<12} {text}" for name, text in summary.items()))
+
+    def progress(self, seconds: float, evaluations: int, objective: float | None, violation: float) -> None:
+        state = f"{'infeasible' if objective is None else format(objective, '.8g'):>16} {violation:>10.1e}"
+        if self._last_line is None:
+            self._write("", f"{'seconds':>9} {'evaluations':>12} {'objective':>16} {'violation':>10}")
+        elif state == self._last_line[1] and seconds < self._last_line[0] + _QUIET_SECONDS:
+            return
+        self._last_line = seconds, state
+        self._write(f"{seconds:>9.2f} {evaluations:>12,} {state}")
+
+    def outcome(self, outcome: Outcome) -> None:
+        if outcome.violation is not None:
+            self._last_line = self._last_line and (-math.inf, "")
+            objective = outcome.solutions[0].objective if outcome.solutions else None
+            self.progress(outcome.seconds, outcome.evaluations, objective, outcome.violation)
+        self._write("", outcome.message)
+
+    def _write(self, *lines: str) -> None:
+        # A component's name may hold anything, and must neither forge a line nor fail on a narrow console.
+        text = "".join("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line) + "\n" for line in lines)
+        for stream in self._streams:
+            encoding = getattr(stream, "encoding", None) or "utf-8"
+            stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+            stream.flush()

@@ -1,0 +1,95 @@
+"""What a solve produced, free of both Pyomo's result formats."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from numpy import ndarray
+
+
+class Stop(enum.Enum):
+    """Why the search ended. The values are the words that the result's message uses."""
+
+    CONVERGED = "the search converged"
+    TARGET = "the target was reached"
+    TIME = "the time limit was reached"
+    EVALUATIONS = "the evaluation limit was reached"
+    INTERRUPTED = "the search was interrupted"
+    CALLBACK = "the callback stopped the search"
+    UNBOUNDED = "the objective is unbounded"
+    FAILED = "an error ended the search"
+    PROVED_INFEASIBLE = "presolve proved the model infeasible"
+
+
+@dataclass(frozen=True)
+class NewBest:
+    """What the `callback` option is called with."""
+
+    objective: float
+    values: dict[str, float]  # by variable name
+    evaluations: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class History:
+    """Evenly spaced samples of the winning chain. NaN marks what did not exist at the time."""
+
+    evaluations: ndarray
+    best_objective: ndarray
+    objective: ndarray
+    violation: ndarray
+    temperature: ndarray
+    design: dict[str, ndarray]  # the first twelve discrete variables, by name
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A point that was found feasible on the user's model."""
+
+    values: list[tuple[Any, float]]  # by Pyomo variable
+    objective: float
+    violation: float
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    duals: list[tuple[Any, float]]  # by Pyomo constraint
+    reduced_costs: list[tuple[Any, float]]
+
+
+@dataclass
+class Outcome:
+    stop: Stop
+    seed: int
+    objective: Any  # the Pyomo component, or None
+    variable_count: int
+    row_count: int
+    message: str = ""
+    solutions: list[Solution] = field(default_factory=list)
+    violation: float | None = None  # at the best point, or at the nearest to feasible
+    evaluations: int = 0
+    seconds: float = 0.0
+    black_box_calls: int = 0
+    black_box_failures: int = 0
+    first_failure: str | None = None
+    history: History | None = None
+    multipliers: Callable[[int], Multipliers | None] = lambda solution: None  # computed only on demand
+    error: BaseException | None = None  # to be raised once the best point is safe
+
+    def figures(self) -> dict[str, Any]:
+        """The extra results that both solver interfaces carry."""
+        return {
+            "message": self.message,
+            "objective": self.solutions[0].objective if self.solutions and self.objective is not None else None,
+            "max_violation": self.violation,
+            "evaluations": self.evaluations,
+            "seed": self.seed,
+            "black_box_calls": self.black_box_calls,
+            "black_box_failures": self.black_box_failures,
+            "first_failure": self.first_failure,
+        }

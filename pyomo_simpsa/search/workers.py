@@ -1,0 +1,66 @@
+"""Where rounds run other than in this process: the user's executor, or local processes started when they pay."""
+
+from __future__ import annotations
+
+import signal
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+_WORTH_STARTING = 0.2  # seconds into a solve
+
+
+class GivenExecutor:
+    """Takes every round that is ready. It belongs to the user, so it is never shut down."""
+
+    works_here = False
+
+    def __init__(self, executor: Any) -> None:
+        self._executor = executor
+
+    def has_room(self, busy: int, elapsed: float) -> bool:
+        return True
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        return self._executor.submit(function, *arguments)
+
+    def recover(self) -> None:
+        """A cluster replaces its own workers."""
+
+    def close(self) -> None:
+        """Leave the executor to its owner."""
+
+
+class LocalWorkers:
+    """Processes beside this one, which also runs rounds. Loky needs no main guard, and never forks."""
+
+    works_here = True
+
+    def __init__(self, count: int, warm_up: Callable[[], None]) -> None:
+        self._count, self._warm_up = count, warm_up
+        self._executor: Any = None
+        self._started: Future[Any] | None = None
+
+    def has_room(self, busy: int, elapsed: float) -> bool:
+        if self._executor is None and self._count and elapsed > _WORTH_STARTING:
+            from loky import ProcessPoolExecutor
+
+            threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+            self._executor = ProcessPoolExecutor(
+                self._count, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN), env=threads
+            )
+            self._started = self._executor.submit(self._warm_up)
+        # Until a worker has loaded the kernels, this process would finish a round sooner.
+        return self._started is not None and self._started.done() and busy < self._count
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        return self._executor.submit(function, *arguments)
+
+    def recover(self) -> None:
+        """One dead worker breaks the whole pool, so the next round starts another."""
+        self.close()
+
+    def close(self) -> None:
+        if self._executor is not None:
+            self._executor.shutdown(wait=True, kill_workers=True)
+        self._executor = self._started = None
