@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from pyomo_simpsa.local.muting import muted
 from pyomo_simpsa.local.subproblem import Abandoned, Solution, Subproblem, X
 from pyomo_simpsa.tape.jit import Array
 
@@ -17,10 +20,17 @@ LARGEST_ACTIVE_SET_PROBLEM = 600  # variables; beyond this, one QP can take long
 @functools.cache
 def library() -> Any:
     """The unopy module, or None where it is not installed."""
+    # Read once, as the Fortran library loads. Buffered, its output would escape `muted` and appear at exit.
+    setting = "GFORTRAN_UNBUFFERED_PRECONNECTED"
+    was_set = setting in os.environ
+    os.environ.setdefault(setting, "y")
     try:
         import unopy
     except ImportError:
         return None
+    finally:
+        if not was_set:
+            del os.environ[setting]
     return unopy
 
 
@@ -40,7 +50,8 @@ def solve(problem: Subproblem, iterations: int, tolerance: float) -> Solution:
         with contextlib.suppress(KeyError):  # Uno renames its options now and then, and all of these have defaults
             solver.set_option(name, value)
     try:
-        result = solver.optimize(_model(unopy, problem))
+        with muted() as audible:
+            result = solver.optimize(_model(unopy, problem, audible))
     except (Abandoned, RuntimeError, ValueError):
         return problem.solution(problem.start, None, False, problem.evaluations)
     z = np.array(result.primal_solution)[: len(problem.free)]
@@ -51,22 +62,26 @@ def solve(problem: Subproblem, iterations: int, tolerance: float) -> Solution:
     return problem.solution(z, multipliers, converged, result.number_subproblems_solved)
 
 
-def _model(unopy: Any, problem: Subproblem) -> Any:
+def _model(unopy: Any, problem: Subproblem, audible: Callable[..., Any]) -> Any:
+    @audible
     def gradient(z: Array, out: Array) -> None:
         out[:] = _finite(problem.gradient(z))
 
+    @audible
     def constraints(z: Array, out: Array) -> None:
         out[:] = problem.constraints(z)
 
+    @audible
     def jacobian(z: Array, out: Array) -> None:
         out[:] = _finite(problem.jacobian(z))
 
+    @audible
     def hessian(z: Array, objective_weight: float, multipliers: Array, out: Array) -> None:
         out[:] = _finite(problem.hessian(z, objective_weight, multipliers))
 
     lower, upper = problem.bounds
     model = unopy.Model(unopy.PROBLEM_NONLINEAR, len(lower), lower.tolist(), upper.tolist(), unopy.ZERO_BASED_INDEXING)
-    model.set_objective(unopy.MINIMIZE, problem.objective, gradient)
+    model.set_objective(unopy.MINIMIZE, audible(problem.objective), gradient)
     if len(problem.rows):
         rows, columns = problem.jacobian_rows.tolist(), problem.jacobian_columns.tolist()
         limits = (limit.tolist() for limit in problem.limits)

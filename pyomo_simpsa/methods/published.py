@@ -165,16 +165,18 @@ class PublishedChain:
         return min((self._refine(point) or point for point in points), key=lambda point: point.rank, default=None)
 
     def _settle(self, space: Space) -> Point | None:
-        """Equations 6 and 7 are not exact, so the search can end outside. Quench under a stiffer and stiffer penalty."""
-        session = self.session
+        """Equations 6 and 7 are not exact, so the search can end outside. Quench under ever stiffer exact penalties."""
+        session, state = self.session, self.session.state
         session.begin_step()
+        gate.evaluate(session.run(), space.x)
+        penalty, size = state["penalty"], 1 + abs(np.nan_to_num(state["objective"]))
         for stiffness in 10.0 ** np.arange(7):
-            session.state["stiffness"] = stiffness
+            state["penalty"], state["stiffness"] = penalties.WEIGHTED, stiffness * size
             space.x[space.free] = quench(session.run(), space, 0.01, 1e-10)
             gate.evaluate(session.run(), space.x)
-            if stiffness > 1 and session.state["violation"] <= 0.01 * session.state["tolerance"]:
+            if stiffness > 1 and state["violation"] <= 0.01 * state["tolerance"]:
                 break
-        session.state["stiffness"] = 1.0
+        state["penalty"], state["stiffness"] = penalty, 1.0
         return session.champion()
 
     def _refine(self, point: Point | None) -> Point | None:

@@ -19,7 +19,7 @@ from pyomo.common.enums import SolverAPIVersion
 from pyomo.core import SymbolMap, maximize, minimize
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
-from pyomo.opt.results.solution import Solution
+from pyomo.opt.results.solution import Solution, SolutionSet
 
 from pyomo_simpsa.errors import OptionError
 from pyomo_simpsa.options import SECONDS, Options, convert, parse
@@ -147,6 +147,13 @@ class LegacyMSimpsa:
         """There is nothing to release."""
 
 
+class _BestFirst(SolutionSet):
+    """`load_from` asks for solution(0), (1), ..., but Pyomo's own set counts from 1, and so would put the worst first."""
+
+    def __call__(self, i: int = 0) -> Any:
+        return self._list[i if len(self._list) > 1 else 0]
+
+
 def _gather(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """One dict of settings from all the ways in which Pyomo lets them be given."""
     loose = {name: value for name, value in keywords.items() if name not in _WITHOUT_EFFECT}
@@ -186,6 +193,7 @@ def _deliver(model: Any, outcome: Outcome, results: SolverResults, load: bool, s
             solution.variable[symbols.getSymbol(variable)]["Rc"] = cost
         results.solution.insert(solution)
     vars(results)["_smap"] = symbols
+    results.solution.__class__ = _BestFirst
     if load:
         model.solutions.load_from(results)
         results.solution.clear()
