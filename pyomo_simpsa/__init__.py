@@ -2,8 +2,20 @@
 
 from pyomo_simpsa._version import __version__
 from pyomo_simpsa.errors import BlackBoxError, CheckpointError, ModelError, OptionError
-from pyomo_simpsa.plugin.registration import register as _register
+from pyomo_simpsa.modelling import maximum, minimum
+from pyomo_simpsa.plugin.entry import compare, explain
+from pyomo_simpsa.report.plots import plot_history, plot_seeds
 
-_register()
-
-__all__ = ["BlackBoxError", "CheckpointError", "ModelError", "OptionError", "__version__"]
+__all__ = [
+    "BlackBoxError",
+    "CheckpointError",
+    "ModelError",
+    "OptionError",
+    "__version__",
+    "compare",
+    "explain",
+    "maximum",
+    "minimum",
+    "plot_history",
+    "plot_seeds",
+]

@@ -17,7 +17,7 @@ _OPTIONS = {
     "output_flag": False, "threads": 1, "mip_improving_solution_save": True, "mip_detect_symmetry": False,
     "mip_allow_restart": False, "mip_heuristic_run_feasibility_jump": False, "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False, "mip_heuristic_run_root_reduced_cost": False, "mip_pscost_minreliable": 1,
-    "mip_allow_cut_separation_at_nodes": False, "mip_abs_gap": 0.0,
+    "mip_allow_cut_separation_at_nodes": False, "mip_abs_gap": 0.0, "mip_find_analytic_centre": False,
 } | X.get("highs", {})  # fmt: skip
 
 
@@ -90,7 +90,7 @@ def solve(
         points = [np.array(highs.getSolution().col_value)]
     iterations = max(info.simplex_iteration_count, 0)
     if "log" in X: X["log"].append(("milp", size, iterations, info.mip_node_count, highs.getRunTime(), integer.sum()))
-    work = 1e6 + 5e3 * size + iterations * (1e5 + 100 * size if integer.any() else 5e3 + 10 * size)
+    work = 1e6 + 3500 * size + iterations * (6e4 + 10 * size) + 450 * size * max(info.mip_node_count, 0)
     solved = info.objective_function_value if outcome == highspy.HighsModelStatus.kOptimal else -math.inf
     bound = info.mip_dual_bound if integer.any() and points else solved
     return Answer(points, outcome == highspy.HighsModelStatus.kInfeasible, bound, work)

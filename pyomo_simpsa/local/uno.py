@@ -14,6 +14,7 @@ from pyomo_simpsa.local.muting import muted
 from pyomo_simpsa.local.subproblem import Abandoned, Solution, Subproblem, X
 from pyomo_simpsa.tape.jit import Array
 
+_STALL_WINDOW = 12  # iterations
 LARGEST_ACTIVE_SET_PROBLEM = 600  # variables; beyond this, one QP can take longer than a time limit allows
 
 
@@ -36,22 +37,12 @@ def library() -> Any:
 
 def solve(problem: Subproblem, iterations: int, tolerance: float) -> Solution:
     unopy = library()
-    solver = unopy.UnoSolver()
     interior = len(problem.free) > LARGEST_ACTIVE_SET_PROBLEM
-    solver.set_preset("ipopt" if interior else "filtersqp")
-    options = {
-        "logger": "SILENT", "max_iterations": 3 * iterations if interior else iterations,
-        "primal_tolerance": tolerance,
-        "dual_tolerance": 10 * tolerance, "TR_min_radius": 1e-10,
-    } | X.get("uno", {})  # fmt: skip
-    if problem.hessian_pattern is None:
-        options["hessian_model"] = "LBFGS"
-    for name, value in options.items():
-        with contextlib.suppress(KeyError):  # Uno renames its options now and then, and all of these have defaults
-            solver.set_option(name, value)
+    solver = _solver(interior, problem.hessian_pattern is not None, iterations, tolerance)
     try:
         with muted() as audible:
-            result = solver.optimize(_model(unopy, problem, audible))
+            solver.set_termination_callback(audible(_Stall(problem)))
+            result = solver.optimize(_model(unopy, problem, tolerance, audible))
     except (Abandoned, RuntimeError, ValueError):
         return problem.solution(problem.start, None, False, problem.evaluations)
     z = np.array(result.primal_solution)[: len(problem.free)]
@@ -62,7 +53,41 @@ def solve(problem: Subproblem, iterations: int, tolerance: float) -> Solution:
     return problem.solution(z, multipliers, converged, result.number_subproblems_solved)
 
 
-def _model(unopy: Any, problem: Subproblem, audible: Callable[..., Any]) -> Any:
+@functools.cache
+def _solver(interior: bool, has_hessian: bool, iterations: int, tolerance: float) -> Any:
+    """Setting a solver up takes as long as a small solve, so each kind is kept."""
+    solver = library().UnoSolver()
+    solver.set_preset("ipopt" if interior else "filtersqp")
+    options = {
+        "logger": "SILENT", "max_iterations": 3 * iterations if interior else iterations,
+        "primal_tolerance": 0.1 * tolerance, "dual_tolerance": 10 * tolerance,
+        "TR_radius": X.get("R", 10.0), "TR_min_radius": 1e-10, "hessian_model": "exact" if has_hessian else "LBFGS",
+    } | X.get("uno", {})  # fmt: skip
+    for name, value in options.items():
+        with contextlib.suppress(KeyError):  # Uno renames its options now and then, and all of these have defaults
+            solver.set_option(name, value)
+    return solver
+
+
+class _Stall:
+    """Ends a solve that is creeping: a fresh start is then a better use of the time."""
+
+    def __init__(self, problem: Subproblem) -> None:
+        self._problem = problem
+        self._history: list[tuple[float, float]] = []
+
+    def __call__(self, z: Array, _lower: Array, _upper: Array, _rows: Array, weight: float, violation: float, *_: float) -> bool:
+        self._history.append((self._problem.objective(z[: len(self._problem.free)]), violation))
+        window = _STALL_WINDOW
+        if len(self._history) <= window:
+            return False
+        objectives, violations = zip(*self._history[-window - 1 :], strict=True)
+        closing_in = min(violations[1:]) < 0.8 * violations[0] and violations[0] > 1e-9
+        descending = weight > 0 and max(objectives) - min(objectives) > 1e-7 * abs(objectives[-1])
+        return not (closing_in or descending)
+
+
+def _model(unopy: Any, problem: Subproblem, tolerance: float, audible: Callable[..., Any]) -> Any:
     @audible
     def gradient(z: Array, out: Array) -> None:
         out[:] = _finite(problem.gradient(z))
@@ -84,7 +109,9 @@ def _model(unopy: Any, problem: Subproblem, audible: Callable[..., Any]) -> Any:
     model.set_objective(unopy.MINIMIZE, audible(problem.objective), gradient)
     if len(problem.rows):
         rows, columns = problem.jacobian_rows.tolist(), problem.jacobian_columns.tolist()
-        limits = (limit.tolist() for limit in problem.limits)
+        # Without any give, rounding makes the QP of a tight or redundant set of rows look infeasible.
+        give = 0.1 * tolerance * np.maximum(problem.factors, 0.01)
+        limits = (problem.limits[0] - give).tolist(), (problem.limits[1] + give).tolist()
         model.set_constraints(len(problem.rows), constraints, *limits, len(rows), rows, columns, jacobian)
     if problem.hessian_pattern is not None:
         rows, columns = (indices.tolist() for indices in problem.hessian_pattern[:2])

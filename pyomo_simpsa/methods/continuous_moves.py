@@ -64,7 +64,7 @@ class Anneal(Move):
 class Coordinates(Move):
     """Anneal from the accepted point by moves of one or two variables."""
 
-    share = X.get("coord", 0.5)
+    share = X.get("coord", 1.5)
     _runs = 0
 
     def starts(self) -> Iterator[Array]:

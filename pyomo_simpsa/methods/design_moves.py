@@ -150,6 +150,7 @@ class Envelope(Move):
         super().__init__(state)
         self._heard: list[Array] = []
         self._tried: list[Array] = []
+        self.delay = X.get("delay", 1e4) * len(state.session.problem.tape.code) * (1 + X.get("tdelay", 1) * self.local)
         state.listeners.append(self)
 
     @cached_property

@@ -13,6 +13,7 @@ class Move:
     """A way to come by starts for a cycle."""
 
     share = 1.0  # of the work, before gains and failures are counted
+    delay = 0.0  # work that the other moves get, each for a share of one, before this is first tried
     needs_current = False
 
     def __init__(self, state: State) -> None:

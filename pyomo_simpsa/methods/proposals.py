@@ -27,7 +27,9 @@ class Proposer:
         session.spend(400 * functions.cost)
         variables, discrete = session.presolved.variables, session.presolved.discrete
         self._binaries = discrete[(variables["upper"] - variables["lower"])[discrete] == 1]
-        self._base_cuts = [self.model.tangents(x, self.model.outer) for x in curvature.points[:2]]
+        self._base_cuts = [self.model.tangents(x, self.model.outer) for x in curvature.points[:X.get("base", 2)]]
+        low, high = session.variables["low"], session.variables["high"]
+        self._base_cuts += [self.model.tangents(low + share * (high - low), self.model.outer) for share in X.get("diag", ())]
         self._cuts: list[Rows] = []
         self._excluded: list[Rows] = []
         self._nodes_allowed = X.get("nodes", 50)

@@ -22,6 +22,7 @@ ITERATIONS = X.get("it", 100)
 TOLERANCE = 1e-8
 _MARGIN = X.get("margin", 1e-10)  # kept from the edge of a logarithm's or quotient's domain
 _PASSES = X.get("passes", 6)
+_MOST_RESUMPTIONS = 5
 _REDUNDANT = 1e-10
 
 
@@ -34,6 +35,8 @@ class Refiner:
         else:
             self.functions = self.surrogates.functions
         self.ranges = Ranges.allocate(len(problem.tape.values))
+        owners, places = self.functions.gradients.places(problem.rows["node"])
+        self._incidence = owners, self.functions.gradients.columns[places]
         self.uses_uno = session.options.local_solver != "slsqp" and uno.library() is not None
         self.converged = False  # whether the last solve ended at a local optimum
         self.found_rough = False  # whether it met a black box that its models did not fit
@@ -61,12 +64,14 @@ class Refiner:
         if box is None:
             return None
         x = np.clip(x, box["lower"], box["upper"])
+        if "rec" in X: X["rec"].append(x.copy())
         if self.surrogates is not None:
             return self._refine_around_black_boxes(self.surrogates, x, box)
-        point = self.session.judge(self.solve(x, box, tolerance).x)
-        if point is not None and not point.is_feasible and point.violation < X.get("near", 1e-3) and self.session.options.is_on("scaling"):
-            # Scaling loosened some row's tolerance, or the iterations ran out just short.
-            point = self.session.judge(self.solve(point.x, box, tolerance, scaled=False).x)
+        for _ in range(_MOST_RESUMPTIONS):
+            record, solution = self.session.best_merit, self.solve(x, box, tolerance)
+            point, x = self.session.judge(solution.x), solution.x
+            if solution.converged or point is None or solution.iterations < ITERATIONS or not point.merit < record:
+                break  # only a solve that ran out of iterations while in the lead is given more
         return point
 
     def _refine_around_black_boxes(self, surrogates: Surrogates, x: Array, box: Array) -> Point | None:
@@ -104,10 +109,16 @@ class Refiner:
             pass
         if "log" in X: X["log"].append(("sqp", len(free), len(rows), len(problem.jacobian_rows), solution.iterations, problem.evaluations, self.functions.cost, time.perf_counter() - t0, solution.converged))
         size = len(free) + len(rows)
-        per_iteration = 5e4 + 6 * self.functions.cost + 1e3 * size + (5 * size**2 if self.uses_uno else size * len(free) ** 2)
-        session.spend(4e5 + max(solution.iterations, problem.evaluations) * per_iteration, 0 if self.surrogates else problem.evaluations)
+        per_iteration = 1.6e5 + 6 * self.functions.cost + self._algebra_work(len(free), size)
+        session.spend(4e5 + solution.iterations * per_iteration, 0 if self.surrogates else problem.evaluations)
         self.converged = solution.converged
         return solution
+
+    def _algebra_work(self, variables: int, size: int) -> float:
+        """Nominal nanoseconds of linear algebra in one iteration, fitted to timings."""
+        if not self.uses_uno:
+            return size * variables**2
+        return 5e3 * size if variables > uno.LARGEST_ACTIVE_SET_PROBLEM else 1.4 * size**2 + 7 * variables**2
 
     def live_rows(self, box: Array) -> Array:
         """The rows that the design enforces and that the box does not already guarantee."""
@@ -116,7 +127,9 @@ class Refiner:
         enforced = (rows["guard"] < 0) | (box["lower"][rows["guard"]] > 0.5)
         slack = _REDUNDANT * (1 + np.minimum(np.abs(rows["lower"]), np.abs(rows["upper"])))
         binding = (low < rows["lower"] - slack) | (high > rows["upper"] + slack)
-        return np.flatnonzero(enforced & binding & (low < high))
+        owners, columns = self._incidence
+        movable = np.bincount(owners, self._is_free(box)[columns], len(rows)) > 0
+        return np.flatnonzero(enforced & binding & movable)
 
     def _is_free(self, box: Array) -> Array:
         return ~is_pinned(box, self.session.problem.variables)
@@ -132,7 +145,7 @@ class Refiner:
 
     def _scales(self, x: Array, box: Array) -> Array:
         width = box["high"] - box["low"]
-        mode = X.get("vs", 0)
+        mode = X.get("vs", 2)
         if mode == 0:
             guess = np.clip(width, 1e-12, 1.0)
         elif mode == 1:

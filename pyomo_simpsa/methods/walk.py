@@ -29,7 +29,7 @@ class Walk:
     def __init__(self, session: Session) -> None:
         self.session, self.state = session, State(session)
         self._moves = _choose_moves(self.state)
-        self._charged = [0.0] * len(self._moves)  # work, divided by the move's share at the time
+        self._charged = [move.delay for move in self._moves]  # work, divided by the move's share at the time
         self._favour = [1.0] * len(self._moves)
         self._patience = Patience(self.state)
         self._inbox: list[Array] = []
@@ -130,7 +130,7 @@ class Walk:
         rise = point.merit - current.merit
         if rise > 1e-6 * abs(current.merit) + 1e-9:
             self._temperature = self._temperature * (0.8 if rise < self._temperature else 1.05) or rise
-        return rise < X.get("temp", 0.3) * self._temperature * self.session.random.exponential()
+        return rise < X.get("temp", 1.0) * self._temperature * self.session.random.exponential()
 
     def _restart(self) -> None:
         """Leave for a new basin, or return to the best point."""

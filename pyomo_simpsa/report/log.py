@@ -12,6 +12,11 @@ from pyomo_simpsa.results import Outcome
 _QUIET_SECONDS = 5.0  # the longest that the table stays silent
 
 
+def printable(text: str) -> str:
+    """A component's name may hold anything, and must not forge a line or steer a terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 class Log:
     def __init__(self, streams: Sequence[TextIO], is_shown: bool) -> None:
         self._streams, self.is_shown = streams, is_shown
@@ -37,8 +42,7 @@ class Log:
         self._write("", outcome.message)
 
     def _write(self, *lines: str) -> None:
-        # A component's name may hold anything, and must neither forge a line nor fail on a narrow console.
-        text = "".join("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line) + "\n" for line in lines)
+        text = "".join(printable(line) + "\n" for line in lines)
         for stream in self._streams:
             encoding = getattr(stream, "encoding", None) or "utf-8"
             stream.write(text.encode(encoding, "backslashreplace").decode(encoding))

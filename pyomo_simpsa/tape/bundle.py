@@ -31,7 +31,7 @@ class Bundle:
                 layout.append((name, value.dtype, value.ndim))
             else:
                 words += [getattr(value, "_address", value), 0, 0]
-                layout.append((name, getattr(value, "_numba_type_", None)))
+                layout.append((name, id(getattr(value, "_numba_type_", None))))
         key = type(self).__name__, *layout
         if key not in _types:
             _types[key] = _BundleType(key[0], tuple((name, numba.typeof(value)) for name, value in fields.items()))

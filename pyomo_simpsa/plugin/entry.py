@@ -1,0 +1,46 @@
+"""The ways in: both of Pyomo's factories, and the functions that take a model. None imports Numba until it is used."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from pyomo.contrib.solver.common.factory import SolverFactory
+
+from pyomo_simpsa.plugin import startup
+from pyomo_simpsa.plugin.legacy import LegacyMSimpsa
+from pyomo_simpsa.plugin.solver import MSimpsa
+from pyomo_simpsa.report.comparison import Comparison
+
+for _name in ("simpsa", "msimpsa"):  # the class keeps the last name
+    SolverFactory.register(_name, doc="M-SIMPSA: simplex and simulated annealing for MINLP")(MSimpsa, LegacyMSimpsa)
+
+
+class _Text(str):
+    """Shows as it prints, at a prompt or in a notebook."""
+
+    __repr__ = str.__str__
+
+
+def explain(model: Any) -> str:
+    """Describe what presolve does: degrees of freedom, computed variables, recycle blocks and assumed bounds."""
+    startup.pipeline()
+    from pyomo_simpsa.plugin.explaining import describe
+
+    return _Text(describe(model))
+
+
+def compare(
+    build_model: Callable[[], Any],
+    solvers: Iterable[str | tuple[str, Mapping[str, Any]]] = ("msimpsa",),
+    seeds: int | Iterable[int] = 3,
+    timelimit: float | None = None,
+) -> Comparison:
+    """Solve fresh copies of a model with each solver, given by its Pyomo name or as (name, options).
+
+    This solver runs once for each seed, and any other once. Every point is checked on the model, to 1e-6.
+    """
+    startup.pipeline()
+    from pyomo_simpsa.plugin.comparing import run_all
+
+    return run_all(build_model, solvers, seeds, timelimit)

@@ -1,0 +1,75 @@
+"""The table that `compare` returns."""
+
+from __future__ import annotations
+
+import html
+import statistics
+from dataclasses import asdict, dataclass
+from typing import Any
+
+_SAME_OBJECTIVE = 1e-4
+_TITLES = ("solver", "best objective", "median", "violation", "feasible", "success", "median s", "note")
+
+
+@dataclass(frozen=True)
+class Trial:
+    solver: str
+    seed: int
+    objective: float | None = None  # None unless the point was found feasible
+    violation: float | None = None
+    seconds: float | None = None  # None if the solver is not installed
+    note: str = ""
+
+
+class Comparison:
+    """One row for each solver. A run is a success if it is feasible and within 1e-4 of the best run of any solver."""
+
+    def __init__(self, trials: list[Trial], sense: int) -> None:
+        self._trials, self._sense = trials, sense
+
+    def to_dataframe(self, runs: bool = False) -> Any:
+        """A pandas DataFrame with a row for each solver or, with `runs`, for each run."""
+        import pandas
+
+        return pandas.DataFrame(map(asdict, self._trials)) if runs else pandas.DataFrame(self._summaries()).set_index("solver")
+
+    def __repr__(self) -> str:
+        rows = [_TITLES, *self._cells()]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        aligns = "<>>>>>><"
+        return "\n".join("  ".join(map("{:{}{}}".format, row, aligns, widths)).rstrip() for row in rows)
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, cells: tuple[str, ...]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        return "<table>" + line("th", _TITLES) + "".join(line("td", row) for row in self._cells()) + "</table>"
+
+    def _cells(self) -> list[tuple[str, ...]]:
+        formats = ("", ".8g", ".8g", ".1e", ".0%", ".0%", ".3f", "")
+        return [
+            tuple("-" if value is None else format(value, spec) for value, spec in zip(row.values(), formats, strict=True))
+            for row in self._summaries()
+        ]
+
+    def _summaries(self) -> list[dict[str, Any]]:
+        best = min((self._sense * trial.objective for trial in self._trials if trial.objective is not None), default=0.0)
+        good_enough = best + _SAME_OBJECTIVE * max(abs(best), 1e-2)
+        rows = []
+        for solver in dict.fromkeys(trial.solver for trial in self._trials):
+            trials = [trial for trial in self._trials if trial.solver == solver]
+            costs = [self._sense * trial.objective for trial in trials if trial.objective is not None]
+            times = [trial.seconds for trial in trials if trial.seconds is not None]
+            rows.append(
+                {
+                    "solver": solver,
+                    "objective": self._sense * min(costs) if costs else None,
+                    "median_objective": self._sense * statistics.median(costs) if costs else None,
+                    "violation": max((trial.violation for trial in trials if trial.violation is not None), default=None),
+                    "feasible_rate": len(costs) / len(times) if times else None,
+                    "success_rate": sum(cost <= good_enough for cost in costs) / len(times) if times else None,
+                    "seconds": statistics.median(times) if times else None,
+                    "note": next((trial.note for trial in trials if trial.note), ""),
+                }
+            )
+        return rows

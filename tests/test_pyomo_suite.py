@@ -1,0 +1,27 @@
+"""Pyomo's own tests of solvers, run on this one. docs/pyomo.md lists those that do not apply."""
+
+import inspect
+
+import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.tests.solvers import test_solvers as suite
+
+SOLVER = type(SolverFactory("msimpsa"))
+NOT_APPLICABLE = {}
+
+
+def pyomo_tests():
+    """Each test, as it was before Pyomo made a copy for each of its own solvers."""
+    found = {}
+    for case in (suite.TestDualSignConvention, suite.TestSolvers, suite.TestLegacySolverInterface):
+        for copy in vars(case).values():
+            original = getattr(copy, "__wrapped__", None)
+            if original is not None and original.__name__ not in NOT_APPLICABLE:
+                found[f"{case.__name__}.{original.__name__}"] = case, original
+    return found
+
+
+@pytest.mark.parametrize(("case", "test"), pyomo_tests().values(), ids=pyomo_tests())
+def test_pyomo_suite(case, test, monkeypatch):
+    monkeypatch.setattr(suite, "dual_solvers", [*suite.dual_solvers, ("msimpsa", SOLVER)])
+    test(case(), *("msimpsa", SOLVER, None)[: len(inspect.signature(test).parameters) - 1])
