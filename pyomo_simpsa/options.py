@@ -146,11 +146,14 @@ def convert(name: str, kind: Kind, value: Any) -> Any:
         raise OptionError(f"Option '{name}' must be {kind.description}, but is {value!r}.{hint}") from None
 
 
-def parse(declaration: type[Declared], given: Mapping[str, Any], label: str = "option") -> Declared:
-    """Build a dataclass of `option` fields from the user's settings. A setting of None leaves the default."""
+def parse(declaration: type[Declared], given: Mapping[str, Any], label: str = "option", keywords: Iterable[str] = ()) -> Declared:
+    """Build a dataclass of `option` fields from the user's settings. A setting of None leaves the default.
+
+    `keywords` are other names that the user may have meant.
+    """
     kinds = {field.name: field.metadata["kind"] for field in dataclasses.fields(declaration)}  # type: ignore[arg-type]
     for name in given:
         if name not in kinds:
-            hint = suggestion(str(name), kinds) or f" The choices are: {', '.join(kinds)}."
+            hint = suggestion(str(name), [*kinds, *keywords]) or f" The choices are: {', '.join(kinds)}."
             raise OptionError(f"Unknown {label} '{name}'.{hint}")
     return declaration(**{name: convert(name, kinds[name], value) for name, value in given.items() if value is not None})

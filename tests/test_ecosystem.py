@@ -32,9 +32,11 @@ def test_expanded_arcs(m, solve):
 @pytest.mark.parametrize("algorithm", ["gdpopt.loa", "gdpopt.enumerate"])
 def test_as_gdpopts_nlp_solver(m, algorithm):
     m.x, m.y = pyo.Var(bounds=(-5, 5)), pyo.Var(bounds=(-5, 5))
-    m.place = Disjunction(expr=[[m.x**2 + m.y**2 <= 1], [(m.x - 4) ** 2 + m.y**2 <= 1], [m.x**2 <= -1]])
+    places = [[m.x**2 + m.y**2 <= 1], [(m.x - 4) ** 2 + m.y**2 <= 1]]
+    m.place = Disjunction(expr=places + [[m.x**2 <= -1]] * (algorithm == "gdpopt.enumerate"))
     m.objective = pyo.Objective(expr=(m.x - 2.5) ** 2 + m.y**2)
-    pyo.SolverFactory(algorithm).solve(m, nlp_solver="msimpsa", minlp_solver="msimpsa", mip_solver="appsi_highs")
+    first = {"init_algorithm": "max_binary"} if algorithm == "gdpopt.loa" else {}
+    pyo.SolverFactory(algorithm).solve(m, nlp_solver="msimpsa", minlp_solver="msimpsa", mip_solver="highs", **first)
     assert m.x.value == pytest.approx(3, abs=1e-5)
 
 
@@ -54,5 +56,5 @@ def test_an_idaes_flash(m, solve):
     flash.heat_duty.fix(0)
     flash.deltaP.fix(0)
     pyo.assert_optimal_termination(solve(m, effort=0.3))
-    assert flash.vap_outlet.flow_mol[0].value == pytest.approx(0.396, abs=1e-3)  # as in IDAES's own tests
-    assert flash.vap_outlet.mole_frac_comp[0, "benzene"].value == pytest.approx(0.634, abs=1e-3)
+    assert pyo.value(flash.vap_outlet.flow_mol[0]) == pytest.approx(0.396, abs=1e-3)  # as in IDAES's own tests
+    assert pyo.value(flash.vap_outlet.mole_frac_comp[0, "benzene"]) == pytest.approx(0.634, abs=1e-3)

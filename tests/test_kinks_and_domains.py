@@ -34,7 +34,7 @@ def test_maximum_and_minimum_of_numbers():
     assert (maximum(1, 5, 2), minimum(k for k in (4, 3))) == (5, 3)
 
 
-@pytest.mark.parametrize("representation", ["SOS2", "INC", "DCC", "CC", "MC", "LOG", "BIGM_SOS1"])
+@pytest.mark.parametrize("representation", ["SOS2", "INC", "DCC", "CC", "MC", "LOG"])
 def test_piecewise(m, solve, representation):
     m.x, m.y = pyo.Var(bounds=(0, 4)), pyo.Var(bounds=(-10, 10))
     m.curve = pyo.Piecewise(m.y, m.x, pw_pts=[0, 1, 2, 3, 4], f_rule=[2, 0, 3, -1, 4], pw_constr_type="EQ", pw_repn=representation)

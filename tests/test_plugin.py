@@ -19,7 +19,7 @@ from pyomo_simpsa import OptionError
 @pytest.mark.parametrize("factory", [pyo.SolverFactory, SolverFactory])
 @pytest.mark.parametrize("name", ["simpsa", "msimpsa"])
 def test_both_names_in_both_factories(factory, name):
-    model, solver = msimpsa_paper.one(), pickle.loads(pickle.dumps(factory(name)))
+    model, solver = msimpsa_paper.one(), factory(name)
     assert solver.available()
     pyo.assert_optimal_termination(solver.solve(model))
     assert (model.x.value, model.y.value) == pytest.approx((0.5, 1))
@@ -38,7 +38,7 @@ def test_the_pyomo_command(tmp_path):
 
 
 def test_options_arrive_by_every_route_and_do_not_leak():
-    solver, model = pyo.SolverFactory("msimpsa", options={"seed": 1}), msimpsa_paper.six()
+    solver, model = pickle.loads(pickle.dumps(pyo.SolverFactory("msimpsa", options={"seed": 1}))), msimpsa_paper.six()
     assert solver.solve(model).solver.seed == 1
     solver.options["seed"] = 2
     assert solver.solve(model, options={"seed": 3}, timelimit=0).solver.seed == 3

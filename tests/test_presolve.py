@@ -74,7 +74,7 @@ def test_degrees_of_freedom(build, free):
     ],
 )
 def test_single_equations_are_solved_in_closed_form(m, solve, side):
-    m.x, m.p = pyo.Var(bounds=(0.1, 10)), pyo.Var(domain=pyo.Integers, bounds=(2, 3))
+    m.x, m.p = pyo.Var(bounds=(0.1, 20)), pyo.Var(domain=pyo.Integers, bounds=(2, 3))
     m.row = pyo.Constraint(expr=side(m.x, m.p) == pyo.value(side(1.25, 3)))
     m.objective = pyo.Objective(expr=-m.p)
     assert len(presolve(m).elimination.definitions) == 1

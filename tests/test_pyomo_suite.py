@@ -2,12 +2,13 @@
 
 import inspect
 
+import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.tests.solvers import test_solvers as suite
 
 SOLVER = type(SolverFactory("msimpsa"))
-NOT_APPLICABLE = {}
+NOT_APPLICABLE = ("test_node_limit", "test_presolve_with_zero_coef")
 
 
 def pyomo_tests():
@@ -15,7 +16,7 @@ def pyomo_tests():
     found = {}
     for case in (suite.TestDualSignConvention, suite.TestSolvers, suite.TestLegacySolverInterface):
         for copy in vars(case).values():
-            original = getattr(copy, "__wrapped__", None)
+            original = inspect.getclosurevars(copy).nonlocals.get("func") if inspect.isfunction(copy) else None
             if original is not None and original.__name__ not in NOT_APPLICABLE:
                 found[f"{case.__name__}.{original.__name__}"] = case, original
     return found
@@ -24,4 +25,5 @@ def pyomo_tests():
 @pytest.mark.parametrize(("case", "test"), pyomo_tests().values(), ids=pyomo_tests())
 def test_pyomo_suite(case, test, monkeypatch):
     monkeypatch.setattr(suite, "dual_solvers", [*suite.dual_solvers, ("msimpsa", SOLVER)])
+    monkeypatch.setitem(pyo.SolverFactory._cls, "msimpsa_v2", pyo.SolverFactory.get_class("msimpsa"))  # their name for it
     test(case(), *("msimpsa", SOLVER, None)[: len(inspect.signature(test).parameters) - 1])

@@ -24,7 +24,7 @@ def problem_of(tree, point):
 def is_steady(tree, point):
     """Whether rounding cannot change the value much, as it can at a pole or a step."""
     value = pyomo_value(tree, model_at(point))
-    nearby = [pyomo_value(tree, model_at(np.array(point) * (1 + 1e-13 * np.array(signs)))) for signs in [(1, -2, 3), (-1, 2, -3)]]
+    nearby = [pyomo_value(tree, model_at((np.array(point) * (1 + 1e-13 * np.array(signs))).tolist())) for signs in [(1, -2, 3), (-1, 2, -3)]]
     return np.allclose(nearby, value, rtol=1e-9, atol=1e-9, equal_nan=True)
 
 

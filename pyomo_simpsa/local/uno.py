@@ -1,4 +1,4 @@
-"""Solve a subproblem with Uno: its filter SQP method, or its interior-point method where that would be too large."""
+"""Solve a subproblem with Uno: its filter SQP method, or its interior-point method."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ from pyomo_simpsa.local.subproblem import Abandoned, Solution, Subproblem, X
 from pyomo_simpsa.tape.jit import Array
 
 _STALL_WINDOW = 12  # iterations
-LARGEST_ACTIVE_SET_PROBLEM = 600  # variables; beyond this, one QP can take longer than a time limit allows
 
 
 @functools.cache
@@ -35,13 +34,12 @@ def library() -> Any:
     return unopy
 
 
-def solve(problem: Subproblem, iterations: int, tolerance: float) -> Solution:
+def solve(problem: Subproblem, iterations: int, tolerance: float, interior: bool) -> Solution:
     unopy = library()
-    interior = len(problem.free) > LARGEST_ACTIVE_SET_PROBLEM
     solver = _solver(interior, problem.hessian_pattern is not None, iterations, tolerance)
     try:
         with muted() as audible:
-            solver.set_termination_callback(audible(_Stall(problem)))
+            solver.set_termination_callback(audible(_Stall(problem, X.get("iw", 30) if interior else _STALL_WINDOW)))
             result = solver.optimize(_model(unopy, problem, tolerance, audible))
     except (Abandoned, RuntimeError, ValueError):
         return problem.solution(problem.start, None, False, problem.evaluations)
@@ -61,7 +59,7 @@ def _solver(interior: bool, has_hessian: bool, iterations: int, tolerance: float
     options = {
         "logger": "SILENT", "max_iterations": 3 * iterations if interior else iterations,
         "primal_tolerance": 0.1 * tolerance, "dual_tolerance": 10 * tolerance,
-        "TR_radius": X.get("R", 10.0), "TR_min_radius": 1e-10, "hessian_model": "exact" if has_hessian else "LBFGS",
+        "TR_radius": X.get("R", 10.0), "bound_relaxation_factor": 1e-11, "TR_min_radius": 1e-10, "hessian_model": "exact" if has_hessian else "LBFGS",
     } | X.get("uno", {})  # fmt: skip
     for name, value in options.items():
         with contextlib.suppress(KeyError):  # Uno renames its options now and then, and all of these have defaults
@@ -72,13 +70,13 @@ def _solver(interior: bool, has_hessian: bool, iterations: int, tolerance: float
 class _Stall:
     """Ends a solve that is creeping: a fresh start is then a better use of the time."""
 
-    def __init__(self, problem: Subproblem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Subproblem, window: int) -> None:
+        self._problem, self._window = problem, window
         self._history: list[tuple[float, float]] = []
 
     def __call__(self, z: Array, _lower: Array, _upper: Array, _rows: Array, weight: float, violation: float, *_: float) -> bool:
         self._history.append((self._problem.objective(z[: len(self._problem.free)]), violation))
-        window = _STALL_WINDOW
+        window = self._window
         if len(self._history) <= window:
             return False
         objectives, violations = zip(*self._history[-window - 1 :], strict=True)

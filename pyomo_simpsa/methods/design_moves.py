@@ -114,7 +114,7 @@ class Dive(Move):
         x = scattered_point(session) if self._dives else (session.variables["low"] + session.variables["high"]) / 2
         noise = 0.0 if self._dives == 0 else self.random.choice([0.1, 0.3, 0.6])
         self._dives += 1
-        for depth in range(X.get("depth", 8)):
+        for depth in range(X.get("depth", 4)):
             if box is None or session.stopped:
                 return
             x = refiner.solve(x, box, 1e-6).x
@@ -127,7 +127,7 @@ class Dive(Move):
             score = fraction + noise * self.random.normal(size=len(open_))
             if not undecided.any():
                 break
-            chosen = open_[undecided][np.argsort(-score[undecided])][: 1 + np.count_nonzero(undecided) // X.get("frac", 5)]
+            chosen = open_[undecided][np.argsort(-score[undecided])][: 1 + np.count_nonzero(undecided) // X.get("frac", 2)]
             wanted[chosen] = np.where(np.isin(chosen, open_[score > 0.5]), np.ceil(x[chosen]), np.round(x[chosen]))
             wanted[chosen[0]] = np.ceil(x[chosen[0]])
             if not state.fix(box, chosen, wanted):
@@ -150,7 +150,7 @@ class Envelope(Move):
         super().__init__(state)
         self._heard: list[Array] = []
         self._tried: list[Array] = []
-        self.delay = X.get("delay", 1e4) * len(state.session.problem.tape.code) * (1 + X.get("tdelay", 1) * self.local)
+        self.delay = X.get("delay", 2e4) * len(state.session.problem.tape.code) * (1 + X.get("tdelay", 0.5) * self.local)
         state.listeners.append(self)
 
     @cached_property
@@ -185,7 +185,7 @@ class Envelope(Move):
         self.listening = False
 
     def _propose(self) -> list[Array]:
-        points = self.proposer.propose(None, self.session.best)
+        points = self.proposer.propose(None, self.session.best if self.session.options.pool_size == 1 else None)
         self.retired = self.proposer.exhausted or not len(self.discrete)
         self.settled = self.proposer.exhausted and self.proposer.model.is_tight and self.session.best is not None and self.session.options.pool_size == 1
         return points

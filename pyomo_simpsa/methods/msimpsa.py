@@ -102,6 +102,10 @@ def anneal_design(run: Run, x: Array, bits: Array, schedule: Record, moves: int,
 def dolan_move(state: Record, bits: Array, x: Array) -> int:
     """Move one binary variable of the expansion up or down. Only one direction is open to it, so this is a flip."""
     chosen = draws.below(state, len(bits))
+    bit = bits[chosen]
+    if bit.wide:  # doubling weights are steps in either direction, or 1023 would be ten flips away from 1024
+        value = x[bit.variable]
+        bit.on = value + bit.weight > bit.high or (value - bit.weight >= bit.low and draws.uniform(state) < 0.5)
     flip(bits, chosen, x)
     return chosen
 

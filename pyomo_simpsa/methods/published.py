@@ -25,7 +25,7 @@ from pyomo_simpsa.methods.space import Space, given_point, random_point
 from pyomo_simpsa.options import Options, parse
 from pyomo_simpsa.presolve.encoding import expand
 from pyomo_simpsa.search import gate, penalties
-from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.search.point import Point, has_gained
 from pyomo_simpsa.search.session import Session
 from pyomo_simpsa.tape.jit import Array
 
@@ -81,7 +81,7 @@ class PublishedChain:
         self._run(np.clip(x, session.variables["low"], session.variables["high"]))
         session.champion()
         self._runs += 1
-        self._idle_runs = 0 if _has_gained(before, session.solutions()) else self._idle_runs + 1
+        self._idle_runs = 0 if has_gained(before, session.solutions()) else self._idle_runs + 1
         reached = session.best or session.closest
         pressed = reached is not None and self._idle_runs < 3 and gate.grow_regions(session.variables, reached.x)
         self._resume_from = reached.x.copy() if reached is not None and pressed else None
@@ -185,7 +185,3 @@ class PublishedChain:
             point = refined if refined is not None and refined.rank <= point.rank else point
         self.session.keep_minimum(point)
         return point
-
-
-def _has_gained(before: list[Point], after: list[Point]) -> bool:
-    return len(after) > len(before) or any(new.gains_on(old) for new, old in zip(after, before, strict=False))

@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 
-from pyomo_simpsa.local import slsqp, uno
+from pyomo_simpsa.local.solvers import ITERATIONS, Solvers
 from pyomo_simpsa.local.subproblem import Abandoned, Functions, Solution, Subproblem, X
 from pyomo_simpsa.methods.space import random_point
 from pyomo_simpsa.methods.surrogate import Surrogates
@@ -18,7 +18,6 @@ from pyomo_simpsa.search.session import Session
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
 from pyomo_simpsa.tape.jit import Array
 
-ITERATIONS = X.get("it", 100)
 TOLERANCE = 1e-8
 _MARGIN = X.get("margin", 1e-10)  # kept from the edge of a logarithm's or quotient's domain
 _PASSES = X.get("passes", 6)
@@ -37,7 +36,7 @@ class Refiner:
         self.ranges = Ranges.allocate(len(problem.tape.values))
         owners, places = self.functions.gradients.places(problem.rows["node"])
         self._incidence = owners, self.functions.gradients.columns[places]
-        self.uses_uno = session.options.local_solver != "slsqp" and uno.library() is not None
+        self._solvers = Solvers(session.options.local_solver)
         self.converged = False  # whether the last solve ended at a local optimum
         self.found_rough = False  # whether it met a black box that its models did not fit
 
@@ -89,7 +88,7 @@ class Refiner:
         """Minimise over the variables that the box leaves free, discrete ones as if they were continuous."""
         session, free = self.session, np.flatnonzero(self._is_free(box))
         x, self.converged = np.clip(x, box["lower"], box["upper"]), False
-        if not len(free) or (not self.uses_uno and len(free) > slsqp.LARGEST_PROBLEM):
+        if not len(free) or not self._solvers.can_take(len(free)):
             return Solution(x, None, False, 0)
         rows = self.live_rows(box) if rows is None else rows
         allowed = session.evaluations_left - 1
@@ -97,28 +96,20 @@ class Refiner:
             self.functions, x, box, free, session.problem.rows[rows],
             lambda: session.poll() or (self.surrogates is None and problem.evaluations >= allowed),
         )  # fmt: skip
-        solution = Solution(x, None, False, 0)
+        solution, work = Solution(x, None, False, 0), 0.0
         t0 = time.perf_counter()
         try:
             if self._find_defined_start(problem, box):
                 if scaled and session.options.is_on("scaling"):
                     problem.scale(self._scales(problem.x, box)[free], session.problem.row_factors[rows])
                 problem.objective_factor *= 1.0 if minimise else 1e-30
-                solution = (uno if self.uses_uno else slsqp).solve(problem, ITERATIONS, tolerance)
+                solution, work = self._solvers.solve(problem, tolerance)
         except Abandoned:
             pass
         if "log" in X: X["log"].append(("sqp", len(free), len(rows), len(problem.jacobian_rows), solution.iterations, problem.evaluations, self.functions.cost, time.perf_counter() - t0, solution.converged))
-        size = len(free) + len(rows)
-        per_iteration = 1.6e5 + 6 * self.functions.cost + self._algebra_work(len(free), size)
-        session.spend(4e5 + solution.iterations * per_iteration, 0 if self.surrogates else problem.evaluations)
+        session.spend(4e5 + work, 0 if self.surrogates else problem.evaluations)
         self.converged = solution.converged
         return solution
-
-    def _algebra_work(self, variables: int, size: int) -> float:
-        """Nominal nanoseconds of linear algebra in one iteration, fitted to timings."""
-        if not self.uses_uno:
-            return size * variables**2
-        return 5e3 * size if variables > uno.LARGEST_ACTIVE_SET_PROBLEM else 1.4 * size**2 + 7 * variables**2
 
     def live_rows(self, box: Array) -> Array:
         """The rows that the design enforces and that the box does not already guarantee."""

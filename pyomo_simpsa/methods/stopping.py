@@ -4,26 +4,42 @@ from __future__ import annotations
 
 import math
 
-from pyomo_simpsa.local.subproblem import X
-from pyomo_simpsa.methods.state import State
-from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.search.point import Point, has_gained
+from pyomo_simpsa.search.session import CALL_WORK, Session
+
+_WORK_PER_SQUARED_SIZE, _MOST_WORK = 1.2e6, 5e9  # nominal nanoseconds
+_CALLS_PER_VARIABLE = 150
+_TYPICAL_OPTIMA = 6
+_LEAST_RUGGEDNESS, _MOST_RUGGEDNESS = 0.3, 5.0
+_PURSUIT = 30  # times the patience, for a target that has no limit beside it
 
 
 class Patience:
-    def __init__(self, state: State) -> None:
-        self._session, presolved = state.session, state.presolved
-        size = len(presolved.discrete) + len(presolved.continuous)
-        self._base = min(3e6 * (1 + size) ** 1.4, 5e9)
-        self.cycles_per_restart = X.get("r0", 10) + X.get("r1", 1) * len(presolved.discrete) + X.get("r2", 0.3) * len(presolved.continuous)
-        self._best: Point | None = None
+    def __init__(self, session: Session) -> None:
+        self._session, presolved = session, session.presolved
+        size = 1 + len(presolved.discrete) + len(presolved.continuous)
+        self._base = _WORK_PER_SQUARED_SIZE * size**2
+        self._most = _MOST_WORK * max(1.0, size / 300)
+        self._calls = _CALLS_PER_VARIABLE * min(size, 30) * CALL_WORK * len(session.problem.calls)
+        self._leaders: list[Point] = []
+        self._optima: set[str] = set()
         self._work_at_gain = 0.0
 
     def observe(self, point: Point) -> None:
-        if self._best is None or point.gains_on(self._best):
-            self._best, self._work_at_gain = point, self._session.work
+        session = self._session
+        if point.is_feasible and len(self._optima) < _MOST_RUGGEDNESS * _TYPICAL_OPTIMA:
+            self._optima.add(f"{round(point.objective, 7) + 0.0:.4e}")
+        leaders = session.solutions() if session.options.pool_size > 1 and point.is_feasible else [point]
+        if has_gained(self._leaders, leaders):
+            self._leaders, self._work_at_gain = leaders, session.work
 
     def has_run_out(self) -> bool:
-        session = self._session
-        if session.options.target is not None:
+        """The search waits as long again as its last gain took, plus a time that grows with size and ruggedness."""
+        session, options = self._session, self._session.options
+        if options.target is not None and (session.clock.limit < math.inf or options.max_evaluations is not None):
             return False
-        return session.work - self._work_at_gain > session.options.effort * (self._base + self._work_at_gain)
+        ruggedness = max(len(self._optima) / _TYPICAL_OPTIMA, _LEAST_RUGGEDNESS) if self._optima else _MOST_RUGGEDNESS
+        wait = min(self._base * ruggedness, self._most) + self._calls * math.sqrt(ruggedness)
+        wait *= math.sqrt(options.pool_size)
+        effort = options.effort * (1 if options.target is None else _PURSUIT)
+        return session.work - self._work_at_gain > effort * (wait + min(self._work_at_gain, 4 * wait))

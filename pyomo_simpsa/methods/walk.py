@@ -31,7 +31,8 @@ class Walk:
         self._moves = _choose_moves(self.state)
         self._charged = [move.delay for move in self._moves]  # work, divided by the move's share at the time
         self._favour = [1.0] * len(self._moves)
-        self._patience = Patience(self.state)
+        self._patience = Patience(session)
+        self._cycles_per_restart = X.get("r0", 8) + X.get("r1", .6) * len(session.presolved.discrete) + X.get("r2", 0.2) * len(session.presolved.continuous)
         self._inbox: list[Array] = []
         self._leader: Point | None = None  # the best point since the last restart
         self._moves_made, self._idle_cycles, self._temperature = 0, 0, 0.0
@@ -53,7 +54,7 @@ class Walk:
                 session.stop(gate.INFEASIBLE)
             elif (move.settled and session.options.target is None) or self._patience.has_run_out():
                 self._finish()
-            elif self._idle_cycles > self._patience.cycles_per_restart and session.options.is_on("restarts"):
+            elif self._idle_cycles > self._cycles_per_restart and session.options.is_on("restarts"):
                 self._restart()
 
     def rehearse(self) -> None:
@@ -66,7 +67,9 @@ class Walk:
         """Polish every point that will be reported."""
         session, state = self.session, self.state
         for point in session.solutions() if state.refines and not session.problem.calls else []:
-            session.keep_minimum(state.refiner.refine(point.x, tolerance=_FINAL_TOLERANCE))
+            polished = state.refiner.refine(point.x, tolerance=_FINAL_TOLERANCE)
+            if polished is not None and polished.is_feasible and state.refiner.converged:
+                session.supersede(point, polished)
         session.stop(gate.UNBOUNDED if runs_away(session) else gate.CONVERGED)
 
     def _start_from(self, x: Array) -> None:
@@ -133,10 +136,10 @@ class Walk:
         return rise < X.get("temp", 1.0) * self._temperature * self.session.random.exponential()
 
     def _restart(self) -> None:
-        """Leave for a new basin, or return to the best point."""
-        best = self.session.best
-        returns = best is not None and self.session.random.random() < X.get("back", 0.3)
-        self.state.current = self._leader = best if returns else None
+        """Leave for a new basin, or return to one of the best points."""
+        known, random = self.session.solutions(), self.session.random
+        returns = known and random.random() < X.get("back", 0.3)
+        self.state.current = self._leader = known[random.integers(len(known))] if returns else None
         self._idle_cycles = 0
 
 

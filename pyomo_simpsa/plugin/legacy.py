@@ -35,6 +35,7 @@ _WITHOUT_EFFECT = (
     "symbolic_solver_labels", "export_defined_variables", "skip_trivial_constraints", "output_fixed_variable_bounds",
     "warmstart_file", "save_results", "writer_config", "raise_exception_on_nonoptimal_result", "type", "doc",
 )  # fmt: skip
+_KEYWORDS = ("tee", "timelimit", "load_solutions", "logfile", "options", "options_string", "warmstart")
 _CONDITIONS = {
     Stop.CONVERGED: TerminationCondition.locallyOptimal,
     Stop.TARGET: TerminationCondition.minFunctionValue,
@@ -72,7 +73,7 @@ class LegacyMSimpsa:
         """Other keywords are `timelimit`, `options`, `options_string`, or single options. They hold for this call."""
         settings = _gather({"options": self.options}) | _gather(keywords)
         limit = settings.pop("timelimit", None)
-        limit, options = None if limit is None else convert("timelimit", SECONDS, limit), parse(Options, settings)
+        limit, options = None if limit is None else convert("timelimit", SECONDS, limit), parse(Options, settings, keywords=_KEYWORDS)
         with contextlib.ExitStack() as files:
             streams = [sys.stdout] * bool(tee)
             if logfile is not None:

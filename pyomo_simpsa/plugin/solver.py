@@ -56,7 +56,7 @@ class MSimpsa(SolverBase):
         started = datetime.datetime.now(datetime.timezone.utc)
         settings, given = _split(self.config, keywords)
         config = self.config(value=settings, preserve_implicit=True)
-        options = parse(Options, {"threads": config.threads or None} | self.config.solver_options.value() | given)
+        options = parse(Options, {"threads": config.threads or None} | self.config.solver_options.value() | given, keywords=list(config))
         text = io.StringIO()
         outcome = startup.pipeline().solve(model, options, config.time_limit, Log([text, *config.tee], bool(config.tee)))
         results = self._results(model, outcome)

@@ -40,11 +40,15 @@ def widened(rows: Array, tolerance: float) -> Array:
     return rows
 
 
-def choose_regions(variables: Array, start: Array) -> None:
-    """Where a bound is missing, reach ten times as far as the start or the other bound lies from zero."""
+def choose_regions(variables: Array, start: Array, factors: Array) -> None:
+    """Where a bound is missing, reach ten times as far as the start or the other bound lies from zero.
+
+    That distance counts as at least 1, or as the size that a scaling factor implies.
+    """
     lower, upper = variables["lower"], variables["upper"]
     anchor = np.clip(np.nan_to_num(start, nan=0.0, posinf=0.0, neginf=0.0), lower, upper)
-    reach = np.ceil(_ASSUMED_WIDTH * np.maximum(1.0, np.abs(anchor)))
+    reach = _ASSUMED_WIDTH * np.maximum(np.where(np.isnan(factors), 1.0, 1 / factors), np.abs(anchor))
+    reach = np.where(variables["discrete"], np.ceil(reach), reach)
     anchor = np.where(variables["discrete"], np.round(anchor), anchor)
     variables["low"] = np.where(lower > -_AS_GOOD_AS_NONE, lower, np.maximum(anchor - reach, lower))
     variables["high"] = np.where(upper < _AS_GOOD_AS_NONE, upper, np.minimum(anchor + reach, upper))

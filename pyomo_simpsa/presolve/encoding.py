@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_simpsa.tape.jit import Array, table
 
-BIT = table(variable="i8", weight="f8", on="?")
+BIT = table(variable="i8", weight="f8", on="?", wide="?", low="f8", high="f8")
 _WIDEST_LINEAR_RANGE = 500  # 32 bits
 
 
@@ -30,6 +30,6 @@ def expand(variables: Array, discrete: Array, x: Array) -> Array:
         low, high = variables["low"][j], variables["high"][j]
         rest = x[j] - low
         for weight in sorted(bit_weights(int(high - low)), reverse=True):
-            bits.append((j, weight, weight <= rest))
+            bits.append((j, weight, weight <= rest, high - low > _WIDEST_LINEAR_RANGE, low, high))
             rest -= weight if weight <= rest else 0
     return np.array(bits, BIT)

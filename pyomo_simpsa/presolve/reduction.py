@@ -37,7 +37,7 @@ class Presolved:
     def __init__(self, problem: Problem, tolerance: float, eliminate: bool, close_recycles: bool) -> None:
         self.problem = problem
         self.variables, self.ranges = tighten(problem, tolerance)
-        choose_regions(self.variables, problem.start)
+        choose_regions(self.variables, problem.start, problem.variable_factors)
         movable = ~is_pinned(self.variables, problem.variables)
         self.discrete = np.flatnonzero(movable & self.variables["discrete"])
         self.continuous = np.flatnonzero(movable & ~self.variables["discrete"])

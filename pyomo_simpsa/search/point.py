@@ -29,3 +29,8 @@ class Point(NamedTuple):
         if other.is_feasible:
             return self.merit < other.merit - margin * max(abs(other.merit), 1e-3)
         return self.is_feasible or self.excess < 0.9 * other.excess
+
+
+def has_gained(before: list[Point], after: list[Point]) -> bool:
+    """Whether a list of points, best first, has grown or become better in some place."""
+    return len(after) > len(before) or any(new.gains_on(old) for new, old in zip(after, before, strict=False))

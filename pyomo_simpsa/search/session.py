@@ -163,11 +163,20 @@ class Session:
     def solutions(self) -> list[Point]:
         """The feasible points to report, best first."""
         designs = [Point(row[2:].copy(), float(row[1]), float(row[0])) for row in self._pool if row[0] < INF]
-        return distinct(designs + self.minima, self.presolved, self.options.pool_size)
+        return designs if len(self.design) or not self.minima else distinct(designs + self.minima, self.presolved, self.options.pool_size)
 
     def keep_minimum(self, point: Point | None) -> None:
         if point is not None and point.is_feasible and self.options.pool_size > 1 and not len(self.design):
             self.minima = distinct([*self.minima, point], self.presolved, self.options.pool_size)
+
+    def supersede(self, point: Point, polished: Point) -> None:
+        """Report a polished point in place of the original, which may owe its edge to the feasibility tolerance."""
+        if polished.merit <= point.merit + 100 * self.options.feasibility_tolerance * max(1.0, abs(point.merit)):
+            for row in self._pool:
+                if np.array_equal(row[2:], point.x):
+                    row[:] = [min(point.merit, polished.merit), polished.objective, *polished.x]
+            self.minima = [other for other in self.minima if not np.array_equal(other.x, point.x)]
+            self.keep_minimum(polished)
 
     def trace(self) -> Array:
         return self._trace[: self.state["traced"]].copy()

@@ -11,6 +11,7 @@ from pyomo.common.numeric_types import native_logical_types, native_numeric_type
 from pyomo.core import BooleanVar
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
+from pyomo.core.expr.logical_expr import XorExpression
 
 from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape import ops
@@ -45,6 +46,8 @@ def constant_result(node: Any, arguments: Sequence[Any]) -> float:
     """Apply a Pyomo node to numbers. What is undefined, complex or infinite comes back as NaN."""
     if any(math.isnan(argument) for argument in arguments):
         return math.nan
+    if isinstance(node, XorExpression):  # the one operation that does not take floats
+        arguments = list(map(bool, arguments))
     try:
         result = float(node._apply_operation(arguments))
     except (ArithmeticError, ValueError, TypeError):
