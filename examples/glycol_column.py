@@ -13,6 +13,7 @@ import pyomo.environ as pyo
 
 from examples._show import solve_and_show
 
+BEST_KNOWN = 15.138e6  # dollars a year, for this reconstruction
 MOST_TRAYS = 20
 VOLATILITY = {  # K = a exp(b (T - c) / (T - d))
     "EO": (71.9, 5.72, 469, 35.9),

@@ -17,7 +17,9 @@ def concentration(constants, temperature, hours, exp):
     return k1 / (k2 - k1) * (exp(-k1 * hours) - exp(-k2 * hours))
 
 
-DATA = {(t, h): round(concentration(TRUE_VALUES, t, h, math.exp), 3) for t in (320, 340, 360) for h in (0.5, 1, 2, 4, 8)}
+DATA = {
+    (t, h): round(concentration(TRUE_VALUES, t, h, math.exp), 3) for t in (320, 340, 360) for h in (0.5, 1, 2, 4, 8)
+}
 
 
 def build():

@@ -36,7 +36,9 @@ def build(periods=12):
         demand = 30 + 12 * math.sin(2 * math.pi * t / 12) + 4 * math.sin(t)
         return m.stock[t] == (m.stock[t - 1] if t > 1 else 10) + m.product[t] - demand
 
-    m.mixer = pyo.Constraint(m.periods, rule=lambda m, t: m.fresh[t] + m.recycle[t] == sum(m.inlet[t, r] for r in REACTORS))
+    m.mixer = pyo.Constraint(
+        m.periods, rule=lambda m, t: m.fresh[t] + m.recycle[t] == sum(m.inlet[t, r] for r in REACTORS)
+    )
     m.output = pyo.Constraint(m.periods, rule=lambda m, t: m.product[t] == sum(m.made[t, r] for r in REACTORS))
     m.volume_if_built = pyo.Constraint(REACTORS, rule=lambda m, r: m.volume[r] <= 40 * m.built[r])
     m.inlet_if_built = pyo.Constraint(m.periods, REACTORS, rule=lambda m, t, r: m.inlet[t, r] <= 100 * m.built[r])

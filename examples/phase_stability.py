@@ -12,7 +12,11 @@ import pyomo_simpsa  # noqa: F401
 
 # By pair: tau_ij, tau_ji and alpha.
 WATER_BUTYL_GLYCOL = {(0, 1): (1.2005955, 1.4859846, 0.121345)}
-PROPANOL_BUTANOL_WATER = {(0, 1): (-0.61259, 0.7164, 0.3), (0, 2): (-0.07149, 2.7425, 0.3), (1, 2): (0.90047, 3.51307, 0.48)}
+PROPANOL_BUTANOL_WATER = {
+    (0, 1): (-0.61259, 0.7164, 0.3),
+    (0, 2): (-0.07149, 2.7425, 0.3),
+    (1, 2): (0.90047, 3.51307, 0.48),
+}
 CASES = [  # mixture, feed, and the value of each local minimum
     (WATER_BUTYL_GLYCOL, (0.25, 0.75), (-0.092025, 0.0)),
     (WATER_BUTYL_GLYCOL, (0.5, 0.5), (-0.034091, -0.027355)),

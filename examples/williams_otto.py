@@ -42,7 +42,7 @@ def build():
 
     @m.Constraint(MADE)
     def reactor_balance(m, c):
-        entering = (m.feed[c] if c in m.feed else 0) + (1 - m.purge_fraction) * bottoms[c]
+        entering = (m.feed[c] if c in "AB" else 0) + (1 - m.purge_fraction) * bottoms[c]
         return m.effluent[c] == entering + sum(share * m.rate[reaction] for reaction, share in MADE[c].items())
 
     m.production = pyo.Constraint(expr=m.effluent["P"] - bottoms["P"] == PRODUCTION)

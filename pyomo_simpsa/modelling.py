@@ -21,7 +21,8 @@ def minimum(*values: Any) -> Any:
 
 def _extreme(values: tuple[Any, ...], of_numbers: Callable[..., Any], of_variables: type, of_params: type) -> Any:
     if len(values) == 1 and isinstance(values[0], Iterable):
-        values = tuple(values[0].values() if hasattr(values[0], "is_indexed") else values[0])
+        group: Any = values[0]
+        values = tuple(group.values() if hasattr(group, "is_indexed") else group)
     if not any(hasattr(value, "is_expression_type") for value in values):
         return of_numbers(values)
     return (of_variables if any(map(is_potentially_variable, values)) else of_params)(values)

@@ -130,7 +130,9 @@ class Options:
     def is_on(self, switch: str) -> bool:
         """A switch left unset is on, except that a published method keeps only the handling of equalities."""
         setting = getattr(self, switch)
-        return (not self.is_published or switch in ("elimination", "recycles", "scaling")) if setting is None else setting
+        return (
+            (not self.is_published or switch in ("elimination", "recycles", "scaling")) if setting is None else setting
+        )
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -146,7 +148,9 @@ def convert(name: str, kind: Kind, value: Any) -> Any:
         raise OptionError(f"Option '{name}' must be {kind.description}, but is {value!r}.{hint}") from None
 
 
-def parse(declaration: type[Declared], given: Mapping[str, Any], label: str = "option", keywords: Iterable[str] = ()) -> Declared:
+def parse(
+    declaration: type[Declared], given: Mapping[str, Any], label: str = "option", keywords: Iterable[str] = ()
+) -> Declared:
     """Build a dataclass of `option` fields from the user's settings. A setting of None leaves the default.
 
     `keywords` are other names that the user may have meant.
@@ -156,4 +160,6 @@ def parse(declaration: type[Declared], given: Mapping[str, Any], label: str = "o
         if name not in kinds:
             hint = suggestion(str(name), [*kinds, *keywords]) or f" The choices are: {', '.join(kinds)}."
             raise OptionError(f"Unknown {label} '{name}'.{hint}")
-    return declaration(**{name: convert(name, kinds[name], value) for name, value in given.items() if value is not None})
+    return declaration(
+        **{name: convert(name, kinds[name], value) for name, value in given.items() if value is not None}
+    )

@@ -42,7 +42,10 @@ def test_strings_params_and_nested_calls(m, solve):
 
 @pytest.mark.parametrize("style", ["gradient", "fgh"])
 def test_the_users_gradient_replaces_differences(m, solve, style):
-    value, slopes = recording(lambda *x: sum((v - 1) ** 2 for v in x)), recording(lambda x, fixed: [2 * (v - 1) for v in x])
+    value, slopes = (
+        recording(lambda *x: sum((v - 1) ** 2 for v in x)),
+        recording(lambda x, fixed: [2 * (v - 1) for v in x]),
+    )
     fgh = {"fgh": lambda x, order, fixed: (value(*x) if order == 0 else 0, slopes(x, fixed) if order else None, None)}
     m.f = pyo.ExternalFunction(**(fgh if style == "fgh" else {"function": value, "gradient": slopes}))
     m.x = pyo.Var(range(12), bounds=(-5, 5))

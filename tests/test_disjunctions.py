@@ -33,7 +33,9 @@ def test_an_absent_unit_may_be_undefined_and_is_not_called(m, solve, options):
     assert min(flows) >= 1 - 1e-6
 
 
-@pytest.mark.parametrize(("wanted", "nearest", "inner"), [(2.4, 2, [True, False]), (3.9, 5, [False, True]), (8, 9, [False, False])])
+@pytest.mark.parametrize(
+    ("wanted", "nearest", "inner"), [(2.4, 2, [True, False]), (3.9, 5, [False, True]), (8, 9, [False, False])]
+)
 def test_nested_disjunctions(m, solve, wanted, nearest, inner):
     m.x = pyo.Var()
     m.low, m.high = Disjunct(), Disjunct()

@@ -45,7 +45,12 @@ def test_a_fruitless_search_names_the_worst_row(m, solve, preset):
 
 @pytest.mark.parametrize(
     "declaration",
-    [{"bounds": (2, 1)}, {"domain": pyo.Integers, "bounds": (0.2, 0.8)}, {"domain": [1, 5], "bounds": (2, 4)}, {"domain": []}],
+    [
+        {"bounds": (2, 1)},
+        {"domain": pyo.Integers, "bounds": (0.2, 0.8)},
+        {"domain": [1, 5], "bounds": (2, 4)},
+        {"domain": []},
+    ],
 )
 def test_an_empty_domain_is_named(m, solve, declaration):
     if isinstance(declaration.get("domain"), list):

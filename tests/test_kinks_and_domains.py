@@ -37,7 +37,9 @@ def test_maximum_and_minimum_of_numbers():
 @pytest.mark.parametrize("representation", ["SOS2", "INC", "DCC", "CC", "MC", "LOG"])
 def test_piecewise(m, solve, representation):
     m.x, m.y = pyo.Var(bounds=(0, 4)), pyo.Var(bounds=(-10, 10))
-    m.curve = pyo.Piecewise(m.y, m.x, pw_pts=[0, 1, 2, 3, 4], f_rule=[2, 0, 3, -1, 4], pw_constr_type="EQ", pw_repn=representation)
+    m.curve = pyo.Piecewise(
+        m.y, m.x, pw_pts=[0, 1, 2, 3, 4], f_rule=[2, 0, 3, -1, 4], pw_constr_type="EQ", pw_repn=representation
+    )
     m.objective = pyo.Objective(expr=m.y + 5 * (m.x - 2.1) ** 2)
     solve(m)
     assert (m.x.value, m.y.value) == pytest.approx((2.5, 1), abs=1e-5)
@@ -56,7 +58,11 @@ def test_piecewise_linear_function(m, solve):
 def test_a_catalogue_against_enumeration(solve, options):
     def cost(sizes):
         losses = (sum(pipe_sizing.head_loss(p, sizes[p]) for p in route) for route in pipe_sizing.ROUTES.values())
-        return sum(map(pipe_sizing.pipe_cost, sizes, sizes.values())) if max(losses) <= pipe_sizing.AVAILABLE_HEAD else 1e99
+        return (
+            sum(map(pipe_sizing.pipe_cost, sizes, sizes.values()))
+            if max(losses) <= pipe_sizing.AVAILABLE_HEAD
+            else 1e99
+        )
 
     designs = itertools.product(pipe_sizing.DIAMETERS, repeat=5)
     best = min((dict(zip(pipe_sizing.PIPES, design, strict=True)) for design in designs), key=cost)

@@ -30,7 +30,12 @@ def test_the_pyomo_command(tmp_path):
         "import pyomo.environ as pyo\nmodel = pyo.ConcreteModel()\nmodel.x = pyo.Var(domain=pyo.Integers)\n"
         "model.cost = pyo.Objective(expr=(model.x - 3.2)**2)\n"
     )
-    command = [Path(sys.executable).with_name("pyomo"), "solve", "--solver=msimpsa", "--solver-options=seed=4 timelimit=99"]
+    command = [
+        Path(sys.executable).with_name("pyomo"),
+        "solve",
+        "--solver=msimpsa",
+        "--solver-options=seed=4 timelimit=99",
+    ]
     subprocess.run([*command, "--save-results=out.json", "model.py"], cwd=tmp_path, check=True, capture_output=True)
     saved = "".join((tmp_path / "out.json").read_text().split())
     assert '"x":{"Value":3.0}' in saved
@@ -126,7 +131,10 @@ def test_the_new_interface_loads_before_it_raises():
         SolverFactory("msimpsa").solve(model, max_evaluations=100)
     assert model.x[1].value is not None
     results = SolverFactory("msimpsa").solve(model, max_evaluations=100, raise_exception_on_nonoptimal_result=False)
-    assert (results.termination_condition, results.solution_status) == (TerminationCondition.iterationLimit, SolutionStatus.feasible)
+    assert (results.termination_condition, results.solution_status) == (
+        TerminationCondition.iterationLimit,
+        SolutionStatus.feasible,
+    )
 
 
 def test_loading_later(solve):

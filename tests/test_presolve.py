@@ -49,7 +49,7 @@ def test_bounds_are_tightened_through_functions(m):
     bounds = {name: tuple(presolved.variables[j])[:2] for j, name in enumerate(presolved.problem.variable_names)}
     assert bounds["n"] == (1, 3)
     assert bounds["x"] == pytest.approx((0, math.log(3.5)), abs=1e-9)
-    assert bounds["y"] == pytest.approx((-math.log(3.5) ** 0.25, math.log(3.5) ** 0.25))
+    assert bounds["y"] == pytest.approx((-(math.log(3.5) ** 0.25), math.log(3.5) ** 0.25))
 
 
 @pytest.mark.parametrize(("build", "free"), [(msimpsa_paper.two, 1), (msimpsa_paper.four, 0), (alkylation.build, 3)])

@@ -25,5 +25,7 @@ def pyomo_tests():
 @pytest.mark.parametrize(("case", "test"), pyomo_tests().values(), ids=pyomo_tests())
 def test_pyomo_suite(case, test, monkeypatch):
     monkeypatch.setattr(suite, "dual_solvers", [*suite.dual_solvers, ("msimpsa", SOLVER)])
-    monkeypatch.setitem(pyo.SolverFactory._cls, "msimpsa_v2", pyo.SolverFactory.get_class("msimpsa"))  # their name for it
+    monkeypatch.setitem(
+        pyo.SolverFactory._cls, "msimpsa_v2", pyo.SolverFactory.get_class("msimpsa")
+    )  # their name for it
     test(case(), *("msimpsa", SOLVER, None)[: len(inspect.signature(test).parameters) - 1])

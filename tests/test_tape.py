@@ -24,7 +24,10 @@ def problem_of(tree, point):
 def is_steady(tree, point):
     """Whether rounding cannot change the value much, as it can at a pole or a step."""
     value = pyomo_value(tree, model_at(point))
-    nearby = [pyomo_value(tree, model_at((np.array(point) * (1 + 1e-13 * np.array(signs))).tolist())) for signs in [(1, -2, 3), (-1, 2, -3)]]
+    nearby = [
+        pyomo_value(tree, model_at((np.array(point) * (1 + 1e-13 * np.array(signs))).tolist()))
+        for signs in [(1, -2, 3), (-1, 2, -3)]
+    ]
     return np.allclose(nearby, value, rtol=1e-9, atol=1e-9, equal_nan=True)
 
 
@@ -92,7 +95,10 @@ def test_propagation_keeps_every_feasible_point(bodies, point, reach):
         model.x[j].bounds = point[j] - reach[j], point[j] + reach[j + 3]
     problem = translate(model).problem
     variables = problem.variables.copy()
-    assert propagate(problem.tape, problem.rows, variables, Ranges.allocate(len(problem.tape.values)), 20, 0.0) == NO_CONFLICT
+    assert (
+        propagate(problem.tape, problem.rows, variables, Ranges.allocate(len(problem.tape.values)), 20, 0.0)
+        == NO_CONFLICT
+    )
     assert (variables["lower"] <= np.array(point) + 1e-12).all()
     assert (variables["upper"] >= np.array(point) - 1e-12).all()
 
@@ -104,7 +110,9 @@ def test_equal_subexpressions_share_a_node(m):
     assert np.count_nonzero(code["op"] == ops.EXP) == np.count_nonzero(code["op"] == ops.MUL) == 1
 
 
-@pytest.mark.parametrize("function", [pyo.log, lambda x: 1 / pyo.exp(1000 + x), lambda x: (x - 1) ** 0.3, lambda x: 1 / x])
+@pytest.mark.parametrize(
+    "function", [pyo.log, lambda x: 1 / pyo.exp(1000 + x), lambda x: (x - 1) ** 0.3, lambda x: 1 / x]
+)
 def test_undefined_values_are_nan(m, function):
     m.x = pyo.Var()
     m.objective = pyo.Objective(expr=function(m.x))

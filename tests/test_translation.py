@@ -76,7 +76,11 @@ def test_the_models_structure_is_untouched(solve):
     from examples import gdp_superstructure
 
     def structure(model):
-        return [(c.name, c.active, getattr(c, "bounds", None), getattr(c, "fixed", None)) for c in model.component_data_objects(descend_into=(pyo.Block, pyomo.gdp.Disjunct)) if hasattr(c, "active")]
+        return [
+            (c.name, c.active, getattr(c, "bounds", None), getattr(c, "fixed", None))
+            for c in model.component_data_objects(descend_into=(pyo.Block, pyomo.gdp.Disjunct))
+            if hasattr(c, "active")
+        ]
 
     model = gdp_superstructure.build()
     before = structure(model)
@@ -151,7 +155,9 @@ def test_what_is_not_handled_is_refused_by_name(m, solve, spoil, words):
     assert m.x.value == 0.3
 
 
-@pytest.mark.parametrize(("model", "words"), [(pyo.AbstractModel(), "create_instance"), (pyomo.kernel.block(), "kernel"), ("m.nl", "str")])
+@pytest.mark.parametrize(
+    ("model", "words"), [(pyo.AbstractModel(), "create_instance"), (pyomo.kernel.block(), "kernel"), ("m.nl", "str")]
+)
 def test_other_kinds_of_model_are_refused(solve, model, words):
     with pytest.raises(ModelError, match=words):
         solve(model)

@@ -29,9 +29,11 @@ def target_of(model, optimum, tolerance=1e-4):
     return optimum + objective_of(model).sense * tolerance * max(abs(optimum), 1e-2)
 
 
-def run(model, optimum, tolerance=1e-4, timelimit=None, **options):
+def run(model, optimum, tolerance=1e-4, timelimit=None, load_solutions=True, **options):
     began = time.perf_counter()
-    results = pyo.SolverFactory("msimpsa").solve(model, timelimit=timelimit, options=options)
+    results = pyo.SolverFactory("msimpsa").solve(
+        model, timelimit=timelimit, load_solutions=load_solutions, options=options
+    )
     seconds, value = time.perf_counter() - began, results.solver.objective
     solved = value is not None and objective_of(model).sense * (value - target_of(model, optimum, tolerance)) <= 0
     return Run(value is not None, solved, results.solver.evaluations, seconds, results)

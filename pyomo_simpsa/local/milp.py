@@ -10,7 +10,6 @@ import highspy
 import numpy as np
 
 from pyomo_simpsa.tape.jit import Array
-from pyomo_simpsa.local.subproblem import X
 
 # Proposals are judged by refinement anyway, so HiGHS is spared what only serves a proof.
 _OPTIONS = {
@@ -18,7 +17,7 @@ _OPTIONS = {
     "mip_allow_restart": False, "mip_heuristic_run_feasibility_jump": False, "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False, "mip_heuristic_run_root_reduced_cost": False, "mip_pscost_minreliable": 1,
     "mip_allow_cut_separation_at_nodes": False, "mip_abs_gap": 0.0, "mip_find_analytic_centre": False,
-} | X.get("highs", {})  # fmt: skip
+}  # fmt: skip
 
 
 class Rows(NamedTuple):
@@ -44,24 +43,47 @@ class Rows(NamedTuple):
     def stack(cls, parts: Sequence[Rows]) -> Rows:
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def magnitudes(self, sizes: Array) -> Array:
+        """Each row's sum of |entry| times its column's size."""
+        owners = np.repeat(np.arange(len(self.counts)), self.counts)
+        return np.bincount(owners, np.abs(self.entries) * sizes[self.columns], len(self.counts))
+
     def select(self, kept: Array) -> Rows:
         entries = np.repeat(kept, self.counts)
         return Rows(self.counts[kept], self.columns[entries], self.entries[entries], self.lower[kept], self.upper[kept])
 
 
+class Program(NamedTuple):
+    cost: Array
+    lower: Array
+    upper: Array
+    integer: Array
+    rows: Rows
+
+    def with_soft_rows(self, soft: Rows, prices: Array) -> Program:
+        """Add rows that may be broken in either direction, at a price for each."""
+        count, ends = 2 * len(prices), np.repeat(np.cumsum(soft.counts), 2)
+        columns = np.insert(soft.columns, ends, len(self.cost) + np.arange(count))
+        entries = np.insert(soft.entries, ends, np.tile([1.0, -1.0], len(prices)))
+        return Program(
+            np.append(self.cost, np.repeat(prices, 2)),
+            np.append(self.lower, np.zeros(count)),
+            np.append(self.upper, np.full(count, math.inf)),
+            np.append(self.integer, np.zeros(count, bool)),
+            Rows.stack([self.rows, Rows(soft.counts + 2, columns, entries, soft.lower, soft.upper)]),
+        )
+
+
 class Answer(NamedTuple):
     points: list[Array]  # best first
-    infeasible: bool
-    bound: float
-    work: float  # nominal nanoseconds
+    is_infeasible: bool
+    was_cut_short: bool
+    work: float  # nominal nanoseconds, from a formula fitted to timings
 
 
-def solve(
-    cost: Array, lower: Array, upper: Array, integer: Array, rows: Rows,
-    seconds: float, must_stop: Callable[[], bool], **options: Any,
-) -> Answer:  # fmt: skip
+def solve(program: Program, seconds: float, must_stop: Callable[[], bool], **options: Any) -> Answer:
     """Minimise. The options are HiGHS's own; limits among them should count nodes, so that a seed repeats."""
-    highs = highspy.Highs()
+    (cost, lower, upper, integer, rows), highs = program, highspy.Highs()
     for name, value in (_OPTIONS | options | {"time_limit": max(min(seconds, 1e9), 0.0)}).items():
         highs.setOptionValue(name, value)
     starts = np.append(0, np.cumsum(rows.counts)).astype(np.int32)
@@ -72,7 +94,7 @@ def solve(
     )  # fmt: skip
     size = len(cost) + len(rows.counts) + 0.2 * len(rows.entries)
     if status == highspy.HighsStatus.kError:
-        return Answer([], False, -math.inf, 1e6)
+        return Answer([], False, False, 1e6)
 
     def poll(event: Any) -> None:
         event.interrupt(must_stop())
@@ -89,8 +111,6 @@ def solve(
     if not points and info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible):
         points = [np.array(highs.getSolution().col_value)]
     iterations = max(info.simplex_iteration_count, 0)
-    if "log" in X: X["log"].append(("milp", size, iterations, info.mip_node_count, highs.getRunTime(), integer.sum()))
     work = 1e6 + 3500 * size + iterations * (6e4 + 10 * size) + 450 * size * max(info.mip_node_count, 0)
-    solved = info.objective_function_value if outcome == highspy.HighsModelStatus.kOptimal else -math.inf
-    bound = info.mip_dual_bound if integer.any() and points else solved
-    return Answer(points, outcome == highspy.HighsModelStatus.kInfeasible, bound, work)
+    statuses = highspy.HighsModelStatus
+    return Answer(points, outcome == statuses.kInfeasible, outcome == statuses.kSolutionLimit, work)

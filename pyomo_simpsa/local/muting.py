@@ -1,4 +1,4 @@
-"""Keep the Fortran inside Uno from printing. It writes straight to the file descriptors, and has no option against that."""
+"""Keep the Fortran inside Uno from printing. It writes straight to the file descriptors, and no option stops it."""
 
 from __future__ import annotations
 

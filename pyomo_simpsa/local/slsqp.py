@@ -40,6 +40,7 @@ def solve(problem: Subproblem, iterations: int, tolerance: float) -> Solution:
                 method="SLSQP",
                 bounds=Bounds(*problem.bounds),
                 constraints=[constraint(kind, part) for kind, part in parts if part.stop > part.start],
+                callback=lambda _: problem.watch.poll(),
                 options={"maxiter": 2 * iterations, "ftol": 0.01 * tolerance},
             )
     except (Abandoned, ValueError):
@@ -53,7 +54,9 @@ def solve(problem: Subproblem, iterations: int, tolerance: float) -> Solution:
 
 def _dense_jacobian(problem: Subproblem, z: Array) -> Array:
     matrix = np.zeros((len(problem.rows), len(z)))
-    matrix[problem.jacobian_rows, problem.jacobian_columns] = np.nan_to_num(problem.jacobian(z), posinf=1e20, neginf=-1e20)
+    matrix[problem.jacobian_rows, problem.jacobian_columns] = np.nan_to_num(
+        problem.jacobian(z), posinf=1e20, neginf=-1e20
+    )
     return matrix
 
 

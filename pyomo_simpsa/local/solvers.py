@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from pyomo_simpsa.local import slsqp, uno
-from pyomo_simpsa.local.subproblem import Solution, Subproblem, X
+from pyomo_simpsa.local.subproblem import Solution, Subproblem
 
 ITERATIONS = 100
 _LARGE = 200  # variables from which the interior-point method is tried first
-_LARGEST_ACTIVE_SET = 600  # beyond this, one QP can take longer than a time limit allows
-_HANDICAP = X.get("handicap", 300)  # iterations that the first choice may waste per success before the other gets a turn
+_LARGEST_ACTIVE_SET = 400  # beyond this, one QP can take longer than a time limit allows
+_HANDICAP = 300  # iterations that the first choice may waste per success before the other gets a turn
 
 
 class Solvers:
@@ -28,7 +28,9 @@ class Solvers:
         if not self._has_uno:
             solution = slsqp.solve(problem, ITERATIONS, tolerance)
             return solution, solution.iterations * (overhead + size * variables**2)
-        waste = [(self._wasted[k] + _HANDICAP * (k != (variables >= _LARGE))) / (1 + self._successes[k]) for k in (0, 1)]
+        waste = [
+            (self._wasted[k] + _HANDICAP * (k != (variables >= _LARGE))) / (1 + self._successes[k]) for k in (0, 1)
+        ]
         interior = variables > _LARGEST_ACTIVE_SET or waste[1] < waste[0]
         solution = uno.solve(problem, ITERATIONS, tolerance, interior)
         self._successes[interior] += solution.converged

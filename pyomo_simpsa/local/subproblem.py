@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -15,11 +14,17 @@ from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.schedule import Tape, cost
 from pyomo_simpsa.tape.values import run_tape
 
-X = eval(os.environ.get("XP", "{}"))
+_STEEPEST, _LEAST_FACTOR = 100.0, 1e-4  # scaling brings derivatives down to the first, by no more than the second
 
 
 class Abandoned(Exception):
     """Raised through the solver to end its work: the search must stop."""
+
+
+class Watch(NamedTuple):
+    evaluations: int  # that the solve may use
+    is_out_of_time: Callable[[], bool]  # asked at each evaluation
+    poll: Callable[[], bool]  # asked at each iteration; it may print
 
 
 class Solution(NamedTuple):
@@ -52,13 +57,11 @@ class Functions:
 class Subproblem:
     """The solver's vector z is x[free] / scales. Its rows and objective are the model's, times their factors."""
 
-    def __init__(
-        self, functions: Functions, x: Array, box: Array, free: Array, rows: Array, must_stop: Callable[[], bool]
-    ) -> None:
+    def __init__(self, functions: Functions, x: Array, box: Array, free: Array, rows: Array, watch: Watch) -> None:
         self.functions, self.x, self.box, self.free, self.rows = functions, x.copy(), box, free, rows
         self.evaluations = 0
         self.objective_factor, self.scales, self.factors = 1.0, np.ones(len(free)), np.ones(len(rows))
-        self._must_stop = must_stop
+        self.watch = watch
         self._nodes = rows["node"].astype(np.int64)
         self._lower, self._upper = box["lower"][free], box["upper"][free]
         self._column_of = np.full(len(x), -1)
@@ -74,11 +77,10 @@ class Subproblem:
         self._jacobian_factors = scales[self.jacobian_columns]
         slopes, sizes = np.abs(np.nan_to_num(self.jacobian(self.start), nan=0.0)), np.zeros(len(self.rows))
         np.maximum.at(sizes, self.jacobian_rows, slopes)
-        top = X.get("top", 100.0)
-        self.factors = np.where(np.isnan(given_factors), np.clip(top / np.maximum(sizes, 1e-300), X.get("least", 1e-4), 1.0), given_factors)
+        self.factors = np.where(np.isnan(given_factors), _damping(sizes), given_factors)
         self._jacobian_factors = self._jacobian_factors * self.factors[self.jacobian_rows]
         steepest = np.abs(np.nan_to_num(self.gradient(self.start), nan=0.0)).max()
-        self.objective_factor = float(np.clip(X.get("otop", 100.0) / max(steepest, 1e-300), X.get("oleast", 1e-4), 1.0))
+        self.objective_factor = float(_damping(steepest))
 
     @property
     def start(self) -> Array:
@@ -147,7 +149,7 @@ class Subproblem:
     def _values(self, z: Array) -> Array:
         key = z.tobytes()
         if key != self._evaluated:
-            if self._must_stop():
+            if self.evaluations >= self.watch.evaluations or self.watch.is_out_of_time():
                 raise Abandoned
             self._place(z)
             self.functions.run(self.x, self.box)
@@ -160,3 +162,7 @@ class Subproblem:
             self.functions.differentiate()
             self._differentiated = self._evaluated
         return self.functions.gradients.entries
+
+
+def _damping(slopes: Array) -> Array:
+    return np.clip(_STEEPEST / np.maximum(slopes, 1e-300), _LEAST_FACTOR, 1.0)

@@ -5,16 +5,17 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pyomo_simpsa.local.muting import muted
-from pyomo_simpsa.local.subproblem import Abandoned, Solution, Subproblem, X
+from pyomo_simpsa.local.subproblem import Abandoned, Solution, Subproblem
 from pyomo_simpsa.tape.jit import Array
 
-_STALL_WINDOW = 12  # iterations
+_STALL_WINDOWS = (12, 30)  # iterations, of SQP and of the interior-point method
 
 
 @functools.cache
@@ -39,8 +40,12 @@ def solve(problem: Subproblem, iterations: int, tolerance: float, interior: bool
     solver = _solver(interior, problem.hessian_pattern is not None, iterations, tolerance)
     try:
         with muted() as audible:
-            solver.set_termination_callback(audible(_Stall(problem, X.get("iw", 30) if interior else _STALL_WINDOW)))
-            result = solver.optimize(_model(unopy, problem, tolerance, audible))
+            solver.set_termination_callback(audible(_Stall(problem, _STALL_WINDOWS[interior])))
+            result = solver.optimize(
+                _model(
+                    unopy, problem, tolerance, audible if threading.active_count() > 1 else lambda function: function
+                )
+            )
     except (Abandoned, RuntimeError, ValueError):
         return problem.solution(problem.start, None, False, problem.evaluations)
     z = np.array(result.primal_solution)[: len(problem.free)]
@@ -59,8 +64,8 @@ def _solver(interior: bool, has_hessian: bool, iterations: int, tolerance: float
     options = {
         "logger": "SILENT", "max_iterations": 3 * iterations if interior else iterations,
         "primal_tolerance": 0.1 * tolerance, "dual_tolerance": 10 * tolerance,
-        "TR_radius": X.get("R", 10.0), "bound_relaxation_factor": 1e-11, "TR_min_radius": 1e-10, "hessian_model": "exact" if has_hessian else "LBFGS",
-    } | X.get("uno", {})  # fmt: skip
+        "bound_relaxation_factor": 1e-11, "TR_min_radius": 1e-10, "hessian_model": "exact" if has_hessian else "LBFGS",
+    }  # fmt: skip
     for name, value in options.items():
         with contextlib.suppress(KeyError):  # Uno renames its options now and then, and all of these have defaults
             solver.set_option(name, value)
@@ -74,12 +79,15 @@ class _Stall:
         self._problem, self._window = problem, window
         self._history: list[tuple[float, float]] = []
 
-    def __call__(self, z: Array, _lower: Array, _upper: Array, _rows: Array, weight: float, violation: float, *_: float) -> bool:
+    def __call__(
+        self, z: Array, _lower: Array, _upper: Array, _rows: Array, weight: float, violation: float, *_: float
+    ) -> bool:
+        if self._problem.watch.poll():
+            return True
         self._history.append((self._problem.objective(z[: len(self._problem.free)]), violation))
-        window = self._window
-        if len(self._history) <= window:
+        if len(self._history) <= self._window:
             return False
-        objectives, violations = zip(*self._history[-window - 1 :], strict=True)
+        objectives, violations = zip(*self._history[-self._window - 1 :], strict=True)
         closing_in = min(violations[1:]) < 0.8 * violations[0] and violations[0] > 1e-9
         descending = weight > 0 and max(objectives) - min(objectives) > 1e-7 * abs(objectives[-1])
         return not (closing_in or descending)

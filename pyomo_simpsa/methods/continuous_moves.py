@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_simpsa.local.subproblem import X
 from pyomo_simpsa.methods.coordinates import anneal_coordinates
 from pyomo_simpsa.methods.moves import Move
 from pyomo_simpsa.methods.space import random_point, scattered_point
@@ -17,12 +16,8 @@ from pyomo_simpsa.tape.jit import Array
 class Scatter(Move):
     """A random point, with its design repaired."""
 
-    share = X.get("scatter", 1.0)
-
     def starts(self) -> Iterator[Array]:
-        x: Array | None = scattered_point(self.session)
-        if len(self.discrete):
-            x = self.state.rounded(x, self.random.permutation(self.discrete))
+        x = self.state.rounded(scattered_point(self.session), self.random.permutation(self.discrete))
         if x is not None:
             yield x
 
@@ -30,7 +25,6 @@ class Scatter(Move):
 class Shake(Move):
     """Redraw some of the accepted point's continuous variables."""
 
-    share = X.get("shake", 1.0)
     needs_current = True
 
     def starts(self) -> Iterator[Array]:
@@ -44,7 +38,7 @@ class Shake(Move):
 class Anneal(Move):
     """A SIMPSA run for the accepted design, from a temperature and over a share of the intervals drawn afresh."""
 
-    share = X.get("anneal", 0.5)
+    share = 0.5
     needs_current = True
 
     def starts(self) -> Iterator[Array]:
@@ -56,7 +50,7 @@ class Anneal(Move):
             hot = self.random.random() < 0.7
             share = 1.0 if hot else 10 ** self.random.uniform(-4, 0)
             start = scattered_point(self.session, box) if hot else current.x
-            point = state.simplex(start, box, share, temperature if hot else 0.0, 100)
+            point = state.simplex(start, box, share, temperature if hot else 0.0, moves=100)
             if point is not None and not np.array_equal(point.x, current.x):
                 yield point.x
 
@@ -64,7 +58,7 @@ class Anneal(Move):
 class Coordinates(Move):
     """Anneal from the accepted point by moves of one or two variables."""
 
-    share = X.get("coord", 1.5)
+    share = 1.5
     _runs = 0
 
     def starts(self) -> Iterator[Array]:
@@ -74,10 +68,9 @@ class Coordinates(Move):
         self.retired = not len(movable)
         if self.retired:
             return
-        if not len(elimination.free) and not self._runs:
-            self.share *= 8
+        self.share = Coordinates.share * (1 if len(elimination.free) else 8)
         x = random_point(session) if state.current is None else state.current.x.copy()
-        run, self._runs = state.priced_run(x), self._runs + 1
+        run, self._runs = state.priced_run(), self._runs + 1
         temperature = state.spreads[0] / len(movable) * 10 ** self.random.uniform(-3, 0)
         sweeps = 60 * self._runs**0.5 if not session.problem.calls else 5
         session.begin_step(min(sweeps * (len(movable) + 4) * state.evaluation_cost, 1e8))

@@ -5,21 +5,19 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
-from pyomo_simpsa.local.subproblem import X
 from pyomo_simpsa.methods.coordinates import enumerate_designs
 from pyomo_simpsa.methods.moves import Move
-from pyomo_simpsa.methods.proposals import Proposer
 from pyomo_simpsa.methods.space import random_point, scattered_point
 from pyomo_simpsa.methods.state import State
-from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.tape.jit import Array
 
 _ATTEMPTS = 12
-_DECIDED = 1e-4
+_DECIDED, _LOOSE_TOLERANCE = 1e-4, 1e-6
+_FIRST_DIVE_STEPS = 4
+_RELAXATIONS_KEPT = 4
 
 
 def count_designs(variables: Array, discrete: Array) -> float:
@@ -29,7 +27,7 @@ def count_designs(variables: Array, discrete: Array) -> float:
 class Flip(Move):
     """Change one to three discrete variables of the accepted point, and repair the rest."""
 
-    share = X.get("flip", 2.0)
+    share = 2.0
     needs_current = True
 
     def starts(self) -> Iterator[Array]:
@@ -58,7 +56,7 @@ class Flip(Move):
 
     def _wake(self, x: Array) -> Array:
         """Variables at zero may belong to a unit just switched on, and would stay there if started there."""
-        if self.random.random() < X.get("wake", 0.5):
+        if self.random.random() < 0.5:
             idle = self.continuous[np.abs(x[self.continuous]) < 1e-8]
             x[idle] = math.nan
         return x
@@ -72,7 +70,9 @@ class Enumerate(Move):
     def __init__(self, state: State) -> None:
         super().__init__(state)
         variables = state.presolved.variables[self.discrete]
-        ranges = [range(int(low), int(high) + 1) for low, high in zip(variables["lower"], variables["upper"], strict=True)]
+        ranges = [
+            range(int(low), int(high) + 1) for low, high in zip(variables["lower"], variables["upper"], strict=True)
+        ]
         self._untried = self.random.permutation(np.array(list(itertools.product(*ranges)), float)).tolist()
 
     def starts(self) -> Iterator[Array]:
@@ -103,101 +103,42 @@ class Exhaust(Move):
 
 
 class Dive(Move):
-    """Solve the continuous relaxation, fix its most decided variables, and repeat until the design is whole."""
+    """Solve the continuous relaxation, fix its most decided variables, and repeat until the design is whole.
 
-    share = X.get("dive", 1.0)
+    The first dive is quick and starts from the centre. Later ones start anywhere, take smaller steps, and add noise.
+    """
+
     _dives = 0
 
     def starts(self) -> Iterator[Array]:
         state, session, refiner = self.state, self.session, self.state.refiner
-        box = refiner.narrowed(session.variables)
-        x = scattered_point(session) if self._dives else (session.variables["low"] + session.variables["high"]) / 2
-        noise = 0.0 if self._dives == 0 else self.random.choice([0.1, 0.3, 0.6])
-        self._dives += 1
-        for depth in range(X.get("depth", 4)):
-            if box is None or session.stopped:
-                return
-            x = refiner.solve(x, box, 1e-6).x
-            if depth == 0:
-                for listener in state.listeners:
-                    listener.learn(x)
-            open_ = self.discrete[box["lower"][self.discrete] < box["upper"][self.discrete]]
-            wanted, fraction = x.copy(), x[open_] - np.floor(x[open_] + _DECIDED)
-            undecided = fraction > _DECIDED
-            score = fraction + noise * self.random.normal(size=len(open_))
-            if not undecided.any():
+        box, self._dives = refiner.narrowed(session.variables), self._dives + 1
+        x = scattered_point(session) if self._dives > 1 else (session.variables["low"] + session.variables["high"]) / 2
+        noise = 0.0 if self._dives == 1 else self.random.choice([0.03, 0.1, 0.3])
+        steps = _FIRST_DIVE_STEPS * min(self._dives, 4)
+        if box is None:
+            return
+        for depth in range(steps):
+            x = refiner.solve(x, box, _LOOSE_TOLERANCE).x
+            if depth == 0 and len(state.relaxations) < _RELAXATIONS_KEPT:
+                state.relaxations.append(x.copy())
+            deeper = None if session.stopped else self._fix_some(x, box.copy(), noise, 2 / steps)
+            if deeper is None:
                 break
-            chosen = open_[undecided][np.argsort(-score[undecided])][: 1 + np.count_nonzero(undecided) // X.get("frac", 2)]
-            wanted[chosen] = np.where(np.isin(chosen, open_[score > 0.5]), np.ceil(x[chosen]), np.round(x[chosen]))
-            wanted[chosen[0]] = np.ceil(x[chosen[0]])
-            if not state.fix(box, chosen, wanted):
-                return
-            box = refiner.narrowed(box)
-        if box is not None:
-            order = self.discrete[np.argsort(-(x[self.discrete] - box["lower"][self.discrete]))]
-            if state.fix(box, order, x):
-                x[self.discrete] = box["lower"][self.discrete]
-                yield x
+            box = deeper
+        order = self.discrete[np.argsort(-(x[self.discrete] - box["lower"][self.discrete]))]
+        if state.fix(box, order, x):
+            x[self.discrete] = box["lower"][self.discrete]
+            yield x
 
-
-class Envelope(Move):
-    """Designs from the MILP on tangents and envelopes: outer approximation, where the model is convex."""
-
-    share = X.get("env", 2.0)
-    local = False
-
-    def __init__(self, state: State) -> None:
-        super().__init__(state)
-        self._heard: list[Array] = []
-        self._tried: list[Array] = []
-        self.delay = X.get("delay", 2e4) * len(state.session.problem.tape.code) * (1 + X.get("tdelay", 0.5) * self.local)
-        state.listeners.append(self)
-
-    @cached_property
-    def proposer(self) -> Proposer:
-        proposer = Proposer(self.session, self.state.refiner.functions, self.state.curvature, self.local)
-        if not self.local and proposer.model.is_tight:
-            self.share *= X.get("tight", 4)
-        return proposer
-
-    def learn(self, x: Array) -> None:
-        self._heard.append(x)
-
-    def observe(self, x: Array, point: Point | None) -> None:
-        best = self.session.best
-        if self.listening or (point is not None and best is not None and point.merit <= best.merit):
-            self._tried.append(x)
-            self._heard += [] if point is None else [point.x]
-
-    listening = False
-
-    def starts(self) -> Iterator[Array]:
-        for x in self._heard[-20:]:
-            self.proposer.learn(x)
-        for x in self._tried:
-            self.proposer.exclude(x)
-        self._heard, self._tried, self.listening = [], [], True
-        for rank, x in enumerate(self._propose()[: X.get("take", 3)]):
-            x[self.discrete] = np.round(x[self.discrete])
-            self._heard += [x] * (rank == 0)
-            if rank == 0 or not self.state.times_tried(x):
-                yield x
-        self.listening = False
-
-    def _propose(self) -> list[Array]:
-        points = self.proposer.propose(None, self.session.best if self.session.options.pool_size == 1 else None)
-        self.retired = self.proposer.exhausted or not len(self.discrete)
-        self.settled = self.proposer.exhausted and self.proposer.model.is_tight and self.session.best is not None and self.session.options.pool_size == 1
-        return points
-
-
-class Tangent(Envelope):
-    """Designs near the accepted one, from the MILP on the tangents at the accepted point."""
-
-    share = X.get("tan", 1.0)
-    needs_current = local = True
-
-    def _propose(self) -> list[Array]:
-        if not self.proposer.model.pinned:  # then this is the envelope model over again
-            self.share = 0.3
-        return self.proposer.propose(self.state.current, None, int(self.random.choice([2, 4, 8, 16])))
+    def _fix_some(self, x: Array, box: Array, noise: float, share: float) -> Array | None:
+        """Round up the variables nearest their next integer. None if all are whole, or if that leads nowhere."""
+        fractions = x[self.discrete] - np.floor(x[self.discrete] + _DECIDED)
+        undecided, scores = self.discrete[fractions > _DECIDED], fractions[fractions > _DECIDED]
+        if not len(undecided):
+            return None
+        scores += noise * self.random.normal(size=len(scores))
+        best = np.argsort(-scores)[: 1 + int(share * len(scores))]
+        wanted, upward = x.copy(), undecided[np.append(best[0], best[scores[best] > 0.5])]
+        wanted[upward] = np.ceil(x[upward])
+        return self.state.refiner.narrowed(box) if self.state.fix(box, undecided[best], wanted) else None

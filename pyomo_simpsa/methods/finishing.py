@@ -40,9 +40,9 @@ def contradicts_itself(session: Session, linear: LinearRows) -> bool:
         return False  # HiGHS would drop or distort such entries
     variables, rows = session.problem.variables, rows.select(limits["guard"] < 0)
     lower, upper, nothing = variables["lower"].copy(), variables["upper"].copy(), np.zeros(len(variables))
-    answer = milp.solve(nothing, lower, upper, nothing > 0, rows, session.clock.remaining, session.poll)
+    answer = milp.solve(milp.Program(nothing, lower, upper, nothing > 0, rows), session.clock.remaining, session.poll)
     session.spend(answer.work)
-    return answer.infeasible
+    return answer.is_infeasible
 
 
 def multipliers_at(session: Session, x: Array) -> tuple[Array, Array] | None:

@@ -19,7 +19,6 @@ from pyomo_simpsa.search.session import Session
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Node
 from pyomo_simpsa.tape.jit import Array
-from pyomo_simpsa.tape.values import unary
 
 INF = math.inf
 FLOOR, CEILING, BOTH = 1, 2, 3  # what a column needs: not to fall below its node's value, or not to rise above it

@@ -41,7 +41,7 @@ def search_under_penalty(session: Session, inner: InnerSearch, space: Space) -> 
 
 
 def _harden(session: Session, feasible: bool) -> None:
-    """Equation 13, or the hyperbolic penalty's two updates. Mu passes its ceiling only while the point is infeasible."""
+    """Equation 13, or the hyperbolic penalty's two updates. Mu passes its ceiling only while infeasible."""
     state, program = session.state, session.run().program
     if state["penalty"] != penalties.HYPERBOLIC:
         state["stiffness"] *= _GROWTH if state["stiffness"] < _LARGEST_MU or not feasible else 1.0

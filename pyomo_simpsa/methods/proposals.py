@@ -1,4 +1,4 @@
-"""Designs proposed by a MILP on a linear model of the problem."""
+"""Set up and solve the MILPs that propose designs."""
 
 from __future__ import annotations
 
@@ -7,75 +7,88 @@ import math
 import numpy as np
 
 from pyomo_simpsa.local import milp
-from pyomo_simpsa.local.milp import Rows
-from pyomo_simpsa.local.subproblem import Functions, X
-from pyomo_simpsa.methods.linearisation import BOTH, Curvature, Linearisation
+from pyomo_simpsa.local.milp import Program, Rows
+from pyomo_simpsa.local.subproblem import Functions
+from pyomo_simpsa.methods.linearisation import Curvature, Linearisation
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.session import Session
 from pyomo_simpsa.tape.jit import Array
 
 INF = math.inf
-_MOST_TANGENT_POINTS = 40
-_MOST_EXCLUDED = 200
-_LEAST_GAIN = 2e-5
+_MOST_TANGENT_POINTS, _MOST_EXCLUDED = 40, 200
+_FIRST_NODES, _MOST_NODES = 50, 5000
+_GAP, _LEAST_GAIN = 1e-3, 2e-5  # relative
+_SLACK_PRICE = 10.0  # times the objective, for breaking a tangent by the size of its terms
 
 
 class Proposer:
     def __init__(self, session: Session, functions: Functions, curvature: Curvature, local: bool) -> None:
-        self._session, self._local = session, local
+        self._session = session
         self.model = Linearisation(session, functions, curvature, local)
+        self.is_exhausted = False  # whether the model holds nothing better than the best point
         session.spend(400 * functions.cost)
         variables, discrete = session.presolved.variables, session.presolved.discrete
         self._binaries = discrete[(variables["upper"] - variables["lower"])[discrete] == 1]
-        self._base_cuts = [self.model.tangents(x, self.model.outer) for x in curvature.points[:X.get("base", 2)]]
-        low, high = session.variables["low"], session.variables["high"]
-        self._base_cuts += [self.model.tangents(low + share * (high - low), self.model.outer) for share in X.get("diag", ())]
+        self._first_cuts = [self.model.tangents(x, self.model.outer) for x in curvature.points[:2]]
         self._cuts: list[Rows] = []
         self._excluded: list[Rows] = []
-        self._nodes_allowed = X.get("nodes", 50)
-        self.exhausted = False  # whether the model holds nothing better than the best point
+        self._nodes = _FIRST_NODES
 
-    def learn(self, x: Array) -> None:
-        """Add the tangents at a point."""
+    def add_tangents(self, x: Array) -> None:
         if self.model.outer:
             self._cuts = [*self._cuts[-_MOST_TANGENT_POINTS:], self.model.tangents(x, self.model.outer)]
 
     def exclude(self, x: Array) -> None:
         """Forbid a design, if it can be told by its binary variables alone."""
-        if 0 < len(self._binaries) == len(self._session.presolved.discrete):
+        if len(self._binaries) == len(self._session.presolved.discrete):
             self._excluded = [*self._excluded[-_MOST_EXCLUDED:], self._distance(x, 1, INF)]
 
-    def propose(self, around: Point | None, best: Point | None, radius: int | None = None, relaxed: bool = False) -> list[Array]:
-        """Points of the linear model, best first. The local model is built at `around` and kept within a radius."""
-        session, model = self._session, self.model
-        problem = session.problem
-        lower, upper, integer = np.array(model.lower), np.array(model.upper), np.array(model.integer) & (not relaxed)
-        cost = np.zeros(len(lower))
-        cost[problem.objective] = 1.0
-        parts = [model.rows, *self._base_cuts, *self._cuts, *self._excluded]
-        options = {"mip_max_nodes": self._nodes_allowed, "mip_rel_gap": X.get("gap", 1e-3), "random_seed": int(session.random.integers(2**30))}
-        if around is not None and radius is not None and len(self._binaries) > radius:
-            parts.append(self._distance(around.x, 1, radius))
-        if not self._local:
-            if best is not None:
-                upper[problem.objective] = min(upper[problem.objective], best.objective - _LEAST_GAIN * max(abs(best.objective), 1e-2))
-        elif around is not None:
-            tangents = model.tangents(around.x, model.pinned)
-            price = X.get("price", 10) * (1 + abs(np.nan_to_num(around.objective)))
-            tangents, prices = _elastic(tangents, len(cost), price, np.maximum(np.abs(around.x), 1), problem.variable_nodes)
-            parts.append(tangents)
-            cost, lower = np.append(cost, prices), np.append(lower, np.zeros(len(prices)))
-            upper, integer = np.append(upper, np.full(len(prices), INF)), np.append(integer, np.zeros(len(prices), bool))
-        if lower[problem.objective] == -INF:  # tangents may leave the objective unbounded at first
-            lower[problem.objective] = -1e4 * (1 + abs(best.objective)) if best is not None else -1e12
-        answer = milp.solve(cost, np.minimum(lower, upper), upper, integer, Rows.stack(parts), session.clock.remaining, session.poll, **options)
+    def better_than(self, best: Point | None) -> list[Array]:
+        """Points of the envelope model that promise a gain, best first."""
+        program, objective = self._program([], best), self._session.problem.objective
+        if best is not None:
+            cutoff = best.objective - _LEAST_GAIN * max(abs(best.objective), 1e-2)
+            program.upper[objective] = min(program.upper[objective], cutoff)
+            program.lower[objective] = min(program.lower[objective], cutoff)
+        answer = self._solve(program)
+        self.is_exhausted = answer.is_infeasible
+        if answer.was_cut_short and (self.model.is_tight or not answer.points):
+            self._nodes = min(3 * self._nodes, _MOST_NODES)
+        return self._variables_of(answer)
+
+    def near(self, point: Point, radius: int) -> list[Array]:
+        """Points of the local model at a point, with at most `radius` binary variables changed, best first."""
+        nearby = [self._distance(point.x, 1, radius)] if len(self._binaries) > radius else []
+        size = 1 + abs(float(np.nan_to_num(point.objective)))
+        tangents, sizes = self.model.tangents(point.x, self.model.pinned), np.zeros(len(self.model.lower))
+        sizes[self._session.problem.variable_nodes] = np.maximum(np.abs(point.x), 1)
+        prices = _SLACK_PRICE * size / np.clip(tangents.magnitudes(sizes), 1e-3, 1 + 0.1 * size)
+        return self._variables_of(self._solve(self._program(nearby, point).with_soft_rows(tangents, prices)))
+
+    def _program(self, more_rows: list[Rows], reference: Point | None) -> Program:
+        model, objective = self.model, self._session.problem.objective
+        upper, cost = np.array(model.upper), np.zeros(len(model.upper))
+        lower, cost[objective] = np.minimum(model.lower, upper), 1.0
+        if lower[objective] == -INF:  # the tangents may leave the objective unbounded at first
+            known = reference is not None and reference.is_feasible
+            lower[objective] = -1e4 * (1 + abs(reference.objective)) if reference is not None and known else -1e12
+        rows = Rows.stack([model.rows, *self._first_cuts, *self._cuts, *self._excluded, *more_rows])
+        return Program(cost, lower, upper, np.array(model.integer), rows)
+
+    def _solve(self, program: Program) -> milp.Answer:
+        session = self._session
+        options = {
+            "mip_max_nodes": self._nodes,
+            "mip_rel_gap": _GAP,
+            "random_seed": int(session.random.integers(2**30)),
+        }
+        answer = milp.solve(program, session.clock.remaining, session.poll, **options)
         session.spend(answer.work)
-        self.exhausted = answer.infeasible and radius is None and not self._local
-        self.bound = answer.bound
-        if not answer.points and not answer.infeasible:
-            self._nodes_allowed *= 2
-        variables = session.variables
-        return [np.clip(point[problem.variable_nodes], variables["lower"], variables["upper"]) for point in answer.points]
+        return answer
+
+    def _variables_of(self, answer: milp.Answer) -> list[Array]:
+        variables, nodes = self._session.variables, self._session.problem.variable_nodes
+        return [np.clip(point[nodes], variables["lower"], variables["upper"]) for point in answer.points]
 
     def _distance(self, x: Array, least: float, most: float) -> Rows:
         """Limit how many binary variables differ from their values in x."""
@@ -83,15 +96,3 @@ class Proposer:
         signs = np.where(x[binaries] > self._session.presolved.variables["lower"][binaries] + 0.5, -1.0, 1.0)
         here, columns = float(signs @ np.round(x[binaries])), self._session.problem.variable_nodes[binaries]
         return Rows(np.array([len(binaries)]), columns, signs, np.array([here + least]), np.array([here + most]))
-
-
-def _elastic(rows: Rows, first_column: int, price: float, sizes: Array, variable_nodes: Array) -> tuple[Rows, Array]:
-    """Give each row two slack columns, priced against the size of its terms."""
-    count = len(rows.counts)
-    size_of = np.zeros(first_column)
-    size_of[variable_nodes] = sizes
-    magnitudes = np.bincount(np.repeat(np.arange(count), rows.counts), np.abs(rows.entries) * size_of[rows.columns], count)
-    ends = np.repeat(np.cumsum(rows.counts), 2)
-    columns = np.insert(rows.columns, ends, first_column + np.arange(2 * count))
-    entries = np.insert(rows.entries, ends, np.tile([1.0, -1.0], count))
-    return Rows(rows.counts + 2, columns, entries, rows.lower, rows.upper), np.repeat(price / np.clip(magnitudes, 1e-3, 1 + abs(price) / 100), 2)

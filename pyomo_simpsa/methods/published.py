@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from pyomo_simpsa.methods.refinement import Refiner
 from pyomo_simpsa.methods import cooling
 from pyomo_simpsa.methods.annealing import Annealing
 from pyomo_simpsa.methods.asa import AdaptiveAnnealing
@@ -18,6 +17,7 @@ from pyomo_simpsa.methods.multilocal import MultilocalBranchAndBound, StretchedA
 from pyomo_simpsa.methods.penalty_loop import search_under_penalty
 from pyomo_simpsa.methods.population import ControlledRandomSearch, ParallelSimplexAnnealing, SimplexAnnealing
 from pyomo_simpsa.methods.random_walk import RandomWalk
+from pyomo_simpsa.methods.refinement import Refiner
 from pyomo_simpsa.methods.simplex import CLIP_WHEN_COMPRESSED, Simplex
 from pyomo_simpsa.methods.simplex_methods import NelderMead, NeSimpsa, Simpsa, quench
 from pyomo_simpsa.methods.simpsa import MOVES_PER_VARIABLE
@@ -136,7 +136,11 @@ class PublishedChain:
             if key not in costs:
                 point = self._search_design(Space(space.x.copy(), space.free))
                 undefined = point is None or math.isnan(point.objective)
-                costs[key] = math.inf if point is None or undefined else point.objective + penalties.msimpsa_penalty(point.objective, point.excess)
+                costs[key] = (
+                    math.inf
+                    if point is None or undefined
+                    else point.objective + penalties.msimpsa_penalty(point.objective, point.excess)
+                )
             return costs[key]
 
         self.session.inner_search = cost_of_design

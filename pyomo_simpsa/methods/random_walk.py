@@ -51,7 +51,7 @@ def _walk(
 
 @step
 def _draw_direction(run: Run, direction: Array) -> None:
-    """Uniform on the sphere, as equation 6.19 is; but its rejection of points outside the ball fails in 20 dimensions."""
+    """Uniform on the sphere, like equation 6.19, whose rejection step would fail in 20 dimensions."""
     squares = 0.0
     for i in range(len(direction)):
         direction[i] = draws.normal(run.states[0])

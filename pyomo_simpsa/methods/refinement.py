@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-import time
 
 import numpy as np
 
 from pyomo_simpsa.local.solvers import ITERATIONS, Solvers
-from pyomo_simpsa.local.subproblem import Abandoned, Functions, Solution, Subproblem, X
+from pyomo_simpsa.local.subproblem import Abandoned, Functions, Solution, Subproblem, Watch
 from pyomo_simpsa.methods.space import random_point
 from pyomo_simpsa.methods.surrogate import Surrogates
 from pyomo_simpsa.presolve.bounds import restrict_regions
@@ -19,8 +18,8 @@ from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
 from pyomo_simpsa.tape.jit import Array
 
 TOLERANCE = 1e-8
-_MARGIN = X.get("margin", 1e-10)  # kept from the edge of a logarithm's or quotient's domain
-_PASSES = X.get("passes", 6)
+_MARGIN = 1e-10  # kept from the edge of a logarithm's or quotient's domain
+_PASSES = 6
 _MOST_RESUMPTIONS = 5
 _REDUNDANT = 1e-10
 
@@ -63,7 +62,6 @@ class Refiner:
         if box is None:
             return None
         x = np.clip(x, box["lower"], box["upper"])
-        if "rec" in X: X["rec"].append(x.copy())
         if self.surrogates is not None:
             return self._refine_around_black_boxes(self.surrogates, x, box)
         for _ in range(_MOST_RESUMPTIONS):
@@ -80,24 +78,31 @@ class Refiner:
             point = self.session.judge(self.solve(x, box, rows=rows[surrogates.is_cheap[rows]], minimise=False).x)
         if point is None or math.isnan(point.objective):
             return point
-        point, self.converged = surrogates.minimise(point, box, self._is_free(box), lambda at, region: self.solve(at, region).x)
+        point, self.converged = surrogates.minimise(
+            point, box, self._is_free(box), lambda at, region: self.solve(at, region).x
+        )
         self.found_rough = not self.converged
         return point
 
-    def solve(self, x: Array, box: Array, tolerance: float = TOLERANCE, scaled: bool = True, rows: Array | None = None, minimise: bool = True) -> Solution:
+    def solve(
+        self,
+        x: Array,
+        box: Array,
+        tolerance: float = TOLERANCE,
+        scaled: bool = True,
+        rows: Array | None = None,
+        minimise: bool = True,
+    ) -> Solution:
         """Minimise over the variables that the box leaves free, discrete ones as if they were continuous."""
         session, free = self.session, np.flatnonzero(self._is_free(box))
         x, self.converged = np.clip(x, box["lower"], box["upper"]), False
         if not len(free) or not self._solvers.can_take(len(free)):
             return Solution(x, None, False, 0)
         rows = self.live_rows(box) if rows is None else rows
-        allowed = session.evaluations_left - 1
-        problem: Subproblem = Subproblem(
-            self.functions, x, box, free, session.problem.rows[rows],
-            lambda: session.poll() or (self.surrogates is None and problem.evaluations >= allowed),
-        )  # fmt: skip
+        allowed = 0 if session.stopped else 2**62 if self.surrogates else session.evaluations_left - 1
+        watch = Watch(allowed, session.is_out_of_time, session.poll)
+        problem = Subproblem(self.functions, x, box, free, session.problem.rows[rows], watch)
         solution, work = Solution(x, None, False, 0), 0.0
-        t0 = time.perf_counter()
         try:
             if self._find_defined_start(problem, box):
                 if scaled and session.options.is_on("scaling"):
@@ -106,7 +111,6 @@ class Refiner:
                 solution, work = self._solvers.solve(problem, tolerance)
         except Abandoned:
             pass
-        if "log" in X: X["log"].append(("sqp", len(free), len(rows), len(problem.jacobian_rows), solution.iterations, problem.evaluations, self.functions.cost, time.perf_counter() - t0, solution.converged))
         session.spend(4e5 + work, 0 if self.surrogates else problem.evaluations)
         self.converged = solution.converged
         return solution
@@ -135,16 +139,8 @@ class Refiner:
         return False
 
     def _scales(self, x: Array, box: Array) -> Array:
-        width = box["high"] - box["low"]
-        mode = X.get("vs", 2)
-        if mode == 0:
-            guess = np.clip(width, 1e-12, 1.0)
-        elif mode == 1:
-            guess = np.clip(width, 1e-12, 1e4)
-        elif mode == 2:
-            guess = np.clip(width, 1e-12, np.maximum(1.0, np.abs(x)))
-        else:
-            guess = np.clip(width, 1e-12, np.maximum(1.0, np.sqrt(width)))
-        guess = np.where(width < 1e-2, np.maximum(guess, np.minimum(np.abs(x), 1)), guess)
+        """Each variable's size at the start, but at least 1 unless its whole range is smaller. As a power of 2."""
+        width, size = box["high"] - box["low"], np.abs(x)
+        guess = np.maximum(np.clip(width, 1e-12, np.maximum(1.0, size)), np.minimum(size, 1.0) * (width < 1e-2))
         factors = self.session.problem.variable_factors
         return np.where(np.isnan(factors), 2.0 ** np.round(np.log2(guess)), 1 / factors)

@@ -15,7 +15,7 @@ from pyomo_simpsa.presolve.linear import LinearRows
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.intervals import finite_part, narrow_variable, scaled
-from pyomo_simpsa.tape.jit import Array, kernel, step
+from pyomo_simpsa.tape.jit import Array, kernel, signed, step
 
 INF = math.inf
 _SLACK = 1e-7
@@ -107,7 +107,7 @@ def _propagate_row(repairer: Repairer, box: Array, r: int) -> bool:
     spare_below = most_total - row.lower + _SLACK * (1 + abs(most_total))
     broken = (open_below == 0 and spare_above < 0) or (open_above == 0 and spare_below < 0)
     if row.guard >= 0 and box[row.guard].lower < 0.5:
-        return _narrow(repairer, box, np.int64(row.guard), 0.0, 0.0) if broken else True
+        return _narrow(repairer, box, signed(row.guard), 0.0, 0.0) if broken else True
     for t in range(first, first if broken else last):
         j, entry = linear.columns[t], linear.entries[t]
         least, most = scaled(entry, box[j].lower, box[j].upper)

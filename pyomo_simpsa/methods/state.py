@@ -1,19 +1,18 @@
-"""Where the default search stands: the accepted point, the designs tried, and the cycle that turns a start into a point."""
+"""Where the default search stands: the accepted point, the designs tried, and the cycle that a start goes through."""
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 
 import numpy as np
 
+from pyomo_simpsa.methods.cooling import new_schedule
 from pyomo_simpsa.methods.linearisation import Curvature
 from pyomo_simpsa.methods.refinement import Refiner
 from pyomo_simpsa.methods.repair import Repairer, fix_in_order
 from pyomo_simpsa.methods.simplex import CLIP, Simplex
 from pyomo_simpsa.methods.simpsa import simpsa
-from pyomo_simpsa.methods.cooling import new_schedule
-from pyomo_simpsa.methods.space import Space, random_point
+from pyomo_simpsa.methods.space import random_point
 from pyomo_simpsa.presolve.linear import linear_rows
 from pyomo_simpsa.search import gate, penalties
 from pyomo_simpsa.search.point import Point
@@ -31,7 +30,7 @@ class State:
         self.refiner = Refiner(session)
         self.current: Point | None = None
         self.visits: dict[bytes, int] = {}
-        self.listeners: list = []
+        self.relaxations: list[Array] = []  # solutions of the continuous relaxation
         self.refines = session.options.is_on("refinement")
         tape = session.problem.tape
         self.evaluation_cost = 100 + self.refiner.functions.cost + CALL_WORK * len(session.problem.calls)
@@ -57,7 +56,9 @@ class State:
     def fix(self, box: Array, order: Array, wanted: Array) -> bool:
         """Fix discrete variables in the box, in this order. Return False if the linear rows forbid it."""
         if not self.session.options.is_on("repair"):
-            box["lower"][order] = box["upper"][order] = np.clip(np.round(wanted[order]), box["lower"][order], box["upper"][order])
+            box["lower"][order] = box["upper"][order] = np.clip(
+                np.round(wanted[order]), box["lower"][order], box["upper"][order]
+            )
             return True
         counts = self.repairer.counts
         counts[2] = 0
@@ -67,12 +68,38 @@ class State:
 
     def rounded(self, wanted: Array, order: Array) -> Array | None:
         """The wanted point with its design repaired."""
+        if not len(order):
+            return wanted
         box = self.session.variables.copy()
         if not self.fix(box, order, wanted):
             return None
         x = wanted.copy()
         x[self.presolved.discrete] = box["lower"][self.presolved.discrete]
         return x
+
+    def repaired(self, x: Array) -> Array:
+        """x with its design repaired, or as it is where that fails."""
+        repaired = self.rounded(x, self.presolved.discrete)
+        return x if repaired is None else repaired
+
+    def completed(self, x: Array) -> Array:
+        """x with its auxiliary switches set to suit the user's variables."""
+        variables, switches = self.session.variables, np.flatnonzero(np.isnan(x) | self.session.variables["auxiliary"])
+        x = np.clip(np.where(np.isnan(x), variables["low"], x), variables["lower"], variables["upper"])
+        if len(switches):
+            box = variables.copy()
+            known = np.setdiff1d(np.arange(len(x)), switches)
+            box["lower"][known] = box["upper"][known] = x[known]
+            narrowed = self.refiner.narrowed(box)
+            if narrowed is not None and self.fix(narrowed, switches, x):
+                x[switches] = narrowed["lower"][switches]
+        return x
+
+    def is_all_design(self) -> bool:
+        """Whether the equalities leave no continuous variable to search. The count spares most models the test."""
+        rows = self.session.problem.rows
+        enough = np.count_nonzero(rows["lower"] == rows["upper"]) >= len(self.presolved.continuous)
+        return bool(enough) and not len(self.presolved.elimination.free)
 
     def cycle(self, x: Array) -> Point | None:
         """Optimise the continuous variables from x, for its design. NaN in x stands for a random value."""
@@ -89,7 +116,9 @@ class State:
         point = self.refiner.refine(x, box) if self.refines else None
         if not self.refines or self.has_kinks or self.refiner.found_rough:
             rough = self.simplex(x if point is None else point.x, box, share=0.3, temperature=0.0, moves=60)
-            point = min((found for found in (point, rough) if found is not None), key=lambda found: found.rank, default=None)
+            point = min(
+                (found for found in (point, rough) if found is not None), key=lambda found: found.rank, default=None
+            )
         return point
 
     def simplex(self, x: Array, box: Array, share: float, temperature: float, moves: int) -> Point | None:
@@ -98,7 +127,7 @@ class State:
         free = free[box["high"][free] > box["low"][free]]
         if len(free) > LARGEST_SUBSPACE:
             free = self.random.choice(free, self.random.integers(4, LARGEST_SUBSPACE), replace=False)
-        x, run = np.clip(x, box["lower"], box["upper"]), self.priced_run(x, box)
+        x, run = np.clip(x, box["lower"], box["upper"]), self.priced_run(box)
         session.begin_step(2 * (moves * len(free) + 1) * self.evaluation_cost)
         gate.evaluate(run, x)
         if len(free):
@@ -109,7 +138,7 @@ class State:
         champion = session.champion()
         return None if champion is None else session.judge(champion.x)
 
-    def priced_run(self, x: Array, box: Array | None = None) -> gate.Run:
+    def priced_run(self, box: Array | None = None) -> gate.Run:
         """A run whose penalty prices each row at what it would cost the objective to mend it, roughly."""
         session = self.session
         run = session.run(box)

@@ -24,21 +24,26 @@ class Patience:
         self._leaders: list[Point] = []
         self._optima: set[str] = set()
         self._work_at_gain = 0.0
+        self._rediscoveries = 0  # restarts from elsewhere that led to the best point again
 
-    def observe(self, point: Point) -> None:
+    def observe(self, point: Point, leads: bool) -> None:
+        """`leads` says that the point is the best since the last restart."""
         session = self._session
         if point.is_feasible and len(self._optima) < _MOST_RUGGEDNESS * _TYPICAL_OPTIMA:
             self._optima.add(f"{round(point.objective, 7) + 0.0:.4e}")
         leaders = session.solutions() if session.options.pool_size > 1 and point.is_feasible else [point]
         if has_gained(self._leaders, leaders):
-            self._leaders, self._work_at_gain = leaders, session.work
+            self._leaders, self._work_at_gain, self._rediscoveries = leaders, session.work, 0
+        elif leads and point.is_feasible and not self._leaders[0].gains_on(point):
+            self._rediscoveries += 1
 
     def has_run_out(self) -> bool:
         """The search waits as long again as its last gain took, plus a time that grows with size and ruggedness."""
         session, options = self._session, self._session.options
         if options.target is not None and (session.clock.limit < math.inf or options.max_evaluations is not None):
             return False
-        ruggedness = max(len(self._optima) / _TYPICAL_OPTIMA, _LEAST_RUGGEDNESS) if self._optima else _MOST_RUGGEDNESS
+        ruggedness = len(self._optima) / _TYPICAL_OPTIMA if self._optima else _MOST_RUGGEDNESS
+        ruggedness = max(ruggedness / (1 + self._rediscoveries / options.effort), _LEAST_RUGGEDNESS)
         wait = min(self._base * ruggedness, self._most) + self._calls * math.sqrt(ruggedness)
         wait *= math.sqrt(options.pool_size)
         effort = options.effort * (1 if options.target is None else _PURSUIT)

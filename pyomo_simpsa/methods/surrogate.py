@@ -63,7 +63,9 @@ class Surrogates:
         self._place_of[tape.code["out"]] = np.arange(len(tape.code))
         self._inputs = np.unique(np.concatenate([self._variables_of(model.arguments) for model in self._models]))
 
-    def minimise(self, point: Point, box: Array, free: Array, solve: Callable[[Array, Array], Array]) -> tuple[Point, bool]:
+    def minimise(
+        self, point: Point, box: Array, free: Array, solve: Callable[[Array, Array], Array]
+    ) -> tuple[Point, bool]:
         """Return the best point, and whether the models fitted to the end. `solve(x, box)` minimises `functions`."""
         session = self._session
         if not free.any():
@@ -88,7 +90,11 @@ class Surrogates:
             if not expected > 1e-10 * (1e-3 + abs(here[0])):
                 return best, True
             trial, fitted = session.judge(proposal), True
-            gain = math.nan if trial is None else point.objective - trial.objective + weight * (point.excess - trial.excess)
+            gain = (
+                math.nan
+                if trial is None
+                else point.objective - trial.objective + weight * (point.excess - trial.excess)
+            )
             best = trial if trial is not None and trial.rank < best.rank else best
             if trial is not None and (gain > 1e-3 * expected or self._corrects(trial, point, promised)):
                 point, fitted = trial, False
@@ -99,7 +105,11 @@ class Surrogates:
 
     def _corrects(self, trial: Point, point: Point, promised: tuple[float, float]) -> bool:
         """A step along a curved row gains in objective and leaves a small violation, which the next step removes."""
-        return trial.objective < point.objective - 0.5 * abs(point.objective - promised[0]) and point.is_feasible and trial.violation < 0.01
+        return (
+            trial.objective < point.objective - 0.5 * abs(point.objective - promised[0])
+            and point.is_feasible
+            and trial.violation < 0.01
+        )
 
     def _predict(self, x: Array, box: Array) -> tuple[float, float]:
         """The models' objective and sum of violations."""
@@ -164,7 +174,9 @@ def _add_model(graph: Graph, place: int, calls: list[Call]) -> _Model:
     products = [graph.add(ops.MUL, (offsets[i], offsets[k])) for i in range(curved) for k in range(i + 1)]
     result = graph.append(Node(ops.LINEAR, (*offsets, *products), (0.0,) * (len(offsets) + len(products)), 0.0))
     call = calls[int(graph.nodes[place].constant)]
-    return _Model(call, needed, np.array(arguments, np.int64), np.array(offsets, np.int64), result, np.zeros((curved, curved)))
+    return _Model(
+        call, needed, np.array(arguments, np.int64), np.array(offsets, np.int64), result, np.zeros((curved, curved))
+    )
 
 
 def _update_curvature(model: _Model, centre: Array, slopes: Array) -> None:

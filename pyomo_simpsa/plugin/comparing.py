@@ -23,12 +23,16 @@ _TOLERANCE = 1e-6
 _TIME_OPTIONS = {"baron": "MaxTime", "bonmin": "bonmin.time_limit", "ipopt": "max_cpu_time", "scip": "limits/time"}
 
 
-def run_all(build_model: Callable[[], Any], solvers: Iterable[Any], seeds: int | Iterable[int], timelimit: float | None) -> Comparison:
+def run_all(
+    build_model: Callable[[], Any], solvers: Iterable[Any], seeds: int | Iterable[int], timelimit: float | None
+) -> Comparison:
     if not callable(build_model) or hasattr(build_model, "component_objects"):
         raise OptionError("compare needs a function that builds the model, so that each run starts afresh.")
     seed_list = list(range(seeds) if isinstance(seeds, int) else seeds)
     sense, trials = int(translate(build_model()).problem.sense), []
-    entries = [(entry, {}) if isinstance(entry, str) else entry for entry in solvers]
+    entries: list[tuple[str, Mapping[str, Any]]] = [
+        (entry, {}) if isinstance(entry, str) else entry for entry in solvers
+    ]
     for name, options in entries:
         if name in ("simpsa", "msimpsa"):
             parse(Options, options)  # a slip should show now, not after the other solvers have run
@@ -40,14 +44,18 @@ def run_all(build_model: Callable[[], Any], solvers: Iterable[Any], seeds: int |
         if not installed:
             trials.append(Trial(label, 0, note="not installed"))
             continue
-        for seed in seed_list if isinstance(solver, LegacyMSimpsa) else seed_list[:1]:  # no portable way to seed the others
+        for seed in (
+            seed_list if isinstance(solver, LegacyMSimpsa) else seed_list[:1]
+        ):  # no portable way to seed the others
             trials.append(_run(build_model(), name, label, options, seed, timelimit))
     return Comparison(trials, sense)
 
 
 def _run(model: Any, name: str, label: str, options: Mapping[str, Any], seed: int, timelimit: float | None) -> Trial:
     translation, solver, note = translate(model), SolverFactory(name), ""
-    keywords: dict[str, Any] = {"options": ({"seed": seed} if isinstance(solver, LegacyMSimpsa) else {}) | dict(options)}
+    keywords: dict[str, Any] = {
+        "options": ({"seed": seed} if isinstance(solver, LegacyMSimpsa) else {}) | dict(options)
+    }
     if timelimit is not None and name in _TIME_OPTIONS:
         keywords["options"].setdefault(_TIME_OPTIONS[name], timelimit)
     elif timelimit is not None:
@@ -74,4 +82,11 @@ def _run(model: Any, name: str, label: str, options: Mapping[str, Any], seed: in
     verdict = verify(translation, values)
     if verdict.is_feasible(_TOLERANCE):
         return Trial(label, seed, verdict.objective, verdict.worst, seconds)
-    return Trial(label, seed, None, verdict.worst, seconds, f"violates {verdict.violations[0][1].name}" if verdict.violations else "undefined objective")
+    return Trial(
+        label,
+        seed,
+        None,
+        verdict.worst,
+        seconds,
+        f"violates {verdict.violations[0][1].name}" if verdict.violations else "undefined objective",
+    )

@@ -38,7 +38,12 @@ _ADVICE = {
 
 
 def conclude(
-    outcome: Outcome, translation: Translation, presolved: Presolved, options: Options, team: Team, reports: list[Report]
+    outcome: Outcome,
+    translation: Translation,
+    presolved: Presolved,
+    options: Options,
+    team: Team,
+    reports: list[Report],
 ) -> None:
     stops = {team.stop, *(report.stop for report in reports)}
     outcome.stop = next((stop for code, stop in _STOPS.items() if code in stops), Stop.CONVERGED)
@@ -53,7 +58,8 @@ def conclude(
         reason = outcome.stop.value
         outcome.message = f"{reason[0].upper()}{reason[1:]}. The point is feasible; global optimality is not proven."
     elif outcome.stop is Stop.PROVED_INFEASIBLE:
-        outcome.message = f"Presolve proved the model infeasible: its linear rows contradict each other.{_worst_rows(outcome, translation, closest)}"
+        outcome.message = "Presolve proved the model infeasible: its linear rows contradict each other."
+        outcome.message += _worst_rows(outcome, translation, closest)
     else:
         outcome.message = _nothing_feasible(outcome, translation, closest, reports)
     if reports:
@@ -88,10 +94,14 @@ def _unbounded(translation: Translation, point: Point) -> str:
 
 def _nothing_feasible(outcome: Outcome, translation: Translation, closest: Point | None, reports: list[Report]) -> str:
     message = f"No feasible point was found before {outcome.stop.value}; presolve did not prove that there is none."
-    undefined = [name for name in (reports[0].undefined if reports else []) if all(name in r.undefined for r in reports)]
+    undefined = [
+        name for name in (reports[0].undefined if reports else []) if all(name in r.undefined for r in reports)
+    ]
     if undefined:
         names = ", ".join(f"'{name}'" for name in undefined[:3])
-        return f"{message} Undefined at every point tried: {names}. Look for a logarithm, root or quotient out of range."
+        return (
+            f"{message} Undefined at every point tried: {names}. Look for a logarithm, root or quotient out of range."
+        )
     return f"{message}{_worst_rows(outcome, translation, closest)} {_ADVICE.get(outcome.stop, '')}".strip()
 
 
@@ -99,7 +109,9 @@ def _worst_rows(outcome: Outcome, translation: Translation, closest: Point | Non
     if closest is None:
         return ""
     # A cheap row may have ruled the point out, and then no black box may be called there.
-    verdict: Verdict = verify(translation, translation.problem.decode(closest.x), calls=not math.isnan(closest.objective))
+    verdict: Verdict = verify(
+        translation, translation.problem.decode(closest.x), calls=not math.isnan(closest.objective)
+    )
     violations = [(amount, row) for amount, row in verdict.violations if amount < math.inf] or verdict.violations
     outcome.violation = violations[0][0] if violations else 0.0
     listed = ", ".join(f"'{row.name}' by {amount:.3g}" for amount, row in violations[:3])
@@ -113,7 +125,9 @@ def _count_black_box_calls(outcome: Outcome, translation: Translation, team: Tea
         outcome.black_box_failures += tally.failures
         outcome.first_failure = outcome.first_failure or tally.first_failure
         if 0 < tally.calls == tally.failures and not outcome.solutions and outcome.error is None:
-            outcome.error = BlackBoxError(f"All {tally.calls} calls of '{box.name}' failed. The first, {tally.first_failure}")
+            outcome.error = BlackBoxError(
+                f"All {tally.calls} calls of '{box.name}' failed. The first, {tally.first_failure}"
+            )
             outcome.error.__cause__ = box.first_exception
     if outcome.black_box_failures:
         outcome.message += f" {outcome.black_box_failures} of {outcome.black_box_calls} black-box calls failed."
@@ -140,5 +154,9 @@ def _multipliers(translation: Translation, presolved: Presolved, options: Option
     duals, reduced_costs = ((translation.problem.sense * values + 0.0).tolist() for values in found)
     return Multipliers(
         [(row, dual) for row, dual in zip(translation.row_sources, duals, strict=True) if row.ctype is Constraint],
-        [(variable, reduced_costs[j]) for j, variable in translation.variables.items() if variable.ctype is not BooleanVar],
+        [
+            (variable, reduced_costs[j])
+            for j, variable in translation.variables.items()
+            if variable.ctype is not BooleanVar
+        ],
     )

@@ -35,7 +35,10 @@ def describe(model: Any) -> str:
 def _sections(presolved: Presolved) -> dict[str, list[str]]:
     problem, variables, elimination = presolved.problem, presolved.variables, presolved.elimination
     rows = problem.row_names
-    names = [f"(a switch of {name})" if hidden else name for name, hidden in zip(problem.variable_names, variables["auxiliary"], strict=True)]
+    names = [
+        f"(a switch of {name})" if hidden else name
+        for name, hidden in zip(problem.variable_names, variables["auxiliary"], strict=True)
+    ]
     lower, upper = problem.decode(variables["low"]), problem.decode(variables["high"])
     pinned = np.setdiff1d(np.arange(len(names)), np.append(presolved.continuous, presolved.discrete))
     assumed = np.flatnonzero((variables["low"] > variables["lower"]) | (variables["high"] < variables["upper"]))
@@ -67,7 +70,9 @@ def _formula(presolved: Presolved, root: int, names: list[str]) -> str:
         new = [argument for argument in dict.fromkeys(nodes[node].arguments) if argument not in reached]
         reached |= dict.fromkeys(new)
         pending += new
-    if len(reached) > _LARGEST_FORMULA or any(nodes[node].op not in (*_SYMPY, ops.VAR, ops.LINEAR, ops.POWER) for node in reached):
+    if len(reached) > _LARGEST_FORMULA or any(
+        nodes[node].op not in (*_SYMPY, ops.VAR, ops.LINEAR, ops.POWER) for node in reached
+    ):
         return "from " + ", ".join(names[int(nodes[node].constant)] for node in reached if nodes[node].op == ops.VAR)
 
     def symbolic(node: int) -> Any:

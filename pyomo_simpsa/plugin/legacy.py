@@ -73,7 +73,10 @@ class LegacyMSimpsa:
         """Other keywords are `timelimit`, `options`, `options_string`, or single options. They hold for this call."""
         settings = _gather({"options": self.options}) | _gather(keywords)
         limit = settings.pop("timelimit", None)
-        limit, options = None if limit is None else convert("timelimit", SECONDS, limit), parse(Options, settings, keywords=_KEYWORDS)
+        limit, options = (
+            None if limit is None else convert("timelimit", SECONDS, limit),
+            parse(Options, settings, keywords=_KEYWORDS),
+        )
         with contextlib.ExitStack() as files:
             streams = [sys.stdout] * bool(tee)
             if logfile is not None:
@@ -149,7 +152,7 @@ class LegacyMSimpsa:
 
 
 class _BestFirst(SolutionSet):
-    """`load_from` asks for solution(0), (1), ..., but Pyomo's own set counts from 1, and so would put the worst first."""
+    """`load_from` asks for solution(0), (1), ..., but Pyomo's set counts from 1, putting the worst first."""
 
     def __call__(self, i: int = 0) -> Any:
         return self._list[i if len(self._list) > 1 else 0]
@@ -159,7 +162,12 @@ def _gather(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """One dict of settings from all the ways in which Pyomo lets them be given."""
     loose = {name: value for name, value in keywords.items() if name not in _WITHOUT_EFFECT}
     settings: dict[str, Any] = {}
-    for group in (loose.pop("options", None), loose.pop("solver_options", None), loose.pop("options_string", None), loose):
+    for group in (
+        loose.pop("options", None),
+        loose.pop("solver_options", None),
+        loose.pop("options_string", None),
+        loose,
+    ):
         pairs = _parse_string(group) if isinstance(group, str) else dict((group or {}).items())
         settings |= {"timelimit" if name == "time_limit" else name: v for name, v in pairs.items() if v is not None}
     return settings

@@ -41,7 +41,9 @@ def solve(model: Any, options: Options, time_limit: float | None, log: Log, warm
         _logger.warning("%s", warning)
     if not warm_start:
         problem.start[:] = math.nan
-    outcome = Outcome(Stop.CONVERGED, options.seed, translation.contents.objective, len(translation.variables), len(problem.rows))
+    outcome = Outcome(
+        Stop.CONVERGED, options.seed, translation.contents.objective, len(translation.variables), len(problem.rows)
+    )
     log.heading(model.name, _summary(translation, options))
     with clock.excusing_compilation(), np.errstate(all="ignore"):
         load_kernels()
@@ -64,13 +66,19 @@ def presolve(translation: Translation, options: Options) -> Presolved:
     return Presolved(translation.problem, tolerance, eliminate, eliminate and options.is_on("recycles"))
 
 
-def _search(translation: Translation, presolved: Presolved, options: Options, clock: Clock, log: Log, outcome: Outcome) -> None:
+def _search(
+    translation: Translation, presolved: Presolved, options: Options, clock: Clock, log: Log, outcome: Outcome
+) -> None:
     count = min(options.chains or options.threads, options.max_evaluations or 2**62)
     portable = dataclasses.replace(options, executor=None, callback=None)
     sessions = [Session(presolved, portable, k, _share_of(options.max_evaluations, k, count)) for k in range(count)]
     for session in sessions:
         session.state["watched"] = options.callback is not None
-    workers = LocalWorkers(min(options.threads, count) - 1, load_kernels) if options.executor is None else GivenExecutor(options.executor)
+    workers = (
+        LocalWorkers(min(options.threads, count) - 1, load_kernels)
+        if options.executor is None
+        else GivenExecutor(options.executor)
+    )
     watcher = Watcher(translation, presolved, options, clock, log)
     starts = watcher.resume()
     team = Team([make_chain(session) for session in sessions], workers, clock, watcher)

@@ -21,7 +21,7 @@ from pyomo_simpsa.plugin.loader import Loader
 from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.results import Outcome, Stop
 
-VERSION = tuple(map(int, __version__.split(".")))
+VERSION = tuple(int(part) for part in __version__.split(".") if part.isdigit())
 _CONDITIONS = {
     Stop.CONVERGED: TerminationCondition.convergenceCriteriaSatisfied,
     Stop.TARGET: TerminationCondition.objectiveLimit,
@@ -56,9 +56,15 @@ class MSimpsa(SolverBase):
         started = datetime.datetime.now(datetime.timezone.utc)
         settings, given = _split(self.config, keywords)
         config = self.config(value=settings, preserve_implicit=True)
-        options = parse(Options, {"threads": config.threads or None} | self.config.solver_options.value() | given, keywords=list(config))
+        options = parse(
+            Options,
+            {"threads": config.threads or None} | self.config.solver_options.value() | given,
+            keywords=list(config),
+        )
         text = io.StringIO()
-        outcome = startup.pipeline().solve(model, options, config.time_limit, Log([text, *config.tee], bool(config.tee)))
+        outcome = startup.pipeline().solve(
+            model, options, config.time_limit, Log([text, *config.tee], bool(config.tee))
+        )
         results = self._results(model, outcome)
         results.solver_config, results.solver_log = config, text.getvalue()
         results.timing_info.start_timestamp = started
@@ -80,7 +86,9 @@ class MSimpsa(SolverBase):
         results.solution_loader = Loader(model, outcome)
         results.termination_condition = _CONDITIONS[outcome.stop]
         if outcome.solutions:
-            results.solution_status = SolutionStatus.optimal if outcome.stop is Stop.CONVERGED else SolutionStatus.feasible
+            results.solution_status = (
+                SolutionStatus.optimal if outcome.stop is Stop.CONVERGED else SolutionStatus.feasible
+            )
         elif outcome.stop is Stop.CONVERGED:
             results.termination_condition = TerminationCondition.locallyInfeasible
         results.incumbent_objective = figures["objective"]

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from pyomo_simpsa.errors import CheckpointError
 from pyomo_simpsa.options import Options
+from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.report.progress import ProgressBar
 from pyomo_simpsa.results import NewBest
@@ -15,7 +16,6 @@ from pyomo_simpsa.search.checkpoint import Checkpoint, Saved
 from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.session import distinct
-from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.translate.model import Translation
 from pyomo_simpsa.translate.verify import verify
@@ -26,7 +26,9 @@ _logger = logging.getLogger("pyomo_simpsa")
 
 
 class Watcher:
-    def __init__(self, translation: Translation, presolved: Presolved, options: Options, clock: Clock, log: Log) -> None:
+    def __init__(
+        self, translation: Translation, presolved: Presolved, options: Options, clock: Clock, log: Log
+    ) -> None:
         self._translation, self._problem, self._presolved = translation, translation.problem, presolved
         self._options, self._clock, self._log = options, clock, log
         self._bar = ProgressBar(clock.limit, options.progress and not log.is_shown)
@@ -83,11 +85,17 @@ class Watcher:
 
     def save(self, points: list[Point]) -> None:
         feasible = distinct([point for point in points if point.is_feasible], self._presolved, self._options.pool_size)
-        if self._checkpoint is None or not feasible or feasible[0].merit > self._saved_merit + 1e-6 * abs(self._saved_merit):
+        if (
+            self._checkpoint is None
+            or not feasible
+            or feasible[0].merit > self._saved_merit + 1e-6 * abs(self._saved_merit)
+        ):
             return
         self._saved_merit, problem = feasible[0].merit, self._problem
         try:
-            self._checkpoint.write([Saved(problem.sense * p.objective, self._by_name(problem.decode(p.x))) for p in feasible])
+            self._checkpoint.write(
+                [Saved(problem.sense * p.objective, self._by_name(problem.decode(p.x))) for p in feasible]
+            )
         except CheckpointError as error:
             _logger.warning("%s", error)
 

@@ -19,9 +19,11 @@ class Infeasible(Exception):
 
 def tighten(problem: Problem, tolerance: float) -> tuple[Array, Ranges]:
     """Return the variables with tightened bounds, and the interval of every node. Raise `Infeasible` on proof."""
-    for j in np.flatnonzero(problem.variables["lower"] > problem.variables["upper"]):
+    for j in np.flatnonzero(problem.variables["lower"] > problem.variables["upper"]).tolist():
         raise Infeasible(f"variable '{problem.variable_names[j]}' has no value within its bounds and domain")
-    for r in np.flatnonzero((problem.rows["lower"] - problem.rows["upper"] > tolerance) & (problem.rows["guard"] < 0)):
+    for r in np.flatnonzero(
+        (problem.rows["lower"] - problem.rows["upper"] > tolerance) & (problem.rows["guard"] < 0)
+    ).tolist():
         raise Infeasible(f"the lower limit of '{problem.row_names[r]}' exceeds its upper limit")
     ranges = Ranges.allocate(len(problem.tape.values))
     # Rounded data can make rows disagree by less than the tolerance, and that proves nothing.

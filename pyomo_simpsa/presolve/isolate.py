@@ -120,5 +120,7 @@ class Isolator:
         if variable in self.variables_in(other):
             raise NoClosedForm
         apply = graph.multiply if entry.op == ops.MUL else graph.divide
-        slope, rest = (part if part == 0 else apply(part, value_of(other)) for part in self._split(inner, variable, depth - 1))
+        slope, rest = (
+            part if part == 0 else apply(part, value_of(other)) for part in self._split(inner, variable, depth - 1)
+        )
         return slope, rest

@@ -37,9 +37,15 @@ def linear_rows(problem: Problem, gradients: Gradients) -> LinearRows:
 
     owners, places = gradients.places(rows["node"])
     kept = gradients.entries[places] != 0
-    owners, columns, entries = owners[kept], gradients.columns[places[kept]].astype(np.int64), gradients.entries[places[kept]]
+    owners, columns, entries = (
+        owners[kept],
+        gradients.columns[places[kept]].astype(np.int64),
+        gradients.entries[places[kept]],
+    )
     guarded = np.flatnonzero(rows["guard"] >= 0)
     all_rows, all_columns = np.append(owners, guarded), np.append(columns, rows["guard"][guarded])
     order = np.argsort(all_columns, kind="stable")
     starts = np.searchsorted(owners, np.arange(len(rows) + 1))
-    return LinearRows(rows, starts, columns, entries, np.searchsorted(all_columns[order], np.arange(size + 1)), all_rows[order])
+    return LinearRows(
+        rows, starts, columns, entries, np.searchsorted(all_columns[order], np.arange(size + 1)), all_rows[order]
+    )

@@ -60,11 +60,12 @@ def _sample_jacobian(tape: Tape, variables: Array, row_nodes: Array, free: Array
 
 def _pivots(matrix: Array) -> tuple[Array, Array]:
     """The rows and columns of Gaussian elimination's pivots, each the largest entry left, while any is."""
-    pivots = []
+    pivots: list[tuple[np.intp, np.intp]] = []
     while True:
         row, column = np.unravel_index(np.abs(matrix).argmax(), matrix.shape)
         if abs(matrix[row, column]) <= _RANK_TOLERANCE:
-            return tuple(np.array(pivots, np.int64).reshape(-1, 2).T)
+            rows, columns = np.array(pivots, np.int64).reshape(-1, 2).T
+            return rows, columns
         pivots.append((row, column))
         touched = np.flatnonzero(matrix[:, column])
         matrix[touched] -= np.outer(matrix[touched, column] / matrix[row, column], matrix[row])

@@ -31,7 +31,11 @@ class Comparison:
         """A pandas DataFrame with a row for each solver or, with `runs`, for each run."""
         import pandas
 
-        return pandas.DataFrame(map(asdict, self._trials)) if runs else pandas.DataFrame(self._summaries()).set_index("solver")
+        return (
+            pandas.DataFrame(map(asdict, self._trials))
+            if runs
+            else pandas.DataFrame(self._summaries()).set_index("solver")
+        )
 
     def __repr__(self) -> str:
         rows = [_TITLES, *self._cells()]
@@ -48,12 +52,16 @@ class Comparison:
     def _cells(self) -> list[tuple[str, ...]]:
         formats = ("", ".8g", ".8g", ".1e", ".0%", ".0%", ".3f", "")
         return [
-            tuple("-" if value is None else format(value, spec) for value, spec in zip(row.values(), formats, strict=True))
+            tuple(
+                "-" if value is None else format(value, spec) for value, spec in zip(row.values(), formats, strict=True)
+            )
             for row in self._summaries()
         ]
 
     def _summaries(self) -> list[dict[str, Any]]:
-        best = min((self._sense * trial.objective for trial in self._trials if trial.objective is not None), default=0.0)
+        best = min(
+            (self._sense * trial.objective for trial in self._trials if trial.objective is not None), default=0.0
+        )
         good_enough = best + _SAME_OBJECTIVE * max(abs(best), 1e-2)
         rows = []
         for solver in dict.fromkeys(trial.solver for trial in self._trials):
@@ -65,7 +73,9 @@ class Comparison:
                     "solver": solver,
                     "objective": self._sense * min(costs) if costs else None,
                     "median_objective": self._sense * statistics.median(costs) if costs else None,
-                    "violation": max((trial.violation for trial in trials if trial.violation is not None), default=None),
+                    "violation": max(
+                        (trial.violation for trial in trials if trial.violation is not None), default=None
+                    ),
                     "feasible_rate": len(costs) / len(times) if times else None,
                     "success_rate": sum(cost <= good_enough for cost in costs) / len(times) if times else None,
                     "seconds": statistics.median(times) if times else None,

@@ -23,7 +23,9 @@ class Log:
         self._last_line: tuple[float, str] | None = None
 
     def heading(self, model: str, summary: dict[str, str]) -> None:
-        self._write(f"pyomo-simpsa {__version__}: model {model}", *(f"  {name:<12} {text}" for name, text in summary.items()))
+        self._write(
+            f"pyomo-simpsa {__version__}: model {model}", *(f"  {name:<12} {text}" for name, text in summary.items())
+        )
 
     def progress(self, seconds: float, evaluations: int, objective: float | None, violation: float) -> None:
         state = f"{'infeasible' if objective is None else format(objective, '.8g'):>16} {violation:>10.1e}"

@@ -15,7 +15,11 @@ def plot_history(results: Any) -> Any:
     history: History | None = results.extra_info.history if "extra_info" in results else results.history
     if history is None or not len(history.evaluations):
         raise ValueError("These results hold no history, since no search was run.")
-    panels = ["objective", "violation"] + ["temperature"] * bool((history.temperature > 0).any()) + ["design"] * bool(history.design)
+    panels = (
+        ["objective", "violation"]
+        + ["temperature"] * bool((history.temperature > 0).any())
+        + ["design"] * bool(history.design)
+    )
     figure, axes = _pyplot().subplots(len(panels), sharex=True, figsize=(7, 1.9 * len(panels)), layout="constrained")
     axis, effort = dict(zip(panels, axes, strict=True)), history.evaluations
     for name, panel in axis.items():
@@ -24,15 +28,24 @@ def plot_history(results: Any) -> Any:
     axis["objective"].plot(effort, history.objective, ".", markersize=3, color="0.65", label="point tried")
     axis["objective"].step(effort, history.best_objective, where="post", label="best feasible")
     axis["objective"].legend(loc="upper right", frameon=False, ncols=2)
-    shown = np.append(history.best_objective, np.nanpercentile(np.append(history.objective, history.best_objective), [5, 90]) if np.isfinite(history.objective).any() else [])
-    if np.isfinite(shown).any() and (span := np.nanmax(shown) - np.nanmin(shown)) > 0:  # wild trials would flatten the rest
+    shown = np.append(
+        history.best_objective,
+        np.nanpercentile(np.append(history.objective, history.best_objective), [5, 90])
+        if np.isfinite(history.objective).any()
+        else [],
+    )
+    if (
+        np.isfinite(shown).any() and (span := np.nanmax(shown) - np.nanmin(shown)) > 0
+    ):  # wild trials would flatten the rest
         axis["objective"].set_ylim(np.nanmin(shown) - 0.05 * span, np.nanmax(shown) + 0.25 * span)
     axis["violation"].plot(effort, history.violation, ".", markersize=3, color="C3")
     axis["violation"].set_yscale("symlog", linthresh=1e-6)
     axis["violation"].set_ylim(bottom=-3e-7)
     axis["violation"].yaxis.get_major_locator().set_params(numticks=5)
     if "temperature" in axis:
-        axis["temperature"].semilogy(effort, np.where(history.temperature > 0, history.temperature, np.nan), ".", markersize=3, color="C1")
+        axis["temperature"].semilogy(
+            effort, np.where(history.temperature > 0, history.temperature, np.nan), ".", markersize=3, color="C1"
+        )
     if "design" in axis:
         _draw_design(figure, axis["design"], history)
     axes[-1].set_xlabel("evaluations")

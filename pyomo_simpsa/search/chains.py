@@ -52,7 +52,9 @@ class _Track:
 
 
 class Team:
-    def __init__(self, chains: list[Chain], workers: GivenExecutor | LocalWorkers, clock: Clock, monitor: Monitor) -> None:
+    def __init__(
+        self, chains: list[Chain], workers: GivenExecutor | LocalWorkers, clock: Clock, monitor: Monitor
+    ) -> None:
         self.tallies = [Tally() for _ in chains[0].session.problem.black_boxes]
         self.stop = gate.RUNNING  # set when something other than the chains ends the search
         self.error: BaseException | None = None
@@ -85,7 +87,10 @@ class Team:
 
     def _keep_going(self) -> bool:
         self._attend()
-        has_work = any(track.busy and track.rounds <= self._last_round for track in self._tracks) or self._next_ready() is not None
+        has_work = (
+            any(track.busy and track.rounds <= self._last_round for track in self._tracks)
+            or self._next_ready() is not None
+        )
         return has_work and self.stop == gate.RUNNING
 
     def _attend(self) -> None:
@@ -108,13 +113,17 @@ class Team:
         evaluations = sum(report.evaluations for report in reports)
         merit = min((report.solutions[0].merit for report in reports if report.solutions), default=math.inf)
         if here is not None and session is not None:
-            evaluations += int(session.state["evaluations"]) - (here.reports[here.rounds - 1].evaluations if here.rounds else 0)
+            evaluations += int(session.state["evaluations"]) - (
+                here.reports[here.rounds - 1].evaluations if here.rounds else 0
+            )
             merit = min(merit, session.best_merit)
 
         def points() -> list[Point]:
             found = [point for report in reports for point in [*report.solutions, report.closest]]
             found += [*session.solutions(), session.champion(), session.closest] if session is not None else []
-            return sorted((point for point in found if point is not None), key=lambda point: (point.merit, point.violation))
+            return sorted(
+                (point for point in found if point is not None), key=lambda point: (point.merit, point.violation)
+            )
 
         try:
             return self._monitor(points, merit, evaluations)
@@ -136,7 +145,9 @@ class Team:
         if track.rounds == 0:
             return self._starts, mark
         reports = [other.report_by(track.rounds - 2) for other in self._tracks]
-        best = min((r.solutions[0] for r in reports if r is not None and r.solutions), key=lambda p: p.merit, default=None)
+        best = min(
+            (r.solutions[0] for r in reports if r is not None and r.solutions), key=lambda p: p.merit, default=None
+        )
         own = track.reports[track.rounds - 1].solutions
         return [best.x] if best is not None and (not own or best.gains_on(own[0])) else [], mark
 
@@ -175,7 +186,9 @@ class Team:
     def _lose_round(self, track: _Track, error: Exception) -> None:
         track.busy, track.lost_rounds = False, track.lost_rounds + 1
         track.finished = track.lost_rounds >= _MOST_LOST_ROUNDS
-        _logger.warning("A worker failed (%r). Its chain %s.", error, "is given up" if track.finished else "repeats the round")
+        _logger.warning(
+            "A worker failed (%r). Its chain %s.", error, "is given up" if track.finished else "repeats the round"
+        )
         self._workers.recover()
         if all(other.lost_rounds >= _MOST_LOST_ROUNDS for other in self._tracks):
             self.stop, self.error = gate.FAILED, error

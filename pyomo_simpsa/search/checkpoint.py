@@ -59,7 +59,9 @@ class Checkpoint:
             raise CheckpointError(f"Checkpoint '{self.path}' cannot be written: {error}") from error
 
     def refusal(self, cause: str) -> CheckpointError:
-        return CheckpointError(f"Checkpoint '{self.path}' {cause}. Name another file, or delete this one to start afresh.")
+        return CheckpointError(
+            f"Checkpoint '{self.path}' {cause}. Name another file, or delete this one to start afresh."
+        )
 
     def _check_model(self, stored: dict[str, Any]) -> None:
         for name in sorted(set(stored["variables"]) ^ set(self._model["variables"])):

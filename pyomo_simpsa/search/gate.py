@@ -5,11 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from pyomo_simpsa.search import penalties
 from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, Record, call_python, kernel, step, table
+from pyomo_simpsa.tape.jit import Array, Record, call_python, kernel, signed, step, table
 from pyomo_simpsa.tape.program import Program, close_recycle
 from pyomo_simpsa.tape.values import run_tape
 
@@ -57,7 +55,7 @@ def evaluate(run: Run, x: Array) -> float:
         return INF
     layout, values = program.layout[0], program.tape.values
     state.work += _OVERHEAD + layout.cost
-    done = np.int64(0)
+    done = signed(0)
     for b in range(len(program.blocks)):
         block = program.blocks[b]
         state.work += close_recycle(program, block, x, run.variables) * (20.0 + 5.0 * (block.last - block.first))
@@ -137,7 +135,7 @@ def _account(run: Run, x: Array) -> None:
         state.stop = EVALUATIONS
     if state.work >= state.next_poll:
         state.next_poll = state.work + POLL_INTERVAL
-        call_python(state.hook, np.int64(POLL))
+        call_python(state.hook, signed(POLL))
 
 
 @step
@@ -165,7 +163,9 @@ def _admit(state: Record, pool: Array, design: Array, x: Array, merit: float) ->
         state.best_objective = state.objective
         state.next_poll = 0.0 if state.watched else state.next_poll
         if state.stop == RUNNING:
-            state.stop = TARGET if state.objective <= state.target else UNBOUNDED if state.objective < state.abyss else 0
+            state.stop = (
+                TARGET if state.objective <= state.target else UNBOUNDED if state.objective < state.abyss else 0
+            )
 
 
 @step

@@ -23,6 +23,7 @@ from pyomo_simpsa.tape.program import Program
 INF = math.inf
 CALL_WORK = 3e5  # a black box's nominal nanoseconds: its true cost would make the search depend on the clock
 
+_REPORT_INTERVAL = 0.004  # seconds
 _TRACE_LENGTH = 512
 _TRACED_VARIABLES = 12
 _SAME_MINIMUM = 1e-3  # as a share of each variable's region
@@ -48,6 +49,7 @@ class Session:
         self._trace = np.zeros((_TRACE_LENGTH, gate.TRACE_COLUMNS + min(len(self.design), _TRACED_VARIABLES)))
         self._states = np.zeros(1, gate.STATE)
         self._programs: dict[bool, Program] = {}
+        self._next_report, self._reported_merit = 0.0, INF
         self._running: Program | None = None
         state = self.state
         state["random"] = self.random.integers(2**63)
@@ -73,7 +75,7 @@ class Session:
 
     @property
     def stopped(self) -> bool:
-        return bool(self.state["stop"] != gate.RUNNING)
+        return self._states["stop"].item() != gate.RUNNING
 
     def stop(self, reason: int) -> None:
         if not self.stopped:
@@ -82,7 +84,7 @@ class Session:
     @contextlib.contextmanager
     def connected(self, clock: Clock, observer: Callable[[Session], Any] | None = None) -> Iterator[None]:
         """Kernels may run only inside this context, which keeps the hook alive."""
-        self.clock, self.observer = clock, observer
+        self.clock, self.observer, self._next_report = clock, observer, clock.elapsed + _REPORT_INTERVAL
         hook = _HOOK(self._answer)
         self.state["hook"] = ctypes.cast(hook, ctypes.c_void_p).value
         try:
@@ -91,13 +93,17 @@ class Session:
         finally:
             self.state["hook"] = 0
 
+    def is_out_of_time(self) -> bool:
+        return self.clock.interrupted or self.clock.remaining <= 0
+
     def poll(self) -> bool:
         """Look at the clock and report to the observer. Return whether the search must stop."""
-        if self.clock.interrupted:
-            self.stop(gate.INTERRUPTED)
-        elif self.clock.remaining <= 0:
-            self.stop(gate.TIME)
-        if self.observer is not None and self.error is None:
+        now = self.clock.elapsed
+        if self.is_out_of_time():
+            self.stop(gate.INTERRUPTED if self.clock.interrupted else gate.TIME)
+        is_due = now >= self._next_report or (self.state["watched"] and self.best_merit < self._reported_merit)
+        if is_due and self.observer is not None and self.error is None:
+            self._next_report, self._reported_merit = now + _REPORT_INTERVAL, self.best_merit
             try:
                 self.observer(self)
             except Exception as error:
@@ -148,7 +154,12 @@ class Session:
     def judge(self, x: Array, eliminate: bool = False) -> Point | None:
         """Evaluate one point as a step of its own."""
         self.begin_step()
+        state, late = self.state, self.is_out_of_time() and not self.problem.calls and self.evaluations_left > 0
+        stop = int(state["stop"])
+        if late:  # a refinement that the clock cut short may still hold the best point
+            state["stop"] = gate.RUNNING
         gate.evaluate(self.run(eliminate=eliminate), x.copy())
+        self.stop(stop)
         return self.champion()
 
     @property
@@ -163,7 +174,11 @@ class Session:
     def solutions(self) -> list[Point]:
         """The feasible points to report, best first."""
         designs = [Point(row[2:].copy(), float(row[1]), float(row[0])) for row in self._pool if row[0] < INF]
-        return designs if len(self.design) or not self.minima else distinct(designs + self.minima, self.presolved, self.options.pool_size)
+        return (
+            designs
+            if len(self.design) or not self.minima
+            else distinct(designs + self.minima, self.presolved, self.options.pool_size)
+        )
 
     def keep_minimum(self, point: Point | None) -> None:
         if point is not None and point.is_feasible and self.options.pool_size > 1 and not len(self.design):
@@ -187,7 +202,7 @@ class Session:
         for program in self._programs.values():
             counts[program.checks["source"]] += program.checks["undefined"]
         tried = max(1, self.state["ranked"])
-        names = [self.problem.row_names[r] for r in np.flatnonzero(counts >= tried)]
+        names = [self.problem.row_names[r] for r in np.flatnonzero(counts >= tried).tolist()]
         return names + [str(self.problem.objective_name)] * int(self.state["undefined_objectives"] >= tried)
 
     def call(self, call: Call, numbers: list[float]) -> float:

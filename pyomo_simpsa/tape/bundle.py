@@ -23,7 +23,8 @@ class Bundle:
     """Base of frozen dataclasses whose fields are contiguous arrays, integers or other bundles."""
 
     def __post_init__(self) -> None:
-        fields, words, layout = vars(self), [], []
+        fields, words = vars(self), []
+        layout: list[Any] = []
         for name, value in fields.items():
             if isinstance(value, np.ndarray):
                 assert value.flags.c_contiguous, name
@@ -34,7 +35,9 @@ class Bundle:
                 layout.append((name, id(getattr(value, "_numba_type_", None))))
         key = type(self).__name__, *layout
         if key not in _types:
-            _types[key] = _BundleType(key[0], tuple((name, numba.typeof(value)) for name, value in fields.items()))
+            _types[key] = _BundleType(
+                type(self).__name__, tuple((name, numba.typeof(value)) for name, value in fields.items())
+            )
         block = np.array(words, np.int64)
         fields.update(_block=block, _address=block.ctypes.data, _numba_type_=_types[key])
 

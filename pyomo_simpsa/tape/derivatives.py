@@ -155,7 +155,9 @@ def _set_partials(node: Record, terms: Array, values: Array, partials: Array) ->
 
 
 @kernel
-def _second_order(tape: Tape, gradients: Gradients, adjoints: Array, slots: Array, entries: Array, lay_out: bool) -> int:
+def _second_order(
+    tape: Tape, gradients: Gradients, adjoints: Array, slots: Array, entries: Array, lay_out: bool
+) -> int:
     """Sum the Hessian's products into `entries`; or, to lay it out, write each product's position to `slots`."""
     count = 0
     for i in range(len(tape.code) - 1, -1, -1):

@@ -13,7 +13,7 @@ import numpy as np
 
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, Record, kernel, step
+from pyomo_simpsa.tape.jit import Array, Record, kernel, signed, step
 from pyomo_simpsa.tape.schedule import Tape
 from pyomo_simpsa.tape.values import binary, clip, interpolate, unary
 
@@ -200,7 +200,7 @@ def _domain(op: int) -> tuple[float, float]:
 @step
 def _image(node: Record, a_low: float, a_high: float, b_low: float, b_high: float) -> tuple[float, float]:
     """The interval of a function of one or two arguments."""
-    op = np.int64(node.op)
+    op = signed(node.op)
     if op == ops.MUL:
         return _product(a_low, a_high, b_low, b_high)
     if op == ops.DIV:
@@ -294,7 +294,7 @@ def _preimage(
     own_low: float, own_high: float, other_low: float, other_high: float, margin: float,
 ) -> tuple[float, float]:  # fmt: skip
     """The values of one argument for which the result can lie in [low, high], given the other argument."""
-    op = np.int64(node.op)
+    op = signed(node.op)
     low, high = low - _ROUNDING * abs(low), high + _ROUNDING * abs(high)
     singular = False  # whether the function is undefined where this argument is zero
     if op == ops.MUL or (op == ops.DIV and not first):

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, Record, step, table
+from pyomo_simpsa.tape.jit import Array, Record, signed, step, table
 from pyomo_simpsa.tape.schedule import Tape, cost, depends_on, nodes_with, schedule
 from pyomo_simpsa.tape.values import clip, run_tape
 
@@ -112,7 +112,7 @@ def close_recycle(program: Program, block: Record, x: Array, variables: Array) -
 
 @step
 def _residual(program: Program, block: Record, x: Array, variables: Array) -> float:
-    run_tape(program.tape, x, variables, block.first, block.last, np.int64(0))
+    run_tape(program.tape, x, variables, block.first, block.last, signed(0))
     total = 0.0
     for i in range(block.first_tear, block.first_tear + block.size):
         total += abs(program.tape.values[program.tears[i].node] - program.tears[i].target)

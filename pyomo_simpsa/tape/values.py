@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.jit import Array, Record, call_python, kernel, step
+from pyomo_simpsa.tape.jit import Array, Record, call_python, kernel, signed, step
 from pyomo_simpsa.tape.schedule import Tape
 
 
@@ -38,13 +38,13 @@ def run_tape(tape: Tape, x: Array, variables: Array, first: int, last: int, hook
         elif op == ops.TABLE:
             value = interpolate(terms, node, values[node.a])
         elif op == ops.CALL:
-            value = call_python(hook, np.int64(node.out))
+            value = call_python(hook, signed(node.out))
         elif op == ops.POWER:
             value = binary(ops.POW, values[node.a], node.constant)
         elif op < ops.EXP:
-            value = binary(np.int64(op), values[node.a], values[node.b])
+            value = binary(signed(op), values[node.a], values[node.b])
         else:
-            value = unary(np.int64(op), values[node.a])
+            value = unary(signed(op), values[node.a])
         values[node.out] = value if abs(value) < math.inf else math.nan
 
 
@@ -67,9 +67,9 @@ def _choose(condition: float, then: float, otherwise: float) -> float:
 
 @step
 def interpolate(terms: Array, node: Record, position: float) -> float:
-    size = np.int64(node.last) - np.int64(node.first)
+    size = signed(node.last) - signed(node.first)
     position = clip(position, 0.0, size - 1.0) if position == position else 0.0
-    entry = np.int64(node.first) + int(position)
+    entry = signed(node.first) + int(position)
     fraction = position - int(position)
     here = terms[entry].coefficient
     return here if fraction == 0 else here + fraction * (terms[entry + 1].coefficient - here)

@@ -156,7 +156,7 @@ class Walker:
         return value
 
     def _operation(self, node: Any, context: Context) -> Visit:
-        rule = _rule_for(type(node))
+        rule = _rule_for(node.__class__)
         name = node.getname() if isinstance(node, numeric.UnaryFunctionExpression) else None
         if rule is None or (name is not None and name not in ops.FUNCTIONS):
             raise ModelError(
@@ -198,7 +198,9 @@ class Walker:
             self.boxes[id(node._fcn)] = externals.wrap(node._fcn)
         template, computed = [], {}
         for position, argument in enumerate(externals.user_arguments(node)):
-            if hasattr(argument, "is_expression_type") and (argument.is_expression_type() or argument.is_variable_type()):
+            if hasattr(argument, "is_expression_type") and (
+                argument.is_expression_type() or argument.is_variable_type()
+            ):
                 argument = yield argument, context
             elif hasattr(argument, "is_expression_type"):
                 argument = constant_leaf(argument)

@@ -53,7 +53,9 @@ def translate(model: Any) -> Translation:
             f"Objective '{objective.name}' is the constant {value}. If it comes from a Python function, that "
             "function ran once while the model was built; wrap it in pyomo.environ.ExternalFunction."
         )
-    return Translation(problem, contents, variables, walker.fixed_variables, builder.row_sources, walker.boxes, warnings)
+    return Translation(
+        problem, contents, variables, walker.fixed_variables, builder.row_sources, walker.boxes, warnings
+    )
 
 
 def limits_and_body(constraint: Any) -> tuple[float, Any, float]:
