@@ -22,11 +22,11 @@ SPECIES = {  # atoms, and the molar Gibbs energy over RT at this pressure
 
 def build():
     m = pyo.ConcreteModel("chemical equilibrium")
-    m.moles = pyo.Var(SPECIES, domain=pyo.NonNegativeReals)
+    m.moles = pyo.Var(list(SPECIES), domain=pyo.NonNegativeReals)
     m.total = pyo.Var(domain=pyo.NonNegativeReals)
     m.sum = pyo.Constraint(expr=m.total == sum(m.moles.values()))
 
-    @m.Constraint(ATOMS)
+    @m.Constraint(list(ATOMS))
     def atom_balance(m, atom):
         return sum(atoms.count(atom) * m.moles[s] for s, (atoms, _) in SPECIES.items()) == ATOMS[atom]
 

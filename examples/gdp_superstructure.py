@@ -19,14 +19,14 @@ PERFORMANCE = {
 
 def build():
     m = pyo.ConcreteModel("three processes")
-    m.inlet, m.outlet, m.charge = (pyo.Var(FIXED_COST, domain=pyo.NonNegativeReals) for _ in range(3))
+    m.inlet, m.outlet, m.charge = (pyo.Var(list(FIXED_COST), domain=pyo.NonNegativeReals) for _ in range(3))
     m.bought = pyo.Var(domain=pyo.NonNegativeReals)
-    m.present, m.absent = Disjunct(FIXED_COST), Disjunct(FIXED_COST)
+    m.present, m.absent = Disjunct(list(FIXED_COST)), Disjunct(list(FIXED_COST))
     for unit, cost in FIXED_COST.items():
         m.present[unit].converts = pyo.Constraint(expr=m.outlet[unit] == PERFORMANCE[unit](m.inlet[unit]))
         m.present[unit].costs = pyo.Constraint(expr=m.charge[unit] == cost)
         m.absent[unit].idle = pyo.Constraint(expr=m.inlet[unit] + m.outlet[unit] + m.charge[unit] == 0)
-    m.choice = Disjunction(FIXED_COST, rule=lambda m, unit: [m.present[unit], m.absent[unit]])
+    m.choice = Disjunction(list(FIXED_COST), rule=lambda m, unit: [m.present[unit], m.absent[unit]])
     m.one_maker = pyo.LogicalConstraint(expr=pyo.atmost(1, *(m.present[u].indicator_var for u in ("small", "large"))))
 
     m.b_balance = pyo.Constraint(expr=m.inlet["finisher"] == m.bought + m.outlet["small"] + m.outlet["large"])

@@ -41,12 +41,12 @@ def build():
     m.exists = pyo.Var(m.positions, domain=pyo.Binary)
     m.boilup = pyo.Var(bounds=(0.5, 0.999), doc="share of the bottom tray's liquid")
     m.diameter = pyo.Var(bounds=(1, 20))
-    m.feed = pyo.Var(m.positions, PRICE, bounds=(0, 50))
+    m.feed = pyo.Var(m.positions, list(PRICE), bounds=(0, 50))
     m.holdup = pyo.Var(m.positions, bounds=(0, 10))
-    m.extent = pyo.Var(m.positions, REACTIONS, bounds=(0, 50))
+    m.extent = pyo.Var(m.positions, list(REACTIONS), bounds=(0, 50))
     m.temperature = pyo.Var(m.positions, bounds=(300, 500))
     m.liquid, m.vapour = (pyo.Var(m.positions, bounds=(1, 5000)) for _ in range(2))
-    m.x, m.y = (pyo.Var(m.positions, VOLATILITY, bounds=(0, 1)) for _ in range(2))
+    m.x, m.y = (pyo.Var(m.positions, list(VOLATILITY), bounds=(0, 1)) for _ in range(2))
     boiled, top = m.boilup * m.liquid[1], m.vapour[MOST_TRAYS]
 
     def from_below(k, c):
@@ -57,7 +57,7 @@ def build():
 
     m.count = pyo.Constraint(expr=m.trays == sum(m.exists.values()))
     m.stacked = pyo.Constraint(range(2, MOST_TRAYS + 1), rule=lambda m, k: m.exists[k] <= m.exists[k - 1])
-    m.feed_on_tray = pyo.Constraint(m.positions, PRICE, rule=lambda m, k, c: m.feed[k, c] <= 50 * m.exists[k])
+    m.feed_on_tray = pyo.Constraint(m.positions, list(PRICE), rule=lambda m, k, c: m.feed[k, c] <= 50 * m.exists[k])
     m.holdup_on_tray = pyo.Constraint(m.positions, rule=lambda m, k: m.holdup[k] <= 10 * m.exists[k])
     m.liquid_sum = pyo.Constraint(m.positions, rule=lambda m, k: sum(m.x[k, c] for c in VOLATILITY) == 1)
 
@@ -65,18 +65,18 @@ def build():
     def bubble_point(m, k):
         return sum(k_value(c, m.temperature[k]) * m.x[k, c] for c in VOLATILITY) == 1
 
-    @m.Constraint(m.positions, VOLATILITY)
+    @m.Constraint(m.positions, list(VOLATILITY))
     def vapour_composition(m, k, c):
         at_equilibrium = k_value(c, m.temperature[k]) * m.x[k, c]
         return m.y[k, c] == m.exists[k] * at_equilibrium + (1 - m.exists[k]) * from_below(k, c)[1]
 
-    @m.Constraint(m.positions, REACTIONS)
+    @m.Constraint(m.positions, list(REACTIONS))
     def kinetics(m, k, reaction):
         partner, _, factor, _ = REACTIONS[reaction]
         rate = 3600 * factor * pyo.exp(-9547 / m.temperature[k]) * m.x[k, "EO"] * m.x[k, partner]
         return m.extent[k, reaction] == m.holdup[k] * rate
 
-    @m.Constraint(m.positions, VOLATILITY)
+    @m.Constraint(m.positions, list(VOLATILITY))
     def mass_balance(m, k, c):
         made = sum(m.extent[k, r] * ((c == new) - (c in ("EO", used))) for r, (used, new, _, _) in REACTIONS.items())
         entering = (m.feed[k, c] if c in PRICE else 0) + pyo.prod(from_below(k, c)) + from_above(k, c)

@@ -29,21 +29,21 @@ def exchanger_cost(exists, duty, resistance, one_end, other_end):
 def build():
     m = pyo.ConcreteModel("heat exchanger network")
     m.matches = pyo.Set(initialize=[(h, c, k) for h in HOT for c in COLD for k in STAGES])
-    m.temperature = t = pyo.Var(STREAMS, [0, 1, 2], bounds=lambda _, s, k: tuple(sorted(STREAMS[s][:2])))
+    m.temperature = t = pyo.Var(list(STREAMS), [0, 1, 2], bounds=lambda _, s, k: tuple(sorted(STREAMS[s][:2])))
     m.duty = pyo.Var(m.matches, domain=pyo.NonNegativeReals)
     m.exists = pyo.Var(m.matches, domain=pyo.Binary)
-    m.approach = pyo.Var(HOT, COLD, [0, 1, 2], bounds=(LEAST_APPROACH, WIDEST_GAP))
-    m.utility = pyo.Var(STREAMS, domain=pyo.NonNegativeReals)
-    m.has_utility = pyo.Var(STREAMS, domain=pyo.Binary)
+    m.approach = pyo.Var(list(HOT), list(COLD), [0, 1, 2], bounds=(LEAST_APPROACH, WIDEST_GAP))
+    m.utility = pyo.Var(list(STREAMS), domain=pyo.NonNegativeReals)
+    m.has_utility = pyo.Var(list(STREAMS), domain=pyo.Binary)
     for s, (supply, _, _) in STREAMS.items():
         t[s, 0 if s in HOT else 2].fix(supply)
 
-    @m.Constraint(STREAMS, STAGES)
+    @m.Constraint(list(STREAMS), STAGES)
     def stage_balance(m, s, k):
         exchanged = sum(m.duty[match] for match in m.matches if s in match and match[2] == k)
         return STREAMS[s][2] * (t[s, k] - t[s, k + 1]) == exchanged
 
-    @m.Constraint(STREAMS)
+    @m.Constraint(list(STREAMS))
     def utility_balance(m, s):
         _, target, capacity = STREAMS[s]
         return m.utility[s] == capacity * (t[s, 2] - target if s in HOT else target - t[s, 0])
@@ -56,7 +56,7 @@ def build():
     def duty_if_exists(m, h, c, k):
         return m.duty[h, c, k] <= min(load(h), load(c)) * m.exists[h, c, k]
 
-    m.utility_if_exists = pyo.Constraint(STREAMS, rule=lambda m, s: m.utility[s] <= load(s) * m.has_utility[s])
+    m.utility_if_exists = pyo.Constraint(list(STREAMS), rule=lambda m, s: m.utility[s] <= load(s) * m.has_utility[s])
 
     exchangers = sum(
         exchanger_cost(m.exists[h, c, k], m.duty[h, c, k], 2, m.approach[h, c, k], m.approach[h, c, k + 1])

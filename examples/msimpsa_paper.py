@@ -114,14 +114,14 @@ def eight():
     price = {1: 3, 2: 1, 3: 2, 4: 3, 5: 2, 6: 1, 7: 3, 8: 2}
     parts = {"first": [1, 2, 3], "second": [4, 5, 6], "third": [7, 8]}
     m = pyo.ConcreteModel("example 8")
-    m.fitted = pyo.Var(failure, domain=pyo.Binary)
-    m.works = pyo.Var(parts, bounds=(0, 1))
+    m.fitted = pyo.Var(list(failure), domain=pyo.Binary)
+    m.works = pyo.Var(list(parts), bounds=(0, 1))
 
-    @m.Constraint(parts)
+    @m.Constraint(list(parts))
     def module_reliability(m, module):
         return m.works[module] == 1 - pyo.prod(failure[k] ** m.fitted[k] for k in parts[module])
 
-    m.some_part = pyo.Constraint(parts, rule=lambda m, module: sum(m.fitted[k] for k in parts[module]) >= 1)
+    m.some_part = pyo.Constraint(list(parts), rule=lambda m, module: sum(m.fitted[k] for k in parts[module]) >= 1)
     m.budget = pyo.Constraint(expr=sum(price[k] * m.fitted[k] for k in price) <= 10)
     m.reliability = pyo.Objective(expr=pyo.prod(m.works.values()), sense=pyo.maximize)
     return m

@@ -25,9 +25,9 @@ def pipe_cost(pipe, diameter):
 def build():
     m = pyo.ConcreteModel("pipe sizing")
     m.catalogue = pyo.Set(initialize=DIAMETERS)
-    m.diameter = pyo.Var(PIPES, domain=m.catalogue)
+    m.diameter = pyo.Var(list(PIPES), domain=m.catalogue)
 
-    @m.Constraint(ROUTES)
+    @m.Constraint(list(ROUTES))
     def enough_head(m, outlet):
         return sum(head_loss(pipe, m.diameter[pipe]) for pipe in ROUTES[outlet]) <= AVAILABLE_HEAD
 

@@ -29,18 +29,18 @@ def build():
     m.holdup = pyo.Var(bounds=(100, 10_000), doc="lb")
     m.purge_fraction = pyo.Var(bounds=(0, 1))
     m.feed = pyo.Var(["A", "B"], bounds=(0, 100_000))
-    m.effluent = pyo.Var(MADE, bounds=(0, 500_000))
-    m.rate = pyo.Var(KINETICS, domain=pyo.NonNegativeReals)
+    m.effluent = pyo.Var(list(MADE), bounds=(0, 500_000))
+    m.rate = pyo.Var(list(KINETICS), domain=pyo.NonNegativeReals)
     total = sum(m.effluent.values())
     bottoms = {c: m.effluent[c] for c in "ABCE"} | {"P": 0.1 * m.effluent["E"], "G": 0}
 
-    @m.Constraint(KINETICS)
+    @m.Constraint(list(KINETICS))
     def kinetics(m, reaction):
         factor, activation = KINETICS[reaction]
         fractions = pyo.prod(m.effluent[c] / total for c in reaction)
         return m.rate[reaction] == factor * pyo.exp(-activation / m.temperature) * fractions * m.holdup
 
-    @m.Constraint(MADE)
+    @m.Constraint(list(MADE))
     def reactor_balance(m, c):
         entering = (m.feed[c] if c in "AB" else 0) + (1 - m.purge_fraction) * bottoms[c]
         return m.effluent[c] == entering + sum(share * m.rate[reaction] for reaction, share in MADE[c].items())

@@ -68,8 +68,8 @@ def test_a_small_solve_starts_no_worker(solve, monkeypatch):
 
 def test_a_script_with_no_main_guard_and_a_lambda(tmp_path):
     (tmp_path / "script.py").write_text(
-        "import multiprocessing, os, pyomo.environ as pyo, pyomo_simpsa\n"
-        "multiprocessing.set_start_method('spawn')\n"
+        "import multiprocessing; multiprocessing.set_start_method('spawn')\n"
+        "import os, pyomo.environ as pyo, pyomo_simpsa\n"
         "home = os.getpid()\n"
         "m = pyo.ConcreteModel(); m.x = pyo.Var(bounds=(0, 1))\n"
         "m.f = pyo.ExternalFunction(lambda x: x if os.getpid() == home else x - 5)\n"

@@ -85,6 +85,8 @@ class PublishedChain:
         reached = session.best or session.closest
         pressed = reached is not None and self._idle_runs < 3 and gate.grow_regions(session.variables, reached.x)
         self._resume_from = reached.x.copy() if reached is not None and pressed else None
+        if self._refiner is not None and session.best is not None:
+            self._refiner.polish(session.best)
         if runs_away(session):
             session.stop(gate.UNBOUNDED)
         elif not (pressed or self._wants_another_run()):
@@ -185,7 +187,6 @@ class PublishedChain:
 
     def _refine(self, point: Point | None) -> Point | None:
         if point is not None and self._refiner is not None:
-            refined = self._refiner.refine(point.x)
-            point = refined if refined is not None and refined.rank <= point.rank else point
+            point = self._refiner.polish(point)
         self.session.keep_minimum(point)
         return point

@@ -40,11 +40,12 @@ def _walk(
     while length > least and not halted(run):
         _draw_direction(run, direction)
         stride, failures, steps = length, failures + 1, steps + 1
-        while (reached := _step(run, space, point, direction, stride, trial)) < cost:
+        reached = _step(run, space, point, direction, stride, trial)
+        while reached < cost:
             cost, failures, stride = reached, 0, 2 * stride
             copy(trial, point)
-            if not exploit:
-                break
+            if exploit:
+                reached = _step(run, space, point, direction, stride, trial)
         if failures >= trials or steps >= _MOST_STEPS:
             length, failures, steps = 0.5 * length, 0, 0
 

@@ -17,7 +17,7 @@ from pyomo_simpsa.search.session import Session
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
 from pyomo_simpsa.tape.jit import Array
 
-TOLERANCE = 1e-8
+TOLERANCE, _FINAL_TOLERANCE = 1e-8, 1e-10
 _MARGIN = 1e-10  # kept from the edge of a logarithm's or quotient's domain
 _PASSES = 6
 _MOST_RESUMPTIONS = 5
@@ -51,7 +51,7 @@ class Refiner:
         passes = _PASSES if self.session.options.is_on("repair") else 0
         for margin in (_MARGIN, 0.0):
             trial = box.copy()
-            if propagate(problem.tape, problem.rows, trial, self.ranges, passes, margin) == NO_CONFLICT:
+            if propagate(problem.tape, self.session.presolved.rows, trial, self.ranges, passes, margin) == NO_CONFLICT:
                 restrict_regions(trial)
                 return trial
         return None
@@ -70,6 +70,15 @@ class Refiner:
             if solution.converged or point is None or solution.iterations < ITERATIONS or not point.merit < record:
                 break  # only a solve that ran out of iterations while in the lead is given more
         return point
+
+    def polish(self, point: Point) -> Point:
+        """Refine a point that may be reported, and have the result reported in its place."""
+        polished = self.refine(point.x, tolerance=_FINAL_TOLERANCE)
+        if polished is None:
+            return point
+        if polished.is_feasible and self.converged and self.session.supersede(point, polished):
+            return polished
+        return min(point, polished, key=lambda either: either.rank)
 
     def _refine_around_black_boxes(self, surrogates: Surrogates, x: Array, box: Array) -> Point | None:
         point = self.session.judge(x)

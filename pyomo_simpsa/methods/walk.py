@@ -17,7 +17,6 @@ from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.session import Session
 from pyomo_simpsa.tape.jit import Array
 
-_FINAL_TOLERANCE = 1e-10
 _DOUBT_AFTER = 4  # moves without a feasible point, before the linear rows are tested for a contradiction
 _FEW_DESIGNS = 64
 _SWEEP_WORK = 3e7
@@ -127,9 +126,7 @@ class Walk:
         """Polish every point that will be reported."""
         session, refiner = self.session, self.state.refiner
         for point in session.solutions() if self.state.refines and not session.problem.calls else []:
-            polished = refiner.refine(point.x, tolerance=_FINAL_TOLERANCE)
-            if polished is not None and polished.is_feasible and refiner.converged:
-                session.supersede(point, polished)
+            refiner.polish(point)
         session.stop(gate.UNBOUNDED if runs_away(session) else gate.CONVERGED)
 
 

@@ -77,7 +77,7 @@ def _search(
     workers = (
         LocalWorkers(min(options.threads, count) - 1, load_kernels)
         if options.executor is None
-        else GivenExecutor(options.executor)
+        else GivenExecutor(options.executor, load_kernels)
     )
     watcher = Watcher(translation, presolved, options, clock, log)
     starts = watcher.resume()

@@ -17,8 +17,11 @@ class Infeasible(Exception):
     """The model has no feasible point. The message says why."""
 
 
-def tighten(problem: Problem, tolerance: float) -> tuple[Array, Ranges]:
-    """Return the variables with tightened bounds, and the interval of every node. Raise `Infeasible` on proof."""
+def tighten(problem: Problem, tolerance: float) -> tuple[Array, Array, Ranges]:
+    """Return the variables with tightened bounds, the rows that gave them, and every node's interval.
+
+    Raise `Infeasible` on proof that there is no feasible point.
+    """
     for j in np.flatnonzero(problem.variables["lower"] > problem.variables["upper"]).tolist():
         raise Infeasible(f"variable '{problem.variable_names[j]}' has no value within its bounds and domain")
     for r in np.flatnonzero(
@@ -31,7 +34,7 @@ def tighten(problem: Problem, tolerance: float) -> tuple[Array, Ranges]:
         variables = problem.variables.copy()
         conflict = propagate(problem.tape, rows, variables, ranges, _PASSES, 0.0)
         if conflict == NO_CONFLICT:
-            return variables, ranges
+            return variables, rows, ranges
     raise Infeasible(f"'{problem.row_names[conflict]}' cannot hold within the bounds that the other rows imply")
 
 

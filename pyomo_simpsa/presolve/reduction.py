@@ -36,7 +36,7 @@ class Presolved:
 
     def __init__(self, problem: Problem, tolerance: float, eliminate: bool, close_recycles: bool) -> None:
         self.problem = problem
-        self.variables, self.ranges = tighten(problem, tolerance)
+        self.variables, self.rows, self.ranges = tighten(problem, tolerance)
         choose_regions(self.variables, problem.start, problem.variable_factors)
         movable = ~is_pinned(self.variables, problem.variables)
         self.discrete = np.flatnonzero(movable & self.variables["discrete"])

@@ -184,14 +184,16 @@ class Session:
         if point is not None and point.is_feasible and self.options.pool_size > 1 and not len(self.design):
             self.minima = distinct([*self.minima, point], self.presolved, self.options.pool_size)
 
-    def supersede(self, point: Point, polished: Point) -> None:
+    def supersede(self, point: Point, polished: Point) -> bool:
         """Report a polished point in place of the original, which may owe its edge to the feasibility tolerance."""
-        if polished.merit <= point.merit + 100 * self.options.feasibility_tolerance * max(1.0, abs(point.merit)):
-            for row in self._pool:
-                if np.array_equal(row[2:], point.x):
-                    row[:] = [min(point.merit, polished.merit), polished.objective, *polished.x]
-            self.minima = [other for other in self.minima if not np.array_equal(other.x, point.x)]
-            self.keep_minimum(polished)
+        if polished.merit > point.merit + 10 * self.options.feasibility_tolerance * max(1.0, abs(point.merit)):
+            return False
+        for row in self._pool:
+            if np.array_equal(row[2:], point.x):
+                row[:] = [min(point.merit, polished.merit), polished.objective, *polished.x]
+        self.minima = [other for other in self.minima if not np.array_equal(other.x, point.x)]
+        self.keep_minimum(polished)
+        return True
 
     def trace(self) -> Array:
         return self._trace[: self.state["traced"]].copy()

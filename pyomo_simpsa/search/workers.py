@@ -10,19 +10,25 @@ from typing import Any
 _WORTH_STARTING = 0.2  # seconds into a solve
 
 
+def _warmed_up(warm_up: Callable[[], None], function: Callable[..., Any], *arguments: Any) -> Any:
+    """Uno's rounding depends on the first problem that its process solved, so every process starts with the same."""
+    warm_up()
+    return function(*arguments)
+
+
 class GivenExecutor:
     """Takes every round that is ready. It belongs to the user, so it is never shut down."""
 
     works_here = False
 
-    def __init__(self, executor: Any) -> None:
-        self._executor = executor
+    def __init__(self, executor: Any, warm_up: Callable[[], None]) -> None:
+        self._executor, self._warm_up = executor, warm_up
 
     def has_room(self, busy: int, elapsed: float) -> bool:
         return True
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        return self._executor.submit(function, *arguments)
+        return self._executor.submit(_warmed_up, self._warm_up, function, *arguments)
 
     def recover(self) -> None:
         """A cluster replaces its own workers."""
@@ -54,7 +60,7 @@ class LocalWorkers:
         return self._started is not None and self._started.done() and busy < self._count
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        return self._executor.submit(function, *arguments)
+        return self._executor.submit(_warmed_up, self._warm_up, function, *arguments)
 
     def recover(self) -> None:
         """One dead worker breaks the whole pool, so the next round starts another."""

@@ -27,7 +27,8 @@ Array: TypeAlias = np.ndarray
 Record: TypeAlias = Any  # one element of a structured array; kernels see its fields as attributes
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-signed: Callable[[Any], int] = np.int64  # Numba compiles a helper anew for each kind of integer that it is given
+# Numba compiles a helper anew for each kind of integer that it is given, so kernels convert with this first.
+signed: Any = np.int64
 
 _PACKAGE = Path(__file__).parents[1]
 _FLAGS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pyomo.core import Block, Constraint, LogicalConstraint, Objective, Piecewise, SOSConstraint, Suffix
+from pyomo.core import Block, Constraint, LogicalConstraint, Objective, Piecewise, SortComponents, SOSConstraint, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.gdp import Disjunct, Disjunction
@@ -58,7 +58,8 @@ def collect(model: Any) -> Contents:
 
 
 def _active(component: Any) -> list[Any]:
-    return [member for member in component.values() if member.active]
+    """An unordered index is sorted, or the order of the rows would change from one process to the next."""
+    return [member for member in component.values(SortComponents.ORDERED_INDICES) if member.active]
 
 
 def _check_kind(model: Any) -> None:
