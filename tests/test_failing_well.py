@@ -8,6 +8,7 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from examples import batch_plant, multi_period
+from pyomo_simpsa.local.subproblem import Subproblem
 from pyomo_simpsa.methods import walk
 
 PRESETS = pytest.mark.parametrize("preset", ["default", "paper"])
@@ -121,6 +122,22 @@ def test_ctrl_c_loads_the_best_point(solve, preset):
     assert (results.solver.status, results.solver.termination_condition) == ("ok", "userInterrupt")
     assert pyo.value(model.cost) == pytest.approx(results.solver.objective)
     assert signal.getsignal(signal.SIGINT) is handler
+
+
+def test_ctrl_c_inside_the_local_solver(solve, monkeypatch):
+    hessian, calls = Subproblem.hessian, []
+
+    def interrupt_once(*arguments):
+        calls.append(1)
+        if len(calls) == 60:
+            signal.raise_signal(signal.SIGINT)
+        return hessian(*arguments)
+
+    pytest.importorskip("unopy")
+    pyo.SolverFactory("msimpsa")
+    monkeypatch.setattr(Subproblem, "hessian", interrupt_once)
+    assert solve(batch_plant.build()).solver.termination_condition == "userInterrupt"
+    assert len(calls) < 65
 
 
 def test_a_fault_in_the_search_still_loads_the_best_point(solve, monkeypatch):

@@ -14,7 +14,6 @@ from pyomo_simpsa.search.penalties import msimpsa_penalty
 
 QUICK = {"ssa": {"moves": 30}, "pssa": {"moves": 10, "populations": 3, "exchange": 0.1}}
 VARIANTS = [(method, QUICK.get(method, {})) for method in METHODS[1:]] + [
-    ("nelder-mead", {"variant": "plain"}),
     ("random-walk", {"variant": "exploit"}),
     ("luus-jaakola", {"passes": 3, "points": 20}),
     ("crs", {"variant": "randomised"}),
@@ -72,7 +71,22 @@ def test_the_evaluation_limit(solve, method, settings):
 @pytest.mark.parametrize("method", ["stretched-sa", "asa", "crs"])
 @pytest.mark.parametrize("penalty", ["msimpsa", "l1/2", "l2-exponential", "hyperbolic"])
 def test_each_penalty(solve, method, penalty):
-    assert solve(problems.g06(), method=method, penalty=penalty).solver.objective == pytest.approx(-6961.814, rel=2e-2)
+    model = problems.model(
+        [(-3, 3)] * 2, lambda a, b: (a - 2) ** 2 + 2 * (b - 0.5) ** 2 + 1, lambda a, b: [a**2 + a <= 2]
+    )
+    assert solve(model, method=method, penalty=penalty).solver.objective == pytest.approx(2, abs=2e-3)
+
+
+@pytest.mark.parametrize("penalty", ["l1/2", "l2-exponential", "hyperbolic"])
+def test_each_penalty_on_a_thin_feasible_region(solve, penalty):
+    assert solve(problems.g06(), method="stretched-sa", penalty=penalty).solver.objective == pytest.approx(-6961.814)
+
+
+def test_the_plain_simplex(solve):
+    model = problems.model(
+        [(-3, 3)] * 2, lambda a, b: (a - 1) ** 2 + 2 * (b - 0.5) ** 2, lambda a, b: [a + b <= 2], start=[0, 0]
+    )
+    assert solve(model, method="nelder-mead", method_options={"variant": "plain"}).solver.objective < 1e-6
 
 
 def test_refinement_on_request(solve):

@@ -67,7 +67,7 @@ def evolution(build, optimum, seed):
     model = build()
     variables, goal = list(model.component_data_objects(pyo.Var)), objective_of(model)
     rows = list(model.component_data_objects(pyo.Constraint))
-    bodies, cost = [compiled(row.body, variables) for row in rows], compiled(goal.sense * goal.expr, variables)
+    bodies, cost = [compiled(row.body, variables) for row in rows], compiled(int(goal.sense) * goal.expr, variables)
     lower = np.array([-np.inf if row.lb is None else row.lb - 1e-6 * max(1, abs(row.lb)) for row in rows])
     upper = np.array([np.inf if row.ub is None else row.ub + 1e-6 * max(1, abs(row.ub)) for row in rows])
     linear = np.array([row.body.polynomial_degree() == 1 for row in rows])

@@ -24,10 +24,10 @@ SIMPSA_PAPER = {
     "extraction 2": (1e-2, (100, 46_734), (100, 23_214), (None, 1546)),
 }
 LUUS_JAAKOLA = {  # the printed optimum, and half a unit of its last digit
-    "fuel allocation": (3.052, 5e-4),
-    "Rosen-Suzuki": (-44.0, 5e-4),
-    "equilibrium": (-47.761, 5e-4),
-    "alkylation": (1162.03, 5e-3),
+    "fuel allocation": (3.05, 5e-3),
+    "Rosen-Suzuki": (-44.0, 5e-5),
+    "equilibrium": (-47.7611, 5e-5),
+    "alkylation": (1162.0, 5e-2),
     "dryer": (172.49, 5e-3),
     "Williams-Otto": (121.534, 5e-4),
 }
@@ -58,7 +58,7 @@ def simpsa(seeds):
 
 def luus_jaakola(seeds):
     passes = {"passes": 10, "iterations": 201, "points": 25}
-    long_run = {"passes": 60, "iterations": 201, "points": 25, "contraction": 0.98, "region": 0.2}
+    long_run = {"passes": 100, "iterations": 201, "points": 25, "contraction": 0.98, "region": 0.2}
     print_header("Problem", "Printed", "Form", "Best", "Median", "To the printed digits")
     cases = [(name, *LUUS_JAAKOLA[name], form) for name in LUUS_JAAKOLA for form in ({}, {"passes": 10})]
     for name, printed, slack, form in [

@@ -60,7 +60,7 @@ def limits(repeats):
             overruns.append(run(build(), 0, timelimit=limit, target=0, seed=seed).seconds - limit)
             model = build()
             threading.Timer(limit, os.kill, (os.getpid(), signal.SIGINT)).start()
-            delays.append(run(model, 0, timelimit=99, target=0, seed=seed).seconds - limit)
+            delays.append(run(model, 0, timelimit=limit + 5, target=0, seed=seed).seconds - limit)
         print_row(name, f"{max(overruns):.2f} s", f"{max(delays):.2f} s")
 
 

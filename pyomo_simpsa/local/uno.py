@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
+import signal
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -48,6 +49,8 @@ def solve(problem: Subproblem, iterations: int, tolerance: float, interior: bool
             )
     except (Abandoned, RuntimeError, ValueError):
         return problem.solution(problem.start, None, False, problem.evaluations)
+    if result.optimization_status == unopy.OptimizationStatus.USER_INTERRUPTION:
+        signal.raise_signal(signal.SIGINT)  # Uno caught it before `_reclaim_interrupts` could run
     z = np.array(result.primal_solution)[: len(problem.free)]
     if len(z) < len(problem.free) or not np.isfinite(z).all():
         return problem.solution(problem.start, None, False, problem.evaluations)
@@ -94,12 +97,20 @@ class _Stall:
 
 
 def _model(unopy: Any, problem: Subproblem, tolerance: float, audible: Callable[..., Any]) -> Any:
+    reclaim_interrupts = functools.cache(_reclaim_interrupts)
+
+    @audible
+    def objective(z: Array) -> float:
+        reclaim_interrupts()
+        return problem.objective(z)
+
     @audible
     def gradient(z: Array, out: Array) -> None:
         out[:] = _finite(problem.gradient(z))
 
     @audible
     def constraints(z: Array, out: Array) -> None:
+        reclaim_interrupts()
         out[:] = problem.constraints(z)
 
     @audible
@@ -112,7 +123,7 @@ def _model(unopy: Any, problem: Subproblem, tolerance: float, audible: Callable[
 
     lower, upper = problem.bounds
     model = unopy.Model(unopy.PROBLEM_NONLINEAR, len(lower), lower.tolist(), upper.tolist(), unopy.ZERO_BASED_INDEXING)
-    model.set_objective(unopy.MINIMIZE, audible(problem.objective), gradient)
+    model.set_objective(unopy.MINIMIZE, objective, gradient)
     if len(problem.rows):
         rows, columns = problem.jacobian_rows.tolist(), problem.jacobian_columns.tolist()
         # Without any give, rounding makes the QP of a tight or redundant set of rows look infeasible.
@@ -125,6 +136,13 @@ def _model(unopy: Any, problem: Subproblem, tolerance: float, audible: Callable[
     model.set_lagrangian_sign_convention(unopy.MULTIPLIER_POSITIVE)
     model.set_initial_primal_iterate(problem.start.tolist())
     return model
+
+
+def _reclaim_interrupts() -> None:
+    """Uno installs its own handler for Ctrl-C, and would keep the news to itself. Put Python's back."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is threading.main_thread() and handler is not None:
+        signal.signal(signal.SIGINT, handler)
 
 
 def _finite(derivatives: Array) -> Array:

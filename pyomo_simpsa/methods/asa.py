@@ -21,6 +21,8 @@ from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.jit import Array, kernel, step
 
 _REANNEALING_INTERVAL = 100  # acceptances
+# A fifth of all steps are long at any temperature, so beyond this many variables, one moves at a time.
+_MOST_MOVED_TOGETHER = 20
 _COLDEST = 1e-18
 _DELTA_1, _DELTA_2, _KAPPA = 100.0, 1.0, 1e-3  # equations 5 and 6
 
@@ -58,7 +60,9 @@ def _anneal(run: Run, landscape: Landscape, best: Array, work: Array, patience: 
     cost = least = noted = _stretched(run, landscape, point)
     accepted = idle = 0
     while idle < patience and not halted(run):
-        for i in range(size):
+        first = draws.below(state, size) if size > _MOST_MOVED_TOGETHER else 0
+        copy(point, trial)
+        for i in range(first, first + 1 if size > _MOST_MOVED_TOGETHER else size):
             temperatures[i] = max(math.exp(-c * counts[i] ** (1 / size)), _COLDEST)
             trial[i] = _generate(run, landscape.space, i, point[i], temperatures[i])
             counts[i] += 1
@@ -118,7 +122,7 @@ def _reanneal(slopes: Array, temperatures: Array, counts: Array, c: float) -> No
     for slope in slopes:
         steepest = max(steepest, slope)
     for i in range(len(slopes)):
-        if slopes[i] > 0:
+        if slopes[i] > 0 and temperatures[i] > 0:
             warmed = temperatures[i] * steepest / slopes[i]
             counts[i] = (-math.log(warmed) / c) ** float(len(slopes)) if warmed < 1 else 1.0
 

@@ -31,8 +31,8 @@ class StretchedAnnealing(InnerSearch):
     depth: float = option(5.0, POSITIVE, "A ball grows until the cost on its rim has risen this much.")
     radius_step: float = option(0.01, POSITIVE, "Growth of a ball's radius.")
     largest_radius: float = option(0.1, POSITIVE, "Largest radius of a ball.")
-    idle_runs: int = option(5, whole(1), "Annealing runs in a row without a new minimum, after which the search ends.")
-    patience: int = option(300, whole(1), "Points without a gain, per variable, after which an annealing run ends.")
+    idle_runs: int = option(20, whole(1), "Annealing runs in a row without a new minimum, after which the search ends.")
+    patience: int = option(150, whole(1), "Points without a gain, per variable, after which an annealing run ends.")
     most_evaluations: int = option(100_000, whole(1), "No annealing run starts after this many evaluations.")
     penalty: ClassVar[int] = penalties.L_HALF
     finds_all_minima: ClassVar[bool] = True
@@ -48,11 +48,13 @@ class StretchedAnnealing(InnerSearch):
             reached = anneal(session, Landscape(space, balls, int(deflect)), start, self.patience)
             # The local search comes now and not at the end: only it can tell a new minimum from the rim of a ball.
             minimum = self._descend(session, space, reached)
-            is_new = all(np.linalg.norm((minimum - other) / (high - low)) > self.radius_step for other in minima)
-            centre, idle = (minimum, 0) if is_new else (reached, idle + 1)
-            minima += [minimum] * is_new
-            cost = cost_of(session, space, centre)
-            radius = math.inf if deflect else self._radius(session, space, centre, cost)
+            known = [other for other in minima if np.linalg.norm((minimum - other) / (high - low)) <= self.radius_step]
+            centre, idle = (reached, idle + 1) if known else (minimum, 0)
+            minima += [] if known else [minimum]
+            cost, spread = cost_of(session, space, centre), session.random.normal(size=(2 * len(low), len(low)))
+            outward = (reached - minimum)[None] / (high - low)
+            directions = outward if known and outward.any() else np.vstack([spread, -spread])
+            radius = math.inf if deflect else self._radius(session, space, centre, cost, directions)
             balls, start = np.vstack([balls, [cost, radius, *centre]]), session.random.uniform(low, high)
         return minima
 
@@ -60,19 +62,17 @@ class StretchedAnnealing(InnerSearch):
         space.x[space.free] = start
         return quench(session.run(), space, _LOCAL_SHARE, _LOCAL_TOLERANCE)
 
-    def _radius(self, session: Session, space: Space, centre: Array, cost: float) -> float:
-        """Step 2.2, from 2n random points at each radius. The ball also stops growing where the cost falls again."""
-        regions, radius, previous = session.variables[space.free], 0.0, cost
-        directions = session.random.normal(size=(2 * len(centre), len(centre)))
-        directions *= (regions["high"] - regions["low"]) / np.linalg.norm(directions, axis=1, keepdims=True)
-        while radius < self.largest_radius - 1e-12:
+    def _radius(self, session: Session, space: Space, centre: Array, cost: float, directions: Array) -> float:
+        """Step 2.2. The ball also stops growing at a ridge in any of these directions, lest it hide a minimum."""
+        regions, radius = session.variables[space.free], 0.0
+        directions = directions * (regions["high"] - regions["low"]) / np.linalg.norm(directions, axis=1, keepdims=True)
+        previous = np.full(len(directions), cost)
+        while radius < self.largest_radius - 1e-12 and previous.min() - cost <= self.depth:
             rim = np.clip(centre + (radius + self.radius_step) * directions, regions["low"], regions["high"])
-            least = min(cost_of(session, space, point) for point in rim)
-            if radius > 0 and least < previous:
+            costs = np.array([cost_of(session, space, point) for point in rim])
+            if radius > 0 and (costs < previous).any():
                 break
-            radius, previous = radius + self.radius_step, least
-            if least - cost > self.depth:
-                break
+            radius, previous = radius + self.radius_step, costs
         return radius
 
 
@@ -93,21 +93,23 @@ class MultilocalBranchAndBound(InnerSearch):
             side = int(shares.argmax())
             shares[side] /= 2
             cut = np.where(np.arange(len(widths)) == side, shares * widths, 0.0)
-            halves = [half for _, low, high, _ in boxes for half in ((low, high - cut), (low + cut, high))]
+            halves = [(*half, best) for _, low, high, best in boxes for half in ((low, high - cut), (low + cut, high))]
             boxes = sorted((self._minimise(session, space, *half) for half in halves), key=lambda box: box[0])
             boxes = [box for box in boxes[: self.most_boxes] if not box[0] - boxes[0][0] >= self.depth]
         # A point on a cut is only the way down to a neighbouring box, unless the minimum lies on that very cut.
         return [point for cost, _, _, point in boxes if self._is_low(session, space, point, cost)] or [boxes[0][3]]
 
-    def _minimise(self, session: Session, space: Space, low: Array, high: Array) -> tuple[float, Array, Array, Array]:
+    def _minimise(
+        self, session: Session, space: Space, low: Array, high: Array, start: Array
+    ) -> tuple[float, Array, Array, Array]:
         variables = session.variables.copy()
         variables["low"][space.free], variables["high"][space.free] = low, high
-        space.x[space.free] = (low + high) / 2
-        point = quench(session.run(variables), space, 1.0, 1e-8)
+        space.x[space.free] = start if ((low <= start) & (start <= high)).all() else (low + high) / 2
+        point = quench(session.run(variables), space, 0.5, 1e-6)
         return cost_of(session, space, point), low, high, point
 
     def _is_low(self, session: Session, space: Space, point: Array, cost: float) -> bool:
         regions = session.variables[space.free]
-        steps = np.diag(0.1 * self.least_width * (regions["high"] - regions["low"]))
+        steps = np.diag(0.25 * self.least_width * (regions["high"] - regions["low"]))
         around = np.clip(np.vstack([point + steps, point - steps]), regions["low"], regions["high"])
-        return all(cost_of(session, space, other) >= cost for other in around)
+        return cost < penalties.INFEASIBLE and all(cost_of(session, space, other) >= cost for other in around)

@@ -10,12 +10,13 @@ from pyomo_simpsa.methods.cooling import new_schedule
 from pyomo_simpsa.methods.inner import InnerSearch
 from pyomo_simpsa.methods.simplex import CLIP, REDRAW, Simplex, build, lowest, reflect_or_reduce
 from pyomo_simpsa.methods.simpsa import MOVES_PER_VARIABLE, simpsa
-from pyomo_simpsa.methods.space import Space
+from pyomo_simpsa.methods.space import Space, cost_of
 from pyomo_simpsa.options import POSITIVE, one_of, option
 from pyomo_simpsa.search.gate import Run, halted
 from pyomo_simpsa.search.session import Session
 from pyomo_simpsa.tape.jit import Array, kernel
 
+_RESTART_SHARES = (0.1, 0.01, 0.1, 0.01, 0.1, 0.01)
 _GROUP_PER_VARIABLE = 5  # equation 12
 
 
@@ -33,7 +34,7 @@ class Simpsa(InnerSearch):
         schedule = new_schedule(delta, self.tolerance or 1e-8, _GROUP_PER_VARIABLE * p, math.nan)
         simplex = Simplex.allocate(space.x, space.free)
         simpsa(session.run(), simplex, schedule, MOVES_PER_VARIABLE * p, self.equilibrium)
-        return [simplex.record[1:]]
+        return [_confirmed(session, space, simplex.record[1:], schedule["tolerance"])]
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,22 @@ class NelderMead(InnerSearch):
 def quench(run: Run, space: Space, share: float, tolerance: float, outside: int = CLIP) -> Array:
     """The simplex at zero temperature, drawn over this share of each interval. Return its best vertex."""
     p = len(space.free)
-    schedule = new_schedule(0.0, tolerance, 10 * _GROUP_PER_VARIABLE * p, most_steps=20 + 2 * p)
+    schedule = new_schedule(0.0, tolerance, 10 * _GROUP_PER_VARIABLE * p, most_steps=4 + 2 * p)
     schedule["share"] = share
     simplex = Simplex.allocate(space.x, space.free, outside)
     simpsa(run, simplex, schedule, MOVES_PER_VARIABLE * p, True)
     return simplex.record[1:]
+
+
+def _confirmed(session: Session, space: Space, point: Array, tolerance: float) -> Array:
+    """Noise can flatten the simplex short of a minimum. As Press et al. advise, start it again until it stays put."""
+    cost = cost_of(session, space, point)
+    for share in _RESTART_SHARES:
+        point, previous = quench(session.run(), space, share, tolerance, CLIP), cost
+        cost = cost_of(session, space, point)
+        if share < _RESTART_SHARES[0] and not cost < previous - 1e-6 * (abs(previous) + 1e-6):
+            break
+    return point
 
 
 @kernel

@@ -12,6 +12,7 @@ from pyomo_simpsa.tape.jit import Array, Record, kernel, step
 
 MOVES_PER_VARIABLE = 100
 PRELIMINARY_HEAT = 1e5
+_FROZEN, _COOL_ENOUGH = 1e-5, 1e-4
 
 
 @kernel
@@ -23,6 +24,8 @@ def simpsa(run: Run, simplex: Simplex, schedule: Record, moves: int, equilibrium
         global_iteration(run, simplex, schedule, moves, True, False)
         cooling.set_initial_temperature(schedule)
     while not (schedule.converged or halted(run)):
+        if not equilibrium and schedule.share < _FROZEN:  # the simplex now needs its moves, and the cooling can hurry
+            equilibrium, schedule.delta = True, 1.0
         global_iteration(run, simplex, schedule, moves, equilibrium, True)
         cooling.cool(schedule, cooling.deviation(schedule))
 
@@ -40,17 +43,18 @@ def global_iteration(
     """The simplex moves at one temperature. Full and compressed intervals take turns. Return the last spread."""
     share = schedule.share if schedule.steps % 2 or schedule.temperature == 0 else 1.0
     run.states[0].temperature = schedule.temperature
-    first, spread = mean_cost(simplex.costs), math.inf
+    previous, spread = mean_cost(simplex.costs), math.inf
     sum_vertices(simplex.vertices, simplex.total)  # the running sum drifts
     for _ in range(moves):
         spread = iterate(run, simplex, schedule.temperature, share)
         cost = mean_cost(simplex.costs)
         cooling.observe(schedule, cost)
-        if testing:
+        if testing and spread < _COOL_ENOUGH:  # a small simplex has a steady cost at any temperature
             cooling.watch_average(schedule, cost)
             schedule.converged |= spread < schedule.tolerance
-        if schedule.converged or halted(run) or spread < 1e-15 or (not equilibrium and cost < first):
+        if schedule.converged or halted(run) or spread < 1e-15 or (not equilibrium and cost < previous):
             break
+        previous = cost
     return spread
 
 

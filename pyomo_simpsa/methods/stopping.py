@@ -11,6 +11,7 @@ _WORK_PER_SQUARED_SIZE, _MOST_WORK = 1.2e6, 5e9  # nominal nanoseconds
 _CALLS_PER_VARIABLE = 150
 _TYPICAL_OPTIMA = 6
 _LEAST_RUGGEDNESS, _MOST_RUGGEDNESS = 0.3, 5.0
+_POOL_RUGGEDNESS = 3.0  # runners-up have smaller basins than the winner, so a calm search proves less
 _PURSUIT = 30  # times the patience, for a target that has no limit beside it
 
 
@@ -44,6 +45,7 @@ class Patience:
             return False
         ruggedness = len(self._optima) / _TYPICAL_OPTIMA if self._optima else _MOST_RUGGEDNESS
         ruggedness = max(ruggedness / (1 + self._rediscoveries / options.effort), _LEAST_RUGGEDNESS)
+        ruggedness = max(ruggedness, 0.0 if options.pool_size == 1 else _POOL_RUGGEDNESS)
         wait = min(self._base * ruggedness, self._most) + self._calls * math.sqrt(ruggedness)
         wait *= math.sqrt(options.pool_size)
         effort = options.effort * (1 if options.target is None else _PURSUIT)

@@ -13,7 +13,7 @@ from pyomo_simpsa.presolve.matching import Definition, match
 from pyomo_simpsa.presolve.recycles import Recycle, find_recycles
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.derivatives import Gradients, find_gradients
-from pyomo_simpsa.tape.graph import Graph, join
+from pyomo_simpsa.tape.graph import Graph, collector_paused, join
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.tape.program import Program, assemble
@@ -55,6 +55,7 @@ class Presolved:
         return find_gradients(self.problem.tape, np.arange(len(self.variables)))
 
     @cached_property
+    @collector_paused()
     def elimination(self) -> Elimination:
         problem, rows = self.problem, self.problem.rows
         if not (self._eliminate and (rows["lower"] == rows["upper"]).any()):

@@ -65,19 +65,27 @@ def evaluate(run: Run, x: Array) -> float:
     above, below = _check(state, program.checks[: layout.cheap_checks], values, x)
     if layout.cheap_code < len(program.tape.code):
         if state.violation > state.tolerance:  # a cheap row rules the point out, so no black box is called
-            state.objective = math.nan
-            _account(run, x)
-            return penalties.INFEASIBLE * (1 + state.excess)
+            return _rule_out(run, x)
         run_tape(program.tape, x, run.variables, layout.cheap_code, len(program.tape.code), state.hook)
         more_above, more_below = _check(state, program.checks[layout.cheap_checks :], values, x)
         above, below = max(above, more_above), max(below, more_below)
     state.objective = values[layout.objective]
     if math.isnan(state.objective):
         state.undefined_objectives += 1
-        state.violation = state.excess = INF
+        if state.violation <= state.tolerance:
+            state.violation = state.excess = INF
+        return _rule_out(run, x)
     cost = _penalised(state, program.checks, values, x, above + below)
     _account(run, x)
     return cost
+
+
+@step
+def _rule_out(run: Run, x: Array) -> float:
+    """A point with no objective is rejected, but its violations can still lead the search toward points with one."""
+    run.states[0].objective = math.nan
+    _account(run, x)
+    return penalties.INFEASIBLE * (1 + run.states[0].excess)
 
 
 @step

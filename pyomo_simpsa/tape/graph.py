@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
+import gc
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -35,6 +37,18 @@ class Node(NamedTuple):
 
 def value_of(node: int) -> Affine:
     return Affine(0.0, {node: 1.0})
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Building a graph makes many objects and no cycles. Python would spend as long again searching them for some."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Graph:
@@ -99,6 +113,9 @@ class Graph:
 
     def multiply(self, left: Value, right: Value) -> Value:
         if not isinstance(left, Affine):
+            if isinstance(right, Affine) and len(right.terms) == 1:  # most of a typical model
+                ((node, coefficient),) = right.terms.items()
+                return Affine(left * right.constant, {node: left * coefficient})
             return self.combine(((left, right),))
         if not isinstance(right, Affine):
             return self.combine(((right, left),))

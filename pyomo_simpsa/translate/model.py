@@ -12,7 +12,7 @@ from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape.blackbox import BlackBox
-from pyomo_simpsa.tape.graph import Affine, Value
+from pyomo_simpsa.tape.graph import Affine, Value, collector_paused
 from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.translate import logic
 from pyomo_simpsa.translate.builder import ALWAYS, Builder
@@ -35,6 +35,7 @@ class Translation:
     warnings: list[str]
 
 
+@collector_paused()
 def translate(model: Any) -> Translation:
     contents = collect(model)
     translator = _Translator()
