@@ -13,6 +13,7 @@ import numpy as np
 
 from pyomo_simpsa.methods.asa import Landscape, anneal
 from pyomo_simpsa.methods.inner import InnerSearch
+from pyomo_simpsa.methods.simplex import REDRAW
 from pyomo_simpsa.methods.simplex_methods import quench
 from pyomo_simpsa.methods.space import Space, cost_of
 from pyomo_simpsa.options import POSITIVE, one_of, option, whole
@@ -104,8 +105,11 @@ class MultilocalBranchAndBound(InnerSearch):
     ) -> tuple[float, Array, Array, Array]:
         variables = session.variables.copy()
         variables["low"][space.free], variables["high"][space.free] = low, high
-        space.x[space.free] = start if ((low <= start) & (start <= high)).all() else (low + high) / 2
-        point = quench(session.run(variables), space, 0.5, 1e-6)
+        ends = []
+        for point in (np.clip(start, low, high), (low + high) / 2):
+            space.x[space.free] = point
+            ends.append(quench(session.run(variables), space, 0.5, 1e-6, REDRAW))
+        point = min(ends, key=lambda end: cost_of(session, space, end))
         return cost_of(session, space, point), low, high, point
 
     def _is_low(self, session: Session, space: Space, point: Array, cost: float) -> bool:

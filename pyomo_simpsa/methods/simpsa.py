@@ -24,8 +24,8 @@ def simpsa(run: Run, simplex: Simplex, schedule: Record, moves: int, equilibrium
         global_iteration(run, simplex, schedule, moves, True, False)
         cooling.set_initial_temperature(schedule)
     while not (schedule.converged or halted(run)):
-        if not equilibrium and schedule.share < _FROZEN:  # the simplex now needs its moves, and the cooling can hurry
-            equilibrium, schedule.delta = True, 1.0
+        if not equilibrium and schedule.share < _FROZEN:  # cooling has outrun the simplex; the caller's restart ends it
+            return
         global_iteration(run, simplex, schedule, moves, equilibrium, True)
         cooling.cool(schedule, cooling.deviation(schedule))
 

@@ -47,6 +47,6 @@ class Patience:
         ruggedness = max(ruggedness / (1 + self._rediscoveries / options.effort), _LEAST_RUGGEDNESS)
         ruggedness = max(ruggedness, 0.0 if options.pool_size == 1 else _POOL_RUGGEDNESS)
         wait = min(self._base * ruggedness, self._most) + self._calls * math.sqrt(ruggedness)
-        wait *= math.sqrt(options.pool_size)
+        wait *= math.sqrt(max(len(self._leaders), 1))
         effort = options.effort * (1 if options.target is None else _PURSUIT)
         return session.work - self._work_at_gain > effort * (wait + min(self._work_at_gain, 4 * wait))
