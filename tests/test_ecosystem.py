@@ -35,8 +35,7 @@ def test_as_gdpopts_nlp_solver(m, algorithm):
     places = [[m.x**2 + m.y**2 <= 1], [(m.x - 4) ** 2 + m.y**2 <= 1]]
     m.place = Disjunction(expr=places + [[m.x**2 <= -1]] * (algorithm == "gdpopt.enumerate"))
     m.objective = pyo.Objective(expr=(m.x - 2.5) ** 2 + m.y**2)
-    first = {"init_algorithm": "max_binary"} if algorithm == "gdpopt.loa" else {}
-    pyo.SolverFactory(algorithm).solve(m, nlp_solver="msimpsa", minlp_solver="msimpsa", mip_solver="highs", **first)
+    pyo.SolverFactory(algorithm).solve(m, nlp_solver="msimpsa", minlp_solver="msimpsa", mip_solver="msimpsa")
     assert m.x.value == pytest.approx(3, abs=1e-5)
 
 

@@ -15,7 +15,7 @@ _LEAST_SHARE = 1e-14  # so that a search which never turns feasible still ends
 
 SCHEDULE = table(
     temperature="f8", share="f8", delta="f8", tolerance="f8", steps="i8", most_steps="i8", converged="?",
-    count="f8", mean="f8", squares="f8",  # of the costs at this temperature
+    count="f8", average="f8", squares="f8",  # of the costs at this temperature
     last="f8", falls="f8", rises="f8", total_rise="f8",  # of successive costs, for equation 5
     group_size="i8", group_count="i8", group_total="f8", last_group="f8",  # for equation 12
 )  # fmt: skip
@@ -37,9 +37,9 @@ def observe(schedule: Record, cost: float) -> None:
     if not cost < INFEASIBLE:
         return
     schedule.count += 1
-    offset = cost - schedule.mean
-    schedule.mean += offset / schedule.count
-    schedule.squares += offset * (cost - schedule.mean)
+    offset = cost - schedule.average
+    schedule.average += offset / schedule.count
+    schedule.squares += offset * (cost - schedule.average)
     if cost < schedule.last:
         schedule.falls += 1
     elif cost > schedule.last:
@@ -51,10 +51,10 @@ def observe(schedule: Record, cost: float) -> None:
 @step
 def set_initial_temperature(schedule: Record) -> None:
     """Equation 5, solved for T, from the costs observed while every move was accepted."""
-    rise = schedule.total_rise / schedule.rises if schedule.rises else 1e-3 * (1 + abs(schedule.mean))
+    rise = schedule.total_rise / schedule.rises if schedule.rises else 1e-3 * (1 + abs(schedule.average))
     surplus = ACCEPTANCE * schedule.rises - (1 - ACCEPTANCE) * schedule.falls
     schedule.temperature = rise / (math.log(schedule.rises / surplus) if surplus > 0 else -math.log(ACCEPTANCE))
-    schedule.count = schedule.mean = schedule.squares = 0.0
+    schedule.count = schedule.average = schedule.squares = 0.0
 
 
 @step
@@ -74,7 +74,7 @@ def cool(schedule: Record, sigma: float) -> None:
     schedule.steps += 1
     if schedule.steps % 2:
         schedule.share *= factor
-    schedule.count = schedule.mean = schedule.squares = 0.0
+    schedule.count = schedule.average = schedule.squares = 0.0
     schedule.converged |= schedule.steps >= schedule.most_steps or schedule.share < _LEAST_SHARE
 
 

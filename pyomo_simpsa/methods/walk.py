@@ -26,7 +26,7 @@ _LARGEST_MILP = 15_000  # nodes of the graph; HiGHS cannot be interrupted in the
 class Walk:
     def __init__(self, session: Session) -> None:
         self.session, self.state, presolved = session, State(session), session.presolved
-        self._rota, self._patience = Rota(_choose_moves(self.state)), Patience(session)
+        self._rota, self._patience = Rota(_choose_moves(self.state)), Patience(session, self.state.has_kinks)
         self._cycles_per_restart = 8 + 1.2 * len(presolved.discrete) + 0.2 * len(presolved.continuous)
         self._leader: Point | None = None  # the best point since the last restart
         self._moves_made = self._idle_cycles = 0

@@ -186,7 +186,8 @@ class Session:
 
     def supersede(self, point: Point, polished: Point) -> bool:
         """Report a polished point in place of the original, which may owe its edge to the feasibility tolerance."""
-        if polished.merit > point.merit + 10 * self.options.feasibility_tolerance * max(1.0, abs(point.merit)):
+        allowance = self.options.feasibility_tolerance * (1000 if point.merit > point.objective else 1)
+        if polished.merit > point.merit + allowance * max(1.0, abs(point.merit)):
             return False
         for row in self._pool:
             if np.array_equal(row[2:], point.x):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import importlib
+import multiprocessing
 import signal
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -14,6 +16,19 @@ def _warmed_up(warm_up: Callable[[], None], function: Callable[..., Any], *argum
     """Uno's rounding depends on the first problem that its process solved, so every process starts with the same."""
     warm_up()
     return function(*arguments)
+
+
+def _initializer() -> Callable[[], None]:
+    def initialize() -> None:  # nested, so that it is sent by value and runs before this package is imported
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        # The import makes a lock. Under "spawn" that has a name, which a killed worker would leak with a warning.
+        method = multiprocessing.get_start_method(allow_none=True)
+        if "fork" in multiprocessing.get_all_start_methods():
+            multiprocessing.set_start_method("fork", force=True)
+        importlib.import_module("pyomo_simpsa")
+        multiprocessing.set_start_method(method, force=True)
+
+    return initialize
 
 
 class GivenExecutor:
@@ -52,9 +67,7 @@ class LocalWorkers:
             from loky import ProcessPoolExecutor
 
             threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-            self._executor = ProcessPoolExecutor(
-                self._count, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN), env=threads
-            )
+            self._executor = ProcessPoolExecutor(self._count, initializer=_initializer(), env=threads)
             self._started = self._executor.submit(self._warm_up)
         # Until a worker has loaded the kernels, this process would finish a round sooner.
         return self._started is not None and self._started.done() and busy < self._count
