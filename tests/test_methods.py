@@ -39,6 +39,7 @@ def test_equations_6_and_7():
 
 def test_the_initial_temperature_accepts_95_percent():
     schedule = np.zeros(1, cooling.SCHEDULE).view(np.recarray)[0]  # attributes, as in a kernel
+    schedule.last = math.nan
     for cost in (3, 5, 4, 8, 9, 2):
         cooling.observe(schedule, cost)
     cooling.set_initial_temperature(schedule)
