@@ -1,4 +1,4 @@
-"""Random search with a shrinking region: Luus and Jaakola, AIChE J. 19 (1973) 760, and its multi-pass form (1998)."""
+"""Random search with a shrinking region: Luus and Jaakola (1973), and its multi-pass form (1998)."""
 
 from __future__ import annotations
 

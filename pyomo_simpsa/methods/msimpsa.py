@@ -1,4 +1,4 @@
-"""M-SIMPSA as published: Cardoso, Salcedo, Feyo de Azevedo and Barbosa, Comput. Chem. Eng. 21 (1997) 1349."""
+"""M-SIMPSA as published: Cardoso, Salcedo, Feyo de Azevedo and Barbosa (1997)."""
 
 from __future__ import annotations
 

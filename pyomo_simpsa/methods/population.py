@@ -1,6 +1,6 @@
 """Controlled random search (Price) and simplex simulated annealing.
 
-Equation numbers are those of Kvasnicka and Pospichal, Chemometrics and Intelligent Laboratory Systems 39 (1997) 161.
+Equation numbers are those of Kvasnicka and Pospichal (1997).
 """
 
 from __future__ import annotations

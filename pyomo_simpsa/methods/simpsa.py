@@ -1,4 +1,4 @@
-"""SIMPSA and NE-SIMPSA: Cardoso, Salcedo and Feyo de Azevedo, Computers & Chemical Engineering 20 (1996) 1065."""
+"""SIMPSA and NE-SIMPSA: Cardoso, Salcedo and Feyo de Azevedo (1996)."""
 
 from __future__ import annotations
 
