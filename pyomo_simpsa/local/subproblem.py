@@ -15,6 +15,7 @@ from pyomo_simpsa.tape.schedule import Tape, cost
 from pyomo_simpsa.tape.values import run_tape
 
 _STEEPEST, _LEAST_FACTOR = 100.0, 1e-4  # scaling brings derivatives down to the first, by no more than the second
+_MET = 1e-8  # the violation at which a row counts as met, for the target
 
 
 class Abandoned(Exception):
@@ -25,6 +26,7 @@ class Watch(NamedTuple):
     evaluations: int  # that the solve may use
     is_out_of_time: Callable[[], bool]  # asked at each evaluation
     poll: Callable[[], bool]  # asked at each iteration; it may print
+    target: float  # a feasible point with an objective this low ends the solve
 
 
 class Solution(NamedTuple):
@@ -75,11 +77,11 @@ class Subproblem:
         """Scale the variables so, and each row by its given factor or else by its largest derivative at the start."""
         self.scales = scales
         self._jacobian_factors = scales[self.jacobian_columns]
-        slopes, sizes = np.abs(np.nan_to_num(self.jacobian(self.start), nan=0.0)), np.zeros(len(self.rows))
-        np.maximum.at(sizes, self.jacobian_rows, slopes)
+        slopes, sizes = np.abs(self.jacobian(self.start)), np.zeros(len(self.rows))
+        np.fmax.at(sizes, self.jacobian_rows, slopes)
         self.factors = np.where(np.isnan(given_factors), _damping(sizes), given_factors)
         self._jacobian_factors = self._jacobian_factors * self.factors[self.jacobian_rows]
-        steepest = np.abs(np.nan_to_num(self.gradient(self.start), nan=0.0)).max()
+        steepest = np.fmax.reduce(np.abs(self.gradient(self.start)), initial=0.0)
         self.objective_factor = float(_damping(steepest))
 
     @property
@@ -96,6 +98,13 @@ class Subproblem:
 
     def is_defined(self, z: Array) -> bool:
         return math.isfinite(self.objective(z) + self.constraints(z).sum())
+
+    def meets_target(self, z: Array) -> bool:
+        values = self._values(z)
+        if not values[self.functions.objective] < self.watch.target:
+            return False
+        bodies = values[self._nodes]
+        return bool(((bodies > self.rows["lower"] - _MET) & (bodies < self.rows["upper"] + _MET)).all())
 
     def objective(self, z: Array) -> float:
         return self.objective_factor * self._values(z)[self.functions.objective]
@@ -165,4 +174,4 @@ class Subproblem:
 
 
 def _damping(slopes: Array) -> Array:
-    return np.clip(_STEEPEST / np.maximum(slopes, 1e-300), _LEAST_FACTOR, 1.0)
+    return np.maximum(_STEEPEST / np.maximum(slopes, _STEEPEST), _LEAST_FACTOR)

@@ -85,9 +85,10 @@ class _Stall:
     def __call__(
         self, z: Array, _lower: Array, _upper: Array, _rows: Array, weight: float, violation: float, *_: float
     ) -> bool:
-        if self._problem.watch.poll():
+        problem, z = self._problem, z[: len(self._problem.free)]
+        if problem.watch.poll() or problem.meets_target(z):
             return True
-        self._history.append((self._problem.objective(z[: len(self._problem.free)]), violation))
+        self._history.append((problem.objective(z), violation))
         if len(self._history) <= self._window:
             return False
         objectives, violations = zip(*self._history[-self._window - 1 :], strict=True)
@@ -97,7 +98,13 @@ class _Stall:
 
 
 def _model(unopy: Any, problem: Subproblem, tolerance: float, audible: Callable[..., Any]) -> Any:
-    reclaim_interrupts = functools.cache(_reclaim_interrupts)
+    reclaimed = False
+
+    def reclaim_interrupts() -> None:
+        nonlocal reclaimed
+        if not reclaimed:
+            reclaimed = True
+            _reclaim_interrupts()
 
     @audible
     def objective(z: Array) -> float:

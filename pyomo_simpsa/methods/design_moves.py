@@ -122,23 +122,34 @@ class Dive(Move):
             x = refiner.solve(x, box, _LOOSE_TOLERANCE).x
             if depth == 0 and len(state.relaxations) < _RELAXATIONS_KEPT:
                 state.relaxations.append(x.copy())
-            deeper = None if session.stopped else self._fix_some(x, box.copy(), noise, 2 / steps)
+            deeper = None if session.stopped else self._fix_some(x, box, noise, 2 / steps)
             if deeper is None:
                 break
             box = deeper
+            if (box["lower"] == box["upper"])[self.discrete].all():
+                break  # the cycle solves what is left
         order = self.discrete[np.argsort(-(x[self.discrete] - box["lower"][self.discrete]))]
         if state.fix(box, order, x):
             x[self.discrete] = box["lower"][self.discrete]
             yield x
 
     def _fix_some(self, x: Array, box: Array, noise: float, share: float) -> Array | None:
-        """Round up the variables nearest their next integer. None if all are whole, or if that leads nowhere."""
+        """Round the variables nearest their next integer or, if that leads nowhere, only the first, up or else down.
+
+        None if all are whole, or if nothing helps.
+        """
         fractions = x[self.discrete] - np.floor(x[self.discrete] + _DECIDED)
         undecided, scores = self.discrete[fractions > _DECIDED], fractions[fractions > _DECIDED]
         if not len(undecided):
             return None
         scores += noise * self.random.normal(size=len(scores))
         best = np.argsort(-scores)[: 1 + int(share * len(scores))]
-        wanted, upward = x.copy(), undecided[np.append(best[0], best[scores[best] > 0.5])]
-        wanted[upward] = np.ceil(x[upward])
-        return self.state.refiner.narrowed(box) if self.state.fix(box, undecided[best], wanted) else None
+        first, upward = undecided[best[:1]], undecided[np.append(best[0], best[scores[best] > 0.5])]
+        raised = x.copy()
+        raised[upward] = np.ceil(x[upward])
+        attempts = [(undecided[best], raised), (first, raised), (first, np.floor(x))]
+        for chosen, wanted in attempts[len(best) == 1 :]:
+            trial = box.copy()
+            if self.state.fix(trial, chosen, wanted) and (deeper := self.state.refiner.narrowed(trial)) is not None:
+                return deeper
+        return None

@@ -109,7 +109,9 @@ class Refiner:
             return Solution(x, None, False, 0)
         rows = self.live_rows(box) if rows is None else rows
         allowed = 0 if session.stopped else 2**62 if self.surrogates else session.evaluations_left - 1
-        watch = Watch(allowed, session.is_out_of_time, session.poll)
+        is_real = minimise and self.surrogates is None and not box["discrete"][free].any()  # no model, no relaxation
+        target = float(session.state["target"]) if is_real else -math.inf
+        watch = Watch(allowed, session.is_out_of_time, session.poll, target)
         problem = Subproblem(self.functions, x, box, free, session.problem.rows[rows], watch)
         solution, work = Solution(x, None, False, 0), 0.0
         try:

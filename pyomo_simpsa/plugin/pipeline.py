@@ -44,7 +44,8 @@ def solve(model: Any, options: Options, time_limit: float | None, log: Log, warm
     outcome = Outcome(
         Stop.CONVERGED, options.seed, translation.contents.objective, len(translation.variables), len(problem.rows)
     )
-    log.heading(model.name, _summary(translation, options))
+    if log.is_read:
+        log.heading(model.name, _summary(translation, options))
     with clock.excusing_compilation(), np.errstate(all="ignore"):
         load_kernels()
         try:

@@ -51,7 +51,7 @@ def choose_regions(variables: Array, start: Array, factors: Array) -> None:
     That distance counts as at least 1, or as the size that a scaling factor implies.
     """
     lower, upper = variables["lower"], variables["upper"]
-    anchor = np.clip(np.nan_to_num(start, nan=0.0, posinf=0.0, neginf=0.0), lower, upper)
+    anchor = np.where(np.isfinite(start), start, 0.0).clip(lower, upper)
     reach = _ASSUMED_WIDTH * np.maximum(np.where(np.isnan(factors), 1.0, 1 / factors), np.abs(anchor))
     reach = np.where(variables["discrete"], np.ceil(reach), reach)
     anchor = np.where(variables["discrete"], np.round(anchor), anchor)

@@ -19,7 +19,7 @@ def printable(text: str) -> str:
 
 class Log:
     def __init__(self, streams: Sequence[TextIO], is_shown: bool) -> None:
-        self._streams, self.is_shown = streams, is_shown
+        self._streams, self.is_shown, self.is_read = streams, is_shown, bool(streams)
         self._last_line: tuple[float, str] | None = None
 
     def heading(self, model: str, summary: dict[str, str]) -> None:
@@ -28,6 +28,8 @@ class Log:
         )
 
     def progress(self, seconds: float, evaluations: int, objective: float | None, violation: float) -> None:
+        if not self.is_read:
+            return
         state = f"{'infeasible' if objective is None else format(objective, '.8g'):>16} {violation:>10.1e}"
         if self._last_line is None:
             self._write("", f"{'seconds':>9} {'evaluations':>12} {'objective':>16} {'violation':>10}")

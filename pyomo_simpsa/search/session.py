@@ -19,6 +19,7 @@ from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.tape.blackbox import Call
 from pyomo_simpsa.tape.jit import Array, Record
 from pyomo_simpsa.tape.program import Program
+from pyomo_simpsa.tape.schedule import Tape
 
 INF = math.inf
 CALL_WORK = 3e5  # a black box's nominal nanoseconds: its true cost would make the search depend on the clock
@@ -48,7 +49,7 @@ class Session:
         self._pool = np.full((options.pool_size if len(self.design) else 1, size + 2), INF)
         self._trace = np.zeros((_TRACE_LENGTH, gate.TRACE_COLUMNS + min(len(self.design), _TRACED_VARIABLES)))
         self._states = np.zeros(1, gate.STATE)
-        self._programs: dict[bool, Program] = {}
+        self._runs: dict[bool, gate.Run] = {}  # by whether they eliminate
         self._next_report, self._reported_merit = 0.0, INF
         self._running: Program | None = None
         state = self.state
@@ -122,16 +123,19 @@ class Session:
 
     def run(self, variables: Array | None = None, eliminate: bool = True) -> gate.Run:
         """What kernels need. Without elimination, a point is evaluated just as it is given."""
-        if eliminate not in self._programs:
+        if eliminate not in self._runs:
             shared = self.presolved.elimination.program if eliminate else self.presolved.program
             # Chains may share a presolved problem, but each has its own values and weights.
-            tape = replace(shared.tape, values=shared.tape.values.copy())
-            self._programs[eliminate] = replace(
-                shared, tape=tape, checks=shared.checks.copy(), tears=shared.tears.copy(), matrix=shared.matrix.copy()
+            tape = Tape(shared.tape.code, shared.tape.terms, shared.tape.values.copy())
+            program = Program(
+                tape, shared.checks.copy(), shared.blocks, shared.tears.copy(), shared.matrix.copy(), shared.layout
             )
-        program = self._running = self._programs[eliminate]
-        bounds = self.variables if variables is None else variables
-        return gate.Run(self._states, program, bounds, self._champion, self._pool, self.design, self._trace)
+            self._runs[eliminate] = gate.Run(
+                self._states, program, self.variables, self._champion, self._pool, self.design, self._trace
+            )
+        run = self._runs[eliminate]
+        self._running = run.program
+        return run if variables is None else replace(run, variables=variables)
 
     def begin_step(self, work: float = INF) -> None:
         """Forget the champion, and make kernels pause after this much more work."""
@@ -202,8 +206,8 @@ class Session:
     def undefined_everywhere(self) -> list[str]:
         """The rows, or the objective, that had no value at any point tried."""
         counts = np.zeros(len(self.problem.rows), np.int64)
-        for program in self._programs.values():
-            counts[program.checks["source"]] += program.checks["undefined"]
+        for run in self._runs.values():
+            counts[run.program.checks["source"]] += run.program.checks["undefined"]
         tried = max(1, self.state["ranked"])
         names = [self.problem.row_names[r] for r in np.flatnonzero(counts >= tried).tolist()]
         return names + [str(self.problem.objective_name)] * int(self.state["undefined_objectives"] >= tried)

@@ -167,11 +167,11 @@ def _flatten(source: list[Node], first_node: int, first_term: int) -> tuple[Arra
     ends = np.cumsum(counts)
     terms = np.zeros(ends[-1], ops.TERM)
     terms["node"] = list(itertools.chain.from_iterable(arguments))
-    weighted = np.isin(codes, (ops.LINEAR, ops.TABLE))
-    terms["coefficient"][np.repeat(weighted, counts)] = list(itertools.chain.from_iterable(coefficients))
     nodes = np.zeros(len(source), ops.NODE)
     nodes["op"], nodes["constant"], nodes["out"] = codes, constants, first_node + np.arange(len(source))
     nodes["first"], nodes["last"] = first_term + ends - counts, first_term + ends
+    weighted = (nodes["op"] == ops.LINEAR) | (nodes["op"] == ops.TABLE)
+    terms["coefficient"][weighted.repeat(counts)] = list(itertools.chain.from_iterable(coefficients))
     used = counts > 0
     starts = (ends - counts)[used]
     nodes["a"][used] = terms["node"][starts]
