@@ -1,12 +1,15 @@
 import subprocess
 import sys
+import threading
 
+import highspy
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 from examples import (
     alkylation,
+    batch_plant,
     chemical_equilibrium,
     extraction,
     glycol_column,
@@ -19,10 +22,12 @@ from examples import (
 )
 from examples import published_problems as problems
 from pyomo_simpsa import OptionError
-from pyomo_simpsa.local import uno
+from pyomo_simpsa.local import milp, uno
+from pyomo_simpsa.methods.design_moves import Dive
 from pyomo_simpsa.methods.state import State
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.plugin.pipeline import presolve
+from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.session import Session
 from pyomo_simpsa.translate.model import translate
 
@@ -144,3 +149,37 @@ def test_asking_for_a_missing_uno(solve, monkeypatch):
     monkeypatch.setattr(uno, "library", lambda: None)
     with pytest.raises(OptionError, match="unopy is not installed"):
         solve(alkylation.build(), local_solver="uno")
+
+
+def test_a_dive_backtracks_when_rounding_several_variables_fails():
+    state = State(Session(presolve(translate(batch_plant.build()), Options()), Options(), 0, None))
+    with state.session.connected(Clock(None)), np.errstate(all="ignore"):
+        (start,) = Dive(state).starts()
+        assert state.cycle(start).is_feasible
+
+
+def test_refinement_ends_at_the_target(solve):
+    whole, short = (solve(problems.rosenbrock(10), target=target, max_evaluations=500) for target in (1e-12, 1.0))
+    assert 1e-3 < short.solver.objective <= 1
+    assert short.solver.evaluations < whole.solver.evaluations
+
+
+def test_highs_is_not_waited_for_once_the_search_must_stop(monkeypatch):
+    release = threading.Event()
+    monkeypatch.setattr(highspy.Highs, "run", lambda _: release.wait(30))
+    rows = milp.Rows.of([(1.0, {0: 1.0}, 2.0)])
+    answer = milp.solve(milp.Program(np.ones(1), np.zeros(1), np.full(1, 5.0), np.ones(1, bool), rows), 9, lambda: True)
+    assert answer.points == [] and any(thread.name.endswith("MILP") for thread in threading.enumerate())
+    release.set()
+
+
+def test_the_users_own_highs_threads_are_no_obstacle():
+    theirs = highspy.Highs()
+    theirs.silent()
+    theirs.setOptionValue("threads", 2)
+    theirs.addIntegral(0, 1)
+    theirs.run()
+    rows = milp.Rows.of([(1.5, {0: 1.0}, 9.0)])
+    program = milp.Program(np.ones(1), np.zeros(1), np.full(1, 5.0), np.ones(1, bool), rows)
+    assert milp.solve(program, 9, lambda: False).points[0] == [2]
+    highspy.Highs.resetGlobalScheduler(True)

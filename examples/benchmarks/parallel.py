@@ -1,5 +1,6 @@
 """How much more search two threads do than one in the same time."""
 
+import itertools
 import math
 
 import pyomo.environ as pyo
@@ -7,7 +8,7 @@ import pyomo.environ as pyo
 from examples import batch_plant
 from examples.benchmarks._common import arguments, print_header, print_row, run
 
-SECONDS = 15
+SECONDS = 20
 
 
 def with_black_box():
@@ -19,14 +20,12 @@ def with_black_box():
 
 
 if __name__ == "__main__":
-    seeds = arguments(__doc__, 1).seeds
-    print_header("Model", "Evaluations, one thread", "Two threads", "Ratio")
-    for name, build in {"example 11": batch_plant.build, "Python black box": with_black_box}.items():
-        one, two = (
-            sum(
-                run(build(), 0, timelimit=SECONDS, target=-1e9, threads=threads, seed=s).evaluations
-                for s in range(seeds)
-            )
-            for threads in (1, 2)
-        )
-        print_row(name, f"{one:,}", f"{two:,}", f"{two / one:.2f}")
+    seeds = arguments(__doc__, 3).seeds
+    print_header("Model", "Counted", "One thread", "Two threads", "Ratio")
+    cases = ("example 11", batch_plant.build, "evaluations"), ("Python black box", with_black_box, "black_box_calls")
+    for name, build, counted in cases:
+        totals = {1: 0, 2: 0}
+        for seed, threads in itertools.product(range(seeds), totals):
+            results = run(build(), 0, timelimit=SECONDS, target=-1e9, threads=threads, seed=seed).results
+            totals[threads] += getattr(results.solver, counted)
+        print_row(name, f"`{counted}`", f"{totals[1]:,}", f"{totals[2]:,}", f"{totals[2] / totals[1]:.2f}")

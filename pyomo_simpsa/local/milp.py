@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ _OPTIONS = {
     "mip_heuristic_run_rens": False, "mip_heuristic_run_root_reduced_cost": False, "mip_pscost_minreliable": 1,
     "mip_allow_cut_separation_at_nodes": False, "mip_abs_gap": 0.0, "mip_find_analytic_centre": False,
 }  # fmt: skip
+_POLL_INTERVAL = 0.01  # seconds
 
 
 class Rows(NamedTuple):
@@ -95,17 +97,8 @@ def solve(program: Program, seconds: float, must_stop: Callable[[], bool], **opt
     size = len(cost) + len(rows.counts) + 0.2 * len(rows.entries)
     if status == highspy.HighsStatus.kError:
         return Answer([], False, False, 1e6)
-
-    def poll(event: Any) -> None:
-        event.interrupt(must_stop())
-
-    (highs.cbMipInterrupt if integer.any() else highs.cbSimplexInterrupt).subscribe(poll)
-    # HiGHS shares one thread pool among its users, and refuses to run if another sized it differently.
-    highspy.Highs.resetGlobalScheduler(False)
-    try:
-        highs.run()
-    finally:
-        highspy.Highs.resetGlobalScheduler(False)
+    if not _run(highs, highs.cbMipInterrupt if integer.any() else highs.cbSimplexInterrupt, must_stop):
+        return Answer([], False, False, 1e6)
     info, outcome = highs.getInfo(), highs.getModelStatus()
     points = [np.array(saved.col_value) for saved in reversed(highs.getSavedMipSolutions())] if integer.any() else []
     if not points and info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible):
@@ -114,3 +107,25 @@ def solve(program: Program, seconds: float, must_stop: Callable[[], bool], **opt
     work = 1e6 + 3500 * size + iterations * (6e4 + 10 * size) + 450 * size * max(info.mip_node_count, 0)
     statuses = highspy.HighsModelStatus
     return Answer(points, outcome == statuses.kInfeasible, outcome == statuses.kSolutionLimit, work)
+
+
+def _run(highs: Any, interrupts: Any, must_stop: Callable[[], bool]) -> bool:
+    """Return whether HiGHS came to its end. It can go a second without a callback, so it is not waited for.
+
+    The new thread also gives it a scheduler of its own. One that the user's HiGHS had sized would be refused.
+    """
+    abandoned = threading.Event()
+    interrupts.subscribe(lambda event: event.interrupt(abandoned.is_set()))
+
+    def run() -> None:
+        highs.run()
+        highspy.Highs.resetGlobalScheduler(False)  # left to the thread's exit, this has hung on Windows
+
+    thread = threading.Thread(target=run, name="pyomo-simpsa MILP")
+    thread.start()
+    try:
+        while thread.is_alive() and not must_stop():
+            thread.join(_POLL_INTERVAL)
+        return not thread.is_alive()
+    finally:
+        abandoned.set()

@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_simpsa.methods.registry import check_options, load_kernels, make_chain
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.plugin.conclusion import conclude
+from pyomo_simpsa.plugin.startup import warm_up
 from pyomo_simpsa.plugin.watching import Watcher
 from pyomo_simpsa.presolve.bounds import Infeasible
 from pyomo_simpsa.presolve.reduction import Presolved
@@ -36,6 +37,7 @@ def solve(model: Any, options: Options, time_limit: float | None, log: Log, warm
     clock = Clock(time_limit)
     check_options(options)
     translation = translate(model)
+    clock.reserve(clock.elapsed)  # checking and loading the answer walks the model once more
     problem = translation.problem
     for warning in translation.warnings:
         _logger.warning("%s", warning)
@@ -76,9 +78,9 @@ def _search(
     for session in sessions:
         session.state["watched"] = options.callback is not None
     workers = (
-        LocalWorkers(min(options.threads, count) - 1, load_kernels)
+        LocalWorkers(min(options.threads, count) - 1, warm_up)
         if options.executor is None
-        else GivenExecutor(options.executor, load_kernels)
+        else GivenExecutor(options.executor, warm_up)
     )
     watcher = Watcher(translation, presolved, options, clock, log)
     starts = watcher.resume()

@@ -19,6 +19,11 @@ def pipeline() -> ModuleType:
     return pipeline
 
 
+def warm_up() -> None:
+    """Make a worker process ready to search."""
+    pipeline().load_kernels()
+
+
 def _import_scipy_alone() -> None:
     """Pyomo hooks `import scipy` to load scipy.stats too, which takes longer than all else here together.
 

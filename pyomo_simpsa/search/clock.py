@@ -21,7 +21,7 @@ class Clock:
         self.limit = math.inf if limit is None else limit
         self.interrupted = False
         self.in_user_code = False
-        self._origin = time.perf_counter()
+        self._origin, self._reserved = time.perf_counter(), 0.0
 
     @property
     def elapsed(self) -> float:
@@ -29,7 +29,11 @@ class Clock:
 
     @property
     def remaining(self) -> float:
-        return self.limit - self.elapsed
+        return self.limit - self._reserved - self.elapsed
+
+    def reserve(self, seconds: float) -> None:
+        """End the search this much before the limit."""
+        self._reserved = seconds
 
     def discount(self, seconds: float) -> None:
         self._origin += seconds

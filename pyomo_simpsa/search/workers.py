@@ -10,6 +10,7 @@ from concurrent.futures import Future
 from typing import Any
 
 _WORTH_STARTING = 0.2  # seconds into a solve
+_FEEDER_TIME = 0.05
 
 
 def _warmed_up(warm_up: Callable[[], None], function: Callable[..., Any], *arguments: Any) -> Any:
@@ -81,5 +82,8 @@ class LocalWorkers:
 
     def close(self) -> None:
         if self._executor is not None:
+            feeder = getattr(getattr(self._executor, "_call_queue", None), "_thread", None)
             self._executor.shutdown(wait=True, kill_workers=True)
+            if feeder is not None:  # it frees the queue's locks; cut off by an exit, it would cause a warning of leaks
+                feeder.join(_FEEDER_TIME)
         self._executor = self._started = None
