@@ -69,13 +69,14 @@ def translation(repeats):
         return presolve(translate(model), Options()).elimination
 
     def seconds(function, *given):
-        return min(timeit.repeat(lambda: function(*given), "import gc; gc.enable()", number=1, repeat=repeats))
+        return timeit.timeit(lambda: function(*given), "import gc; gc.enable()", number=1)
 
     print_header("Variables", "Translation and presolve", "Peak memory", "`.nl` writer", "Ratio")
     for periods in (100, 300, 1000):
         model = multi_period.build(periods)
         with tempfile.TemporaryDirectory() as folder:
-            ours, theirs = seconds(prepare, model), seconds(model.write, f"{folder}/model.nl")
+            pairs = [(seconds(prepare, model), seconds(model.write, f"{folder}/model.nl")) for _ in range(2 * repeats)]
+        ours, theirs = map(median, zip(*pairs, strict=True))
         tracemalloc.start()
         prepare(model)
         peak = tracemalloc.get_traced_memory()[1]

@@ -25,13 +25,14 @@ class NoClosedForm(Exception):
 class Isolator:
     def __init__(self, graph: Graph, gradients: Gradients, ranges: Ranges) -> None:
         self._graph, self._ranges = graph, ranges
-        self._start, self._stop, self._columns = gradients.start.tolist(), gradients.stop.tolist(), gradients.columns
+        self._start, self._stop = gradients.start.tolist(), gradients.stop.tolist()
+        self._columns = gradients.columns[: gradients.stop.max(initial=0)].tolist()
         self._supports: dict[int, frozenset[int]] = {}
 
     def variables_in(self, node: int) -> frozenset[int]:
         support = self._supports.get(node)
         if support is None:
-            support = self._supports[node] = frozenset(self._columns[self._start[node] : self._stop[node]].tolist())
+            support = self._supports[node] = frozenset(self._columns[self._start[node] : self._stop[node]])
         return support
 
     def solve(self, node: int, target: Value, variable: int) -> Value:

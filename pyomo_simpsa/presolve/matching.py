@@ -37,7 +37,7 @@ def match(problem: Problem, variables: Array, graph: Graph, isolator: Isolator) 
     for r in equalities:
         direct = _direct_variables(graph, isolator, bodies[r])
         members = isolator.variables_in(bodies[r])
-        counting = all(discrete[j] for j in members)
+        counting = all(map(discrete.__getitem__, members))
         for j in members:
             # A design must not depend on continuous variables, so only its own rows can compute a part of it.
             if counting or not discrete[j]:
@@ -56,9 +56,14 @@ def match(problem: Problem, variables: Array, graph: Graph, isolator: Isolator) 
     queue = [priority(j) for j in rows_with]
     heapq.heapify(queue)
     definitions, left_over, hopeless = [], [], set()
-    while queue:
+    waiting: set[int] = set()  # lost a row but have several left, so they can wait until no variable has only one
+    while queue or waiting:
+        if not queue or queue[0][0] > 1:
+            for j in waiting:
+                heapq.heappush(queue, priority(j))
+            waiting.clear()
         count, *_, j = heapq.heappop(queue)
-        if count != len(rows_with[j]) or j in hopeless:
+        if not count or count != len(rows_with[j]) or j in hopeless:
             continue
         for r in sorted(rows_with[j], key=lambda r: (awkwardness[r, j], r)):
             if discrete[j] and not _yields_integer(graph, variables, bodies[r], limits[r], j):
@@ -76,8 +81,10 @@ def match(problem: Problem, variables: Array, graph: Graph, isolator: Isolator) 
             for neighbour in isolator.variables_in(bodies[used]):
                 if used in rows_with[neighbour]:
                     rows_with[neighbour].remove(used)
-                    if rows_with[neighbour]:
+                    if len(rows_with[neighbour]) == 1:
                         heapq.heappush(queue, priority(neighbour))
+                    elif rows_with[neighbour]:
+                        waiting.add(neighbour)
     return definitions[::-1], sorted({*left_over, *(r for held in rows_with.values() for r in held)})
 
 

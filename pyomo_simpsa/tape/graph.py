@@ -101,12 +101,15 @@ class Graph:
             if len(part.terms) > _LONGEST_COPIED_SUM:
                 part = value_of(self.node(part))
             constant += factor * part.constant
+            if factor == 1 and not terms:
+                terms = part.terms.copy()
+                continue
             for node, coefficient in part.terms.items():
                 terms[node] = terms.get(node, 0.0) + factor * coefficient
         return Affine(constant, terms) if terms else constant
 
     def total(self, values: Iterable[Value]) -> Value:
-        return self.combine((1.0, value) for value in values)
+        return self.combine(zip(itertools.repeat(1.0), values))
 
     def subtract(self, left: Value, right: Value) -> Value:
         return self.combine(((1.0, left), (-1.0, right)))

@@ -35,6 +35,10 @@ _RULES: dict[type, Rule] = {
     numeric.MinExpression: lambda g, _, a: logic.fold(g, ops.MIN, a),
     **logic.RULES,
 }
+_ARITHMETIC = {  # most of a typical model, so looked up first
+    kind: _RULES[kind]
+    for kind in (numeric.SumExpression, numeric.NegationExpression, numeric.ProductExpression, numeric.PowExpression)
+} | {numeric.LinearExpression: _RULES[numeric.SumExpression]}
 
 
 class Context(NamedTuple):
@@ -44,7 +48,7 @@ class Context(NamedTuple):
 
 def constant_result(node: Any, arguments: Sequence[Any]) -> float:
     """Apply a Pyomo node to numbers. What is undefined, complex or infinite comes back as NaN."""
-    if any(math.isnan(argument) for argument in arguments):
+    if any(map(math.isnan, arguments)):
         return math.nan
     if isinstance(node, XorExpression):  # the one operation that does not take floats
         arguments = list(map(bool, arguments))
@@ -106,10 +110,11 @@ class Walker:
         value = self._leaves.get(id(node))
         if value is not None:
             return value
-        if not hasattr(node, "is_expression_type"):
-            raise ModelError(f"'{self._source.name}' contains {node!r} where a number or an expression belongs.")
-        if not node.is_expression_type():
-            return self._leaf(node)
+        if kind not in _ARITHMETIC:
+            if not hasattr(node, "is_expression_type"):
+                raise ModelError(f"'{self._source.name}' contains {node!r} where a number or an expression belongs.")
+            if not node.is_expression_type():
+                return self._leaf(node)
         known = self._known.get((id(node), context.exact))
         if known is None and self.calls:
             known = self._known.get((id(node), context.exact, self._graph.node(context.needed)))
@@ -137,7 +142,9 @@ class Walker:
 
     def _visit(self, node: Any, context: Context) -> Visit:
         calls_before = self._calls_met
-        if node.is_named_expression_type():
+        if type(node) in _ARITHMETIC:
+            value = yield from self._operation(node, context, _ARITHMETIC[type(node)])
+        elif node.is_named_expression_type():
             if node.arg(0) is None:
                 raise ModelError(f"Expression '{node.name}' is empty. Give it a value.")
             value = yield node.arg(0), context
@@ -146,7 +153,8 @@ class Walker:
         elif isinstance(node, numeric.ExternalFunctionExpression):
             value = yield from self._call(node, context)
         else:
-            value = yield from self._operation(node, context)
+            rule, jumps = self._classify(node)
+            value = yield from self._operation(node, Context(context.needed, True) if jumps else context, rule)
         key: tuple[Any, ...] = id(node), context.exact
         if self._calls_met > calls_before:
             key += (self._graph.node(context.needed),)
@@ -155,7 +163,8 @@ class Walker:
             raise too_large(self._source, f"{MOST_NODES:,} distinct subexpressions")
         return value
 
-    def _operation(self, node: Any, context: Context) -> Visit:
+    def _classify(self, node: Any) -> tuple[Rule, bool]:
+        """The node's rule, and whether its value jumps."""
         rule = _rule_for(node.__class__)
         name = node.getname() if isinstance(node, numeric.UnaryFunctionExpression) else None
         if rule is None or (name is not None and name not in ops.FUNCTIONS):
@@ -163,18 +172,18 @@ class Walker:
                 f"'{self._source.name}' contains a {name or type(node).__name__}, which this solver cannot evaluate. "
                 "Rewrite it, or wrap it in an ExternalFunction."
             )
-        jumps = name in ("floor", "ceil") or isinstance(node, relational.RelationalExpression)
-        inner = Context(context.needed, True) if jumps else context
+        return rule, name in ("floor", "ceil") or isinstance(node, relational.RelationalExpression)
+
+    def _operation(self, node: Any, context: Context, rule: Rule) -> Visit:
         arguments = []
         for argument in node.args:
-            if type(argument) is numeric.MonomialTermExpression:  # most of a typical model, so worth a short cut
+            value = self._leaves.get(id(argument))
+            if value is None and type(argument) is numeric.MonomialTermExpression:  # common enough for a short cut
                 factor, variable = argument.args
-                factor = self._at_once(factor, inner)
-                if factor is not None:
-                    arguments.append(self._graph.multiply(factor, self._at_once(variable, inner)))  # type: ignore[arg-type]
-                    continue
-            value = self._at_once(argument, inner)
-            arguments.append((yield argument, inner) if value is None else value)
+                if type(factor) in native_numeric_types:
+                    leaf = self._leaves.get(id(variable))
+                    value = self._graph.multiply(float(factor), self._leaf(variable) if leaf is None else leaf)
+            arguments.append((yield argument, context) if value is None else value)
         if Affine not in map(type, arguments):
             return constant_result(node, arguments)
         if context.exact and isinstance(node, numeric.DivisionExpression):

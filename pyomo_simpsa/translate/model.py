@@ -86,12 +86,6 @@ class _Translator:
         self.builder = Builder()
         self.walker = Walker(self.builder)
         self._graph = self.builder.graph
-        self._handlers = {
-            Constraint: self._constraint,
-            LogicalConstraint: self._logical_constraint,
-            SOSConstraint: self._sos,
-            Disjunction: self._disjunction,
-        }
 
     def add(self, statement: Statement) -> None:
         component, disjunct = statement
@@ -102,7 +96,7 @@ class _Translator:
                 self.builder.add_row(component, -INF, self._graph.subtract(indicator, chosen), 0.0)
         elif chosen != 0:
             guard = self.builder.index_of(chosen) if isinstance(chosen, Affine) else ALWAYS
-            for lower, body, upper in self._handlers[component.ctype](component, chosen):
+            for lower, body, upper in _ROWS_OF[component.ctype](self, component, chosen):
                 self.builder.add_row(component, lower, body, upper, guard)
 
     def _indicator(self, disjunct: Any) -> Value:
@@ -130,3 +124,11 @@ class _Translator:
             rows.append((1.0, graph.total([closed, *windows[max(i - sos.level + 1, 0) : i + 1]]), 1.0))
             builder.add_row(sos, 0.0, members[i], 0.0, guard)
         return [*rows, (1.0, graph.total(windows), 1.0)]
+
+
+_ROWS_OF = {
+    Constraint: _Translator._constraint,
+    LogicalConstraint: _Translator._logical_constraint,
+    SOSConstraint: _Translator._sos,
+    Disjunction: _Translator._disjunction,
+}

@@ -11,10 +11,17 @@ from pyomo.core import BooleanVar, Constraint, LogicalConstraint, SOSConstraint
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.gdp import Disjunct
 
+from pyomo_simpsa.tape.graph import collector_paused
 from pyomo_simpsa.translate import domains, externals
 from pyomo_simpsa.translate.components import Statement
 from pyomo_simpsa.translate.expressions import constant_result
 from pyomo_simpsa.translate.model import Translation, limits_and_body, ordered_members
+
+_UNKNOWN = object()
+_PLAIN = {  # most of a typical model, and in need of no special care
+    numeric.SumExpression, numeric.LinearExpression, numeric.MonomialTermExpression, numeric.ProductExpression,
+    numeric.NegationExpression, numeric.DivisionExpression, numeric.PowExpression,
+}  # fmt: skip
 
 
 class Verdict(NamedTuple):
@@ -29,6 +36,7 @@ class Verdict(NamedTuple):
         return self.worst <= tolerance and not math.isnan(self.objective)
 
 
+@collector_paused()
 def verify(translation: Translation, values: list[float], calls: bool = True) -> Verdict:
     """A row's violation is measured relative to its limit, where the limit's size is above 1.
 
@@ -79,19 +87,21 @@ class _Evaluator:
 
     def __call__(self, root: Any) -> Any:
         self._alive.append(root)
-        stack = [root]
+        stack, known = [root], self._known
         while stack:
-            node = stack[-1]
-            if id(node) in self._known:
+            node, depth = stack[-1], len(stack)
+            if id(node) in known:
                 stack.pop()
                 continue
-            arguments = self._arguments(node)
-            missing = [a for a in arguments if type(a) not in native_types and id(a) not in self._known]
-            if missing:
-                stack += missing
-            else:
-                self._known[id(stack.pop())] = self._apply(node, [self._known.get(id(a), a) for a in arguments])
-        return self._known[id(root)]
+            is_plain, values = type(node) in _PLAIN, []
+            for argument in node.args if is_plain else self._arguments(node):
+                value = argument if type(argument) in native_types else known.get(id(argument), _UNKNOWN)
+                if value is _UNKNOWN:
+                    stack.append(argument)
+                values.append(value)
+            if len(stack) == depth:
+                known[id(stack.pop())] = constant_result(node, values) if is_plain else self._apply(node, values)
+        return known[id(root)]
 
     def _arguments(self, node: Any) -> Any:
         if type(node) in native_types:
