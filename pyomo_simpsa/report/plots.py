@@ -27,7 +27,7 @@ def plot_history(results: Any) -> Any:
 
     axis["objective"].plot(effort, history.objective, ".", markersize=3, color="0.65", label="point tried")
     axis["objective"].step(effort, history.best_objective, where="post", label="best feasible")
-    axis["objective"].legend(loc="upper right", frameon=False, ncols=2)
+    axis["objective"].legend(loc="upper right", framealpha=1, ncols=2)
     shown = np.append(
         history.best_objective,
         np.nanpercentile(np.append(history.objective, history.best_objective), [5, 90])

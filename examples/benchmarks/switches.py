@@ -1,0 +1,29 @@
+"""Switches that matter little on small smooth models, each on and off where it does matter."""
+
+from statistics import median
+
+from examples import batch_plant, williams_otto
+from examples.benchmarks._common import arguments, print_header, print_row, run, target_of
+from examples.msimpsa_paper import EXAMPLES
+
+
+def large_batch_plant():
+    return batch_plant.build(batch_plant.made_up(60, 40))
+
+
+CASES = [  # switch, label, build, best known value, the gap that counts as success, seconds to reach it, other options
+    ("relaxation", "Batch plant of 200 variables, to 1%", large_batch_plant, 2356928, 1e-2, 5, {}),
+    ("recycles", "Williams-Otto, `refinement=False`", williams_otto.build, 121.534226, 1e-4, 1, {"refinement": False}),
+    ("memory", "Example 6, to the search's own end", *EXAMPLES[6], 1e-4, None, {}),
+]
+
+if __name__ == "__main__":
+    seeds = arguments(__doc__, 10).seeds
+    print_header("Switch", "Model", "Solved, median time", "With the switch off")
+    for switch, label, build, optimum, gap, limit, options in CASES:
+        cells, target = [], limit and target_of(build(), optimum, gap)
+        for setting in (True, False):
+            settings = {switch: setting, "target": target, **options}
+            runs = [run(build(), optimum, gap, limit, seed=seed, **settings) for seed in range(seeds)]
+            cells.append(f"{sum(r.solved for r in runs)} of {seeds}, {median(r.seconds for r in runs):.3f} s")
+        print_row(f"`{switch}`", label, *cells)
