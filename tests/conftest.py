@@ -1,3 +1,5 @@
+import signal
+
 import hypothesis
 import pyomo.environ as pyo
 import pytest
@@ -8,6 +10,7 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(hypothesis.HealthCheck)
 )
 hypothesis.settings.load_profile("seeded")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with Ctrl-C ignored
 
 
 @pytest.fixture(scope="session")

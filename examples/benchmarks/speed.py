@@ -47,6 +47,7 @@ def start(repeats):
 
 
 def limits(repeats):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with Ctrl-C ignored
     builds = {
         "batch plant": batch_plant.build,
         "column": glycol_column.build,
