@@ -9,6 +9,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from examples import batch_plant, best_batch_plants, msimpsa_paper, phase_stability
 from examples import published_problems as problems
 from pyomo_simpsa.methods import cooling
+from pyomo_simpsa.methods.multilocal import MultilocalBranchAndBound
 from pyomo_simpsa.options import METHODS
 from pyomo_simpsa.search.penalties import msimpsa_penalty
 
@@ -134,3 +135,16 @@ def test_a_pool_through_the_new_interface(options):
     assert model.y.value == 1
     loader.solution(1).load_vars()
     assert (model.x.value, model.y.value) == pytest.approx((1.118, 0), abs=1e-3)
+
+
+def test_branch_and_bound_opens_no_box_after_the_limit(solve, monkeypatch):
+    minimise, stopped = MultilocalBranchAndBound._minimise, []
+
+    def spy(self, session, *box):
+        stopped.append(session.stopped)
+        return minimise(self, session, *box)
+
+    monkeypatch.setattr(MultilocalBranchAndBound, "_minimise", spy)
+    results = solve(problems.branin(), method="multilocal-bb", max_evaluations=3000)
+    assert len(stopped) > 4 and not any(stopped)
+    assert results.solver.objective == pytest.approx(0.397887, abs=1e-3)

@@ -90,12 +90,15 @@ class MultilocalBranchAndBound(InnerSearch):
         regions = session.variables[space.free]
         widths = regions["high"] - regions["low"]
         boxes, shares = [(0.0, regions["low"], regions["high"], space.x[space.free])], np.ones(len(widths))
-        while shares.max() > self.least_width and not session.stopped:
+        while shares.max() > self.least_width:
             side = int(shares.argmax())
             shares[side] /= 2
             cut = np.where(np.arange(len(widths)) == side, shares * widths, 0.0)
             halves = [(*half, best) for _, low, high, best in boxes for half in ((low, high - cut), (low + cut, high))]
-            boxes = sorted((self._minimise(session, space, *half) for half in halves), key=lambda box: box[0])
+            searched = [self._minimise(session, space, *half) for half in halves if not session.stopped]
+            if session.stopped:  # the last whole level holds what is known
+                return [point for *_, point in boxes[: session.options.pool_size]]
+            boxes = sorted(searched, key=lambda box: box[0])
             boxes = [box for box in boxes[: self.most_boxes] if not box[0] - boxes[0][0] >= self.depth]
         # A point on a cut is only the way down to a neighbouring box, unless the minimum lies on that very cut.
         return [point for cost, _, _, point in boxes if self._is_low(session, space, point, cost)] or [boxes[0][3]]

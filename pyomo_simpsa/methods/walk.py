@@ -20,7 +20,7 @@ from pyomo_simpsa.tape.jit import Array
 _DOUBT_AFTER = 4  # moves without a feasible point, before the linear rows are tested for a contradiction
 _FEW_DESIGNS = 64
 _SWEEP_WORK = 3e7
-_LARGEST_MILP = 15_000  # nodes of the graph; HiGHS cannot be interrupted in the first seconds of a larger one
+_LARGEST_MILP = 15_000  # nodes of the graph; HiGHS spends seconds on a larger one before it can be interrupted
 
 
 class Walk:
