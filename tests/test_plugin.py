@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+import scipy.optimize
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
@@ -217,3 +218,15 @@ def test_kernels_are_cached_elsewhere_when_the_package_is_read_only(tmp_path, mo
     assert jit._cache_root.__wrapped__() == tmp_path / "home" / "pyomo-simpsa"
     monkeypatch.setattr(jit, "user_cache_dir", lambda name: tmp_path / "package" / name)
     assert jit._cache_root.__wrapped__() is None
+
+
+def test_duals_where_scipy_gives_no_multipliers(m, solve, monkeypatch):
+    minimize = scipy.optimize.minimize
+
+    def as_before_1_16(*arguments, **keywords):
+        result = minimize(*arguments, **keywords)
+        result.pop("multipliers", None)
+        return result
+
+    monkeypatch.setattr(scipy.optimize, "minimize", as_before_1_16)
+    test_duals_have_pyomos_signs(m, solve, 1, "slsqp")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -45,11 +46,25 @@ def solve(problem: Subproblem, iterations: int, tolerance: float) -> Solution:
             )
     except (Abandoned, ValueError):
         return problem.solution(problem.start, None, False, problem.evaluations)
-    multipliers = None
+    z, multipliers = result.x if np.isfinite(result.x).all() else problem.start, None
     if result.success and "multipliers" in result:  # SciPy 1.16 and later
         multipliers = np.bincount(rows, signs * result.multipliers, len(lower))
-    z = result.x if np.isfinite(result.x).all() else problem.start
+    elif result.success:
+        with contextlib.suppress(Abandoned, np.linalg.LinAlgError):
+            multipliers = _fitted_multipliers(problem, z)
     return problem.solution(z, multipliers, bool(result.success), result.nit)
+
+
+def _fitted_multipliers(problem: Subproblem, z: Array) -> Array:
+    """Least squares on the conditions of optimality, over the active rows and the variables that no bound holds."""
+    active, inside = _touches(problem.constraints(z), *problem.limits), ~_touches(z, *problem.bounds)
+    matrix, multipliers = _dense_jacobian(problem, z)[active][:, inside], np.zeros(len(active))
+    multipliers[active] = np.linalg.lstsq(matrix.T, problem.gradient(z)[inside], rcond=None)[0]
+    return multipliers
+
+
+def _touches(values: Array, lower: Array, upper: Array) -> Array:
+    return np.minimum(values - lower, upper - values) < 1e-7 * (1 + np.abs(values))
 
 
 def _dense_jacobian(problem: Subproblem, z: Array) -> Array:

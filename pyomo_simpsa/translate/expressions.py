@@ -24,6 +24,7 @@ from pyomo_simpsa.translate.piecewise import piecewise_value
 Rule: TypeAlias = Callable[[Graph, Any, Sequence[Value]], Value]
 Visit: TypeAlias = Generator[tuple[Any, "Context"], Value, Value]
 
+_PIECEWISE = "PiecewiseLinearExpression"  # by name, because its package is slow to import
 _RULES: dict[type, Rule] = {
     numeric.SumExpression: lambda g, _, a: g.total(a),
     numeric.NegationExpression: lambda g, _, a: g.multiply(-1.0, a[0]),
@@ -53,7 +54,8 @@ def constant_result(node: Any, arguments: Sequence[Any]) -> float:
     if isinstance(node, XorExpression):  # the one operation that does not take floats
         arguments = list(map(bool, arguments))
     try:
-        result = float(node._apply_operation(arguments))
+        is_piecewise = type(node).__name__ == _PIECEWISE  # which cannot apply itself before Pyomo 6.11
+        result = float(node.pw_linear_function(*arguments) if is_piecewise else node._apply_operation(arguments))
     except (ArithmeticError, ValueError, TypeError):
         return math.nan
     return result if math.isfinite(result) else math.nan
@@ -224,6 +226,6 @@ class Walker:
 
 @functools.cache
 def _rule_for(kind: type) -> Rule | None:
-    if kind.__name__ == "PiecewiseLinearExpression":  # by name, because its package is slow to import
+    if kind.__name__ == _PIECEWISE:
         return piecewise_value
     return next((_RULES[base] for base in kind.__mro__ if base in _RULES), None)
