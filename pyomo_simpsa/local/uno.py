@@ -98,13 +98,7 @@ class _Stall:
 
 
 def _model(unopy: Any, problem: Subproblem, tolerance: float, audible: Callable[..., Any]) -> Any:
-    reclaimed = False
-
-    def reclaim_interrupts() -> None:
-        nonlocal reclaimed
-        if not reclaimed:
-            reclaimed = True
-            _reclaim_interrupts()
+    reclaim_interrupts = functools.cache(_reclaim_interrupts)  # once in each solve
 
     @audible
     def objective(z: Array) -> float:

@@ -147,8 +147,8 @@ class Dive(Move):
         first, upward = undecided[best[:1]], undecided[np.append(best[0], best[scores[best] > 0.5])]
         raised = x.copy()
         raised[upward] = np.ceil(x[upward])
-        attempts = [(undecided[best], raised), (first, raised), (first, np.floor(x))]
-        for chosen, wanted in attempts[len(best) == 1 :]:
+        together = [(undecided[best], raised)] if len(best) > 1 else []
+        for chosen, wanted in [*together, (first, raised), (first, np.floor(x))]:
             trial = box.copy()
             if self.state.fix(trial, chosen, wanted) and (deeper := self.state.refiner.narrowed(trial)) is not None:
                 return deeper

@@ -19,7 +19,6 @@ from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.tape.blackbox import Call
 from pyomo_simpsa.tape.jit import Array, Record
 from pyomo_simpsa.tape.program import Program
-from pyomo_simpsa.tape.schedule import Tape
 
 INF = math.inf
 CALL_WORK = 3e5  # a black box's nominal nanoseconds: its true cost would make the search depend on the clock
@@ -126,9 +125,9 @@ class Session:
         if eliminate not in self._runs:
             shared = self.presolved.elimination.program if eliminate else self.presolved.program
             # Chains may share a presolved problem, but each has its own values and weights.
-            tape = Tape(shared.tape.code, shared.tape.terms, shared.tape.values.copy())
-            program = Program(
-                tape, shared.checks.copy(), shared.blocks, shared.tears.copy(), shared.matrix.copy(), shared.layout
+            tape = replace(shared.tape, values=shared.tape.values.copy())
+            program = replace(
+                shared, tape=tape, checks=shared.checks.copy(), tears=shared.tears.copy(), matrix=shared.matrix.copy()
             )
             self._runs[eliminate] = gate.Run(
                 self._states, program, self.variables, self._champion, self._pool, self.design, self._trace
