@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 import pyomo_simpsa
 from examples import alkylation, msimpsa_paper
+from pyomo_simpsa.options import Options
+from pyomo_simpsa.plugin import pipeline
 from pyomo_simpsa.presolve.encoding import bit_weights, expand
-from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.translate.model import translate
 
@@ -17,7 +18,7 @@ SIMPLEX_ONLY = {"refinement": False, "milp": False}
 
 
 def presolve(model):
-    return Presolved(translate(model).problem, 1e-6, True, True)
+    return pipeline.presolve(translate(model), Options())
 
 
 @given(st.integers(0, 3000))
@@ -46,7 +47,8 @@ def test_bounds_are_tightened_through_functions(m):
     m.a = pyo.Constraint(expr=pyo.exp(m.x) + m.n <= 4.5)
     m.b = pyo.Constraint(expr=m.y**2 <= pyo.sqrt(m.x))
     presolved = presolve(m)
-    bounds = {name: tuple(presolved.variables[j])[:2] for j, name in enumerate(presolved.problem.variable_names)}
+    ends = (presolved.problem.decode(presolved.variables[side]) for side in ("lower", "upper"))
+    bounds = dict(zip(presolved.problem.variable_names, zip(*ends, strict=True), strict=True))
     assert bounds["n"] == (1, 3)
     assert bounds["x"] == pytest.approx((0, math.log(3.5)), abs=1e-9)
     assert bounds["y"] == pytest.approx((-(math.log(3.5) ** 0.25), math.log(3.5) ** 0.25))

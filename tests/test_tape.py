@@ -38,7 +38,7 @@ def test_tape_and_check_agree_with_pyomo(tree, point):
     model, translation = problem_of(tree, point)
     expected = pytest.approx(pyomo_value(tree, model), rel=1e-8, abs=1e-8, nan_ok=True)
     assert run(translation.problem, point)[translation.problem.objective] == expected
-    assert verify(translation, list(point)).objective == expected
+    assert verify(translation, list(point))[0] == expected
 
 
 def check_derivatives(tree, point):

@@ -12,9 +12,10 @@ import numpy as np
 from pyomo_simpsa.tape.derivatives import Gradients, Hessian, compute_gradients, compute_hessian, find_hessian
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.schedule import Tape, cost
-from pyomo_simpsa.tape.values import run_tape
+from pyomo_simpsa.tape.values import FORGIVING, run_tape
 
-_STEEPEST, _LEAST_FACTOR = 100.0, 1e-4  # scaling brings derivatives down to the first, by no more than the second
+# Scaling brings each function's largest derivative into this range, by a factor of no more than _MOST_SCALING.
+_ROW_SLOPES, _OBJECTIVE_SLOPES, _MOST_SCALING = (1.0, 100.0), (1.0, 100.0), 1e6
 _MET = 1e-8  # the violation at which a row counts as met, for the target
 
 
@@ -47,8 +48,8 @@ class Functions:
     def hessian(self) -> Hessian | None:
         return find_hessian(self.tape, self.gradients)
 
-    def run(self, x: Array, variables: Array) -> Array:
-        run_tape(self.tape, x, variables, 0, len(self.tape.code), 0)
+    def run(self, x: Array, variables: Array, forgiving: bool = False) -> Array:
+        run_tape(self.tape, x, variables, 0, len(self.tape.code), FORGIVING if forgiving else 0)
         return self.tape.values
 
     def differentiate(self) -> Array:
@@ -63,7 +64,7 @@ class Subproblem:
         self.functions, self.x, self.box, self.free, self.rows = functions, x.copy(), box, free, rows
         self.evaluations = 0
         self.objective_factor, self.scales, self.factors = 1.0, np.ones(len(free)), np.ones(len(rows))
-        self.watch = watch
+        self.watch, self.give = watch, 0.0  # by how much every row may be missed, after scaling
         self._nodes = rows["node"].astype(np.int64)
         self._lower, self._upper = box["lower"][free], box["upper"][free]
         self._column_of = np.full(len(x), -1)
@@ -73,16 +74,18 @@ class Subproblem:
         self._jacobian_factors: Array | float = 1.0
         self._evaluated = self._differentiated = b""
 
-    def scale(self, scales: Array, given_factors: Array) -> None:
-        """Scale the variables so, and each row by its given factor or else by its largest derivative at the start."""
+    def scale(self, scales: Array) -> None:
+        """Scale the variables so, and each function by its largest derivative at the start."""
         self.scales = scales
         self._jacobian_factors = scales[self.jacobian_columns]
         slopes, sizes = np.abs(self.jacobian(self.start)), np.zeros(len(self.rows))
         np.fmax.at(sizes, self.jacobian_rows, slopes)
-        self.factors = np.where(np.isnan(given_factors), _damping(sizes), given_factors)
+        self.factors = _factor_into(_ROW_SLOPES, sizes)
         self._jacobian_factors = self._jacobian_factors * self.factors[self.jacobian_rows]
         steepest = np.fmax.reduce(np.abs(self.gradient(self.start)), initial=0.0)
-        self.objective_factor = float(_damping(steepest))
+        self.objective_factor = float(
+            _factor_into(_OBJECTIVE_SLOPES, steepest + 1e-2 * abs(self.objective(self.start)))
+        )
 
     @property
     def start(self) -> Array:
@@ -94,7 +97,7 @@ class Subproblem:
 
     @property
     def limits(self) -> tuple[Array, Array]:
-        return self.rows["lower"] * self.factors, self.rows["upper"] * self.factors
+        return self.rows["lower"] * self.factors - self.give, self.rows["upper"] * self.factors + self.give
 
     def is_defined(self, z: Array) -> bool:
         return math.isfinite(self.objective(z) + self.constraints(z).sum())
@@ -161,7 +164,7 @@ class Subproblem:
             if self.evaluations >= self.watch.evaluations or self.watch.is_out_of_time():
                 raise Abandoned
             self._place(z)
-            self.functions.run(self.x, self.box)
+            self.functions.run(self.x, self.box, forgiving=True)
             self._evaluated, self.evaluations = key, self.evaluations + 1
         return self.functions.tape.values
 
@@ -173,5 +176,6 @@ class Subproblem:
         return self.functions.gradients.entries
 
 
-def _damping(slopes: Array) -> Array:
-    return np.maximum(_STEEPEST / np.maximum(slopes, _STEEPEST), _LEAST_FACTOR)
+def _factor_into(wanted: tuple[float, float], slopes: Array) -> Array:
+    factors = np.clip(slopes, *wanted) / np.where(slopes > 0, slopes, wanted[0])
+    return np.clip(np.nan_to_num(factors, nan=1.0), 1 / _MOST_SCALING, _MOST_SCALING)

@@ -128,7 +128,7 @@ def _model(unopy: Any, problem: Subproblem, tolerance: float, audible: Callable[
     if len(problem.rows):
         rows, columns = problem.jacobian_rows.tolist(), problem.jacobian_columns.tolist()
         # Without any give, rounding makes the QP of a tight or redundant set of rows look infeasible.
-        give = 0.1 * tolerance * np.maximum(problem.factors, 0.01)
+        give = 0.1 * tolerance * np.clip(problem.factors, 0.01, 1.0)
         limits = (problem.limits[0] - give).tolist(), (problem.limits[1] + give).tolist()
         model.set_constraints(len(problem.rows), constraints, *limits, len(rows), rows, columns, jacobian)
     if problem.hessian_pattern is not None:

@@ -10,7 +10,11 @@ import numpy as np
 from pyomo_simpsa.methods.coordinates import anneal_coordinates
 from pyomo_simpsa.methods.moves import Move
 from pyomo_simpsa.methods.space import random_point, scattered_point
+from pyomo_simpsa.methods.state import LARGEST_SUBSPACE, State
 from pyomo_simpsa.tape.jit import Array
+
+_WIDE = 1e5  # the ratio of a range's ends from which it is likely to be meant by order of magnitude
+_REACH = 1e10  # how far from its typical size a variable is drawn, toward zero or a missing bound
 
 
 class Scatter(Move):
@@ -33,6 +37,42 @@ class Shake(Move):
         chosen = self.random.choice(self.continuous, math.ceil(size ** self.random.uniform(0.3, 1)), replace=False)
         x[chosen] = scattered_point(self.session)[chosen]
         yield x
+
+
+class Magnitudes(Move):
+    """Redraw the order of magnitude of a few variables. Even draws would miss all but the top decades of a range."""
+
+    is_relative = True
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        variables, sizes = (
+            state.presolved.variables[self.continuous],
+            self.session.problem.variable_sizes[self.continuous],
+        )
+        least, most = (
+            np.maximum(variables["lower"], -variables["upper"]),
+            np.maximum(-variables["lower"], variables["upper"]),
+        )
+        is_wide = (most > _WIDE * np.where(least > 0, least, sizes)) & (most < math.inf)
+        self.share = 1.0 if is_wide.any() else 0.25
+        self.delay = 0.0 if is_wide.any() else 30 * state.evaluation_cost + 5e6
+        self._logarithms = np.log(np.where(least > 0, least, sizes / _REACH)), np.log(np.minimum(most, sizes * _REACH))
+        self._odds = np.abs(self._logarithms[1] - self._logarithms[0]) * (1 + 3 * is_wide) + 1e-9
+
+    def starts(self) -> Iterator[Array]:
+        session, current = self.session, self.state.current
+        x = self.state.rounded(scattered_point(session), self.discrete) if current is None else current.x.copy()
+        if x is not None:
+            count = math.ceil(min(len(self.continuous), LARGEST_SUBSPACE) ** self.random.random())
+            chosen = self.random.choice(len(self.continuous), count, replace=False, p=self._odds / self._odds.sum())
+            low, high = (ends[chosen] for ends in self._logarithms)
+            variables = session.variables[self.continuous[chosen]]
+            is_negative = (variables["upper"] <= 0) | ((variables["lower"] < 0) & (self.random.random(count) < 0.5))
+            x[self.continuous[chosen]] = np.where(is_negative, -1, 1) * np.exp(
+                low + (high - low) * self.random.random(count)
+            )
+            yield x
 
 
 class Anneal(Move):

@@ -9,36 +9,59 @@ import numpy as np
 from pyomo_simpsa.local import milp
 from pyomo_simpsa.methods.refinement import Refiner
 from pyomo_simpsa.presolve.bounds import widened
-from pyomo_simpsa.presolve.linear import LinearRows
+from pyomo_simpsa.presolve.linear import linear_rows
+from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.session import Session
 from pyomo_simpsa.tape.jit import Array
 
-_FAR = 1e5
+_FAR = 1e5  # times a variable's typical size
 _STRIDE, _STRIDES = 1e3, 8
+_OVERFLOWING = 1e150  # times the objective's typical size
 
 
 def runs_away(session: Session) -> bool:
-    """Whether the objective falls without slackening as the best point's huge, unbounded variables grow further."""
-    point, variables = session.best, session.variables
-    if point is None or session.presolved.ranges.low[session.problem.objective] > -math.inf:
+    """Whether the objective falls without slackening along a ray from the best point.
+
+    On the ray, the variables that are already huge grow further or, failing that, those that are tiny shrink further.
+    """
+    point, problem, variables = session.best, session.problem, session.presolved.variables
+    if point is None or session.presolved.ranges.low[problem.objective] > -math.inf:
         return False
-    loose = ((point.x > _FAR) & np.isinf(variables["upper"])) | ((point.x < -_FAR) & np.isinf(variables["lower"]))
-    last_gain = 0.0
-    for _ in range(_STRIDES if loose.any() else 0):
-        further = session.judge(np.where(loose, _STRIDE * point.x, point.x), eliminate=True)
-        if further is None or not further.is_feasible or not point.objective - further.objective > 0.9 * last_gain:
+    magnitudes = np.abs(point.x) / problem.variable_sizes
+    is_open = np.isinf(np.where(point.x > 0, variables["upper"], variables["lower"]))
+    if point.objective < -(_FAR**4) * problem.sizes.objective and _falls(
+        session, point, is_open & (magnitudes > 1), 1.1
+    ):
+        return True  # an exponential overflows before its argument is far
+    can_vanish = (variables["lower"] <= 0) & (variables["upper"] >= 0) & ~variables["discrete"] & (point.x != 0)
+    return _falls(session, point, is_open & (magnitudes > _FAR), _STRIDE) or _falls(
+        session, point, can_vanish & (magnitudes < 1 / _FAR), 1 / _STRIDE
+    )
+
+
+def _falls(session: Session, point: Point, moved: Array, stride: float) -> bool:
+    last_gain, sizes = 0.0, session.problem.sizes
+    for _ in range(round(_STRIDES * math.log(_STRIDE) / abs(math.log(stride))) if moved.any() else 0):
+        if point.objective < -_OVERFLOWING * sizes.objective:
+            return True
+        x = np.where(moved, stride * point.x, point.x)
+        further = session.judge(np.where(session.variables["discrete"], np.round(x), x), eliminate=True)
+        if further is None or not further.is_feasible or session.was_refused:
+            return False
+        if not point.objective - further.objective > 0.9 * last_gain:
             return False
         point, last_gain = further, point.objective - further.objective
     return last_gain > 0
 
 
-def contradicts_itself(session: Session, linear: LinearRows) -> bool:
+def contradicts_itself(session: Session) -> bool:
     """Whether the linear rows have no common point, even with the integers relaxed and the tolerance used up."""
-    limits = widened(linear.rows, session.options.feasibility_tolerance)
-    rows = milp.Rows(np.diff(linear.starts), linear.columns, linear.entries, limits["lower"], limits["upper"])
+    problem = session.problem
+    linear = linear_rows(problem, session.presolved.gradients, widened(problem, session.options.feasibility_tolerance))
+    rows = milp.Rows(np.diff(linear.starts), linear.columns, linear.entries, linear.rows["lower"], linear.rows["upper"])
     if not len(rows.entries) or not 1e-8 < np.abs(rows.entries).min() <= np.abs(rows.entries).max() < 1e9:
         return False  # HiGHS would drop or distort such entries
-    variables, rows = session.problem.variables, rows.select(limits["guard"] < 0)
+    variables, rows = problem.variables, rows.select(linear.rows["guard"] < 0)
     lower, upper, nothing = variables["lower"].copy(), variables["upper"].copy(), np.zeros(len(variables))
     answer = milp.solve(milp.Program(nothing, lower, upper, nothing > 0, rows), session.clock.remaining, session.poll)
     session.spend(answer.work)
@@ -61,7 +84,7 @@ def multipliers_at(session: Session, x: Array) -> tuple[Array, Array] | None:
     before = functions.run(x.copy(), box)[problem.objective]
     solution = refiner.solve(x, box, 1e-9, scaled=False, rows=live)
     after = functions.run(solution.x, box)[problem.objective]
-    if solution.multipliers is None or not abs(after - before) <= 1e-5 * max(1.0, abs(before)):
+    if solution.multipliers is None or not abs(after - before) <= 1e-5 * max(problem.sizes.objective, abs(before)):
         return None
     duals = np.zeros(len(rows))
     duals[live] = solution.multipliers

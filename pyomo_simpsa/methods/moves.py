@@ -19,6 +19,7 @@ class Move:
     share = 1.0  # of the work, before gains and failures are counted
     delay = 0.0  # work that the other moves get, each for a share of one, before this is first tried
     needs_current = False
+    is_relative = False  # whether its starts are refined with each variable measured by its own value
 
     def __init__(self, state: State) -> None:
         self.state, self.session, self.random = state, state.session, state.random

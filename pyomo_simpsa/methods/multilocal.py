@@ -68,7 +68,10 @@ class StretchedAnnealing(InnerSearch):
         regions, radius = session.variables[space.free], 0.0
         directions = directions * (regions["high"] - regions["low"]) / np.linalg.norm(directions, axis=1, keepdims=True)
         previous = np.full(len(directions), cost)
-        while radius < self.largest_radius - 1e-12 and previous.min() - cost <= self.depth:
+        while (
+            radius < self.largest_radius - 1e-12
+            and previous.min() - cost <= self.depth / session.problem.units.objective
+        ):
             rim = np.clip(centre + (radius + self.radius_step) * directions, regions["low"], regions["high"])
             costs = np.array([cost_of(session, space, point) for point in rim])
             if radius > 0 and (costs < previous).any():
@@ -90,6 +93,7 @@ class MultilocalBranchAndBound(InnerSearch):
         regions = session.variables[space.free]
         widths = regions["high"] - regions["low"]
         boxes, shares = [(0.0, regions["low"], regions["high"], space.x[space.free])], np.ones(len(widths))
+        depth = self.depth / session.problem.units.objective
         while shares.max() > self.least_width:
             side = int(shares.argmax())
             shares[side] /= 2
@@ -99,7 +103,7 @@ class MultilocalBranchAndBound(InnerSearch):
             if session.stopped:  # the last whole level holds what is known
                 return [point for *_, point in boxes[: session.options.pool_size]]
             boxes = sorted(searched, key=lambda box: box[0])
-            boxes = [box for box in boxes[: self.most_boxes] if not box[0] - boxes[0][0] >= self.depth]
+            boxes = [box for box in boxes[: self.most_boxes] if not box[0] - boxes[0][0] >= depth]
         # A point on a cut is only the way down to a neighbouring box, unless the minimum lies on that very cut.
         return [point for cost, _, _, point in boxes if self._is_low(session, space, point, cost)] or [boxes[0][3]]
 

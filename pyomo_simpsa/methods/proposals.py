@@ -10,7 +10,7 @@ from pyomo_simpsa.local import milp
 from pyomo_simpsa.local.milp import Program, Rows
 from pyomo_simpsa.local.subproblem import Functions
 from pyomo_simpsa.methods.linearisation import Curvature, Linearisation
-from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.search.point import NEGLIGIBLE, Point
 from pyomo_simpsa.search.session import Session
 from pyomo_simpsa.tape.jit import Array
 
@@ -47,7 +47,7 @@ class Proposer:
         """Points of the envelope model that promise a gain, best first."""
         program, objective = self._program([], best), self._session.problem.objective
         if best is not None:
-            cutoff = best.objective - _LEAST_GAIN * max(abs(best.objective), 1e-2)
+            cutoff = best.objective - _LEAST_GAIN * max(abs(best.objective), NEGLIGIBLE)
             program.upper[objective] = min(program.upper[objective], cutoff)
             program.lower[objective] = min(program.lower[objective], cutoff)
         answer = self._solve(program)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from pyomo_simpsa.methods import cooling
 from pyomo_simpsa.methods.annealing import Annealing
 from pyomo_simpsa.methods.asa import AdaptiveAnnealing
+from pyomo_simpsa.methods.confirmation import Confirmer
 from pyomo_simpsa.methods.finishing import runs_away
 from pyomo_simpsa.methods.inner import InnerSearch
 from pyomo_simpsa.methods.luus_jaakola import LuusJaakola
@@ -62,6 +64,10 @@ class PublishedChain:
         self._refiner = Refiner(session) if refines else None
         self._runs = self._idle_runs = 0
         self._resume_from: Array | None = None
+
+    @cached_property
+    def _confirmer(self) -> Confirmer:
+        return (self._refiner or Refiner(self.session)).confirmer
 
     def share(self, points: list[Array]) -> None:
         """A published method has no way to take in other chains' points, except as its start."""
@@ -186,6 +192,8 @@ class PublishedChain:
         return session.champion()
 
     def _refine(self, point: Point | None) -> Point | None:
+        if point is not None and point.merit < self.session.best_merit:  # it passed the screen, but not the full test
+            point = self._confirmer.judge(point.x)
         if point is not None and self._refiner is not None:
             point = self._refiner.polish(point)
         self.session.keep_minimum(point)

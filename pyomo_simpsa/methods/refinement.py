@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from pyomo_simpsa.local.solvers import ITERATIONS, Solvers
 from pyomo_simpsa.local.subproblem import Abandoned, Functions, Solution, Subproblem, Watch
+from pyomo_simpsa.methods.confirmation import Confirmer
 from pyomo_simpsa.methods.space import random_point
 from pyomo_simpsa.methods.surrogate import Surrogates
 from pyomo_simpsa.presolve.bounds import restrict_regions
 from pyomo_simpsa.presolve.reduction import is_pinned
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.session import Session
+from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.graph import join
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
 from pyomo_simpsa.tape.jit import Array
 
 TOLERANCE, _FINAL_TOLERANCE = 1e-8, 1e-10
 _MARGIN = 1e-10  # kept from the edge of a logarithm's or quotient's domain
+_ON_THE_EDGE = 5e-8
 _PASSES = 6
 _MOST_RESUMPTIONS = 5
-_REDUNDANT = 1e-10
+_REDUNDANT = 1e-12
+_TRACE = 1e-4  # a value this far below its typical size is polished once more, by its own size
+_ROUNDED_DATA = 0.1  # of the tolerance: how far rows give way once they are known to disagree
 
 
 class Refiner:
@@ -35,6 +42,8 @@ class Refiner:
         self.ranges = Ranges.allocate(len(problem.tape.values))
         owners, places = self.functions.gradients.places(problem.rows["node"])
         self._incidence = owners, self.functions.gradients.columns[places]
+        self.confirmer = Confirmer(session, self.functions)
+        self.is_relative = False  # whether each variable is measured by its own value, however small
         self._solvers = Solvers(session.options.local_solver)
         self.converged = False  # whether the last solve ended at a local optimum
         self.found_rough = False  # whether it met a black box that its models did not fit
@@ -49,7 +58,7 @@ class Refiner:
         problem = self.session.problem
         self.session.spend(3e4 + 12 * _PASSES * self.functions.cost)
         passes = _PASSES if self.session.options.is_on("repair") else 0
-        for margin in (_MARGIN, 0.0):
+        for margin in (0.0,) if self.is_relative else (_MARGIN, 0.0):
             trial = box.copy()
             if propagate(problem.tape, self.session.presolved.rows, trial, self.ranges, passes, margin) == NO_CONFLICT:
                 restrict_regions(trial)
@@ -66,13 +75,25 @@ class Refiner:
             return self._refine_around_black_boxes(self.surrogates, x, box)
         for _ in range(_MOST_RESUMPTIONS):
             record, solution = self.session.best_merit, self.solve(x, box, tolerance)
-            point, x = self.session.judge(solution.x), solution.x
+            if not solution.converged and len(edges := self._edges_at(solution.x, box)):
+                held = self.solve(solution.x, box, tolerance, edges=edges)
+                solution = held if held.converged else solution
+            point, x = self.confirmer.judge(solution.x, solution.converged), solution.x
             if solution.converged or point is None or solution.iterations < ITERATIONS or not point.merit < record:
                 break  # only a solve that ran out of iterations while in the lead is given more
         return point
 
     def polish(self, point: Point) -> Point:
         """Refine a point that may be reported, and have the result reported in its place."""
+        point = self._polish(point)
+        sizes, continuous = self.session.problem.variable_sizes, self.session.presolved.continuous
+        if ((point.x != 0) & (np.abs(point.x) < _TRACE * sizes))[continuous].any() and self.surrogates is None:
+            self.is_relative = True
+            point = self._polish(point)
+            self.is_relative = False
+        return point
+
+    def _polish(self, point: Point) -> Point:
         polished = self.refine(point.x, tolerance=_FINAL_TOLERANCE)
         if polished is None:
             return point
@@ -91,7 +112,8 @@ class Refiner:
             point, box, self._is_free(box), lambda at, region: self.solve(at, region).x
         )
         self.found_rough = not self.converged
-        return point
+        is_kept = not point.is_feasible or point.merit >= self.session.best_merit
+        return point if is_kept else self.confirmer.judge(point.x)
 
     def solve(
         self,
@@ -101,6 +123,7 @@ class Refiner:
         scaled: bool = True,
         rows: Array | None = None,
         minimise: bool = True,
+        edges: Sequence[int] = (),
     ) -> Solution:
         """Minimise over the variables that the box leaves free, discrete ones as if they were continuous."""
         session, free = self.session, np.flatnonzero(self._is_free(box))
@@ -112,33 +135,59 @@ class Refiner:
         is_real = minimise and self.surrogates is None and not box["discrete"][free].any()  # no model, no relaxation
         target = float(session.state["target"]) if is_real else -math.inf
         watch = Watch(allowed, session.is_out_of_time, session.poll, target)
-        problem = Subproblem(self.functions, x, box, free, session.problem.rows[rows], watch)
+        problem = Subproblem(
+            self.functions, x, box, free, join(session.problem.rows[rows], self._domain_rows(box, edges)), watch
+        )
+        problem.give = _ROUNDED_DATA * session.state["tolerance"] * self.confirmer.has_rounded_data
         solution, work = Solution(x, None, False, 0), 0.0
         try:
             if self._find_defined_start(problem, box):
                 if scaled and session.options.is_on("scaling"):
-                    problem.scale(self._scales(problem.x, box)[free], session.problem.row_factors[rows])
+                    problem.scale(self._scales(problem.x, box)[free])
                 problem.objective_factor *= 1.0 if minimise else 1e-30
                 solution, work = self._solvers.solve(problem, tolerance)
         except Abandoned:
             pass
         session.spend(4e5 + work, 0 if self.surrogates else problem.evaluations)
         self.converged = solution.converged
-        return solution
+        return (
+            solution
+            if solution.multipliers is None
+            else solution._replace(multipliers=solution.multipliers[: len(rows)])
+        )
+
+    def _edges_at(self, x: Array, box: Array) -> list[int]:
+        """The arguments of roots that are zero at x. The slope there is infinite, and stalls a solver."""
+        roots = self._partial_functions(box)
+        roots = roots[(roots["op"] == ops.SQRT) | ((roots["op"] == ops.POWER) & (roots["constant"] < 2))]
+        return roots["a"][self.functions.run(x, box, True)[roots["a"]] < _ON_THE_EDGE].tolist() if len(roots) else []
+
+    def _domain_rows(self, box: Array, edges: Sequence[int]) -> Array:
+        """Keep arguments in their domains. Those on an edge are held just past it, where a forgiven root is flat."""
+        arguments = np.unique(self._partial_functions(box)["a"])
+        rows, is_held = np.zeros(len(arguments), ops.ROW), np.isin(arguments, edges)
+        rows["node"], rows["guard"] = arguments, -1
+        rows["lower"], rows["upper"] = np.where(is_held, -_ON_THE_EDGE, 0), np.where(is_held, -_ON_THE_EDGE, math.inf)
+        return rows
+
+    def _partial_functions(self, box: Array) -> Array:
+        """The roots and logarithms whose arguments the box leaves free to be negative."""
+        functions = self.confirmer.partial_functions(self.confirmer.enforced_rows(box["lower"]))
+        return functions[(self.ranges.low[functions["a"]] < 0) & (self.ranges.high[functions["a"]] > 0)]
 
     def live_rows(self, box: Array) -> Array:
         """The rows that the design enforces and that the box does not already guarantee."""
         rows = self.session.problem.rows
         low, high = self.ranges.low[rows["node"]], self.ranges.high[rows["node"]]
         enforced = (rows["guard"] < 0) | (box["lower"][rows["guard"]] > 0.5)
-        slack = _REDUNDANT * (1 + np.minimum(np.abs(rows["lower"]), np.abs(rows["upper"])))
+        slack = _REDUNDANT * self.session.problem.sizes.rows
         binding = (low < rows["lower"] - slack) | (high > rows["upper"] + slack)
         owners, columns = self._incidence
         movable = np.bincount(owners, self._is_free(box)[columns], len(rows)) > 0
         return np.flatnonzero(enforced & binding & movable)
 
     def _is_free(self, box: Array) -> Array:
-        return ~is_pinned(box, self.session.problem.variables)
+        return ~is_pinned(box, self.session.problem.variable_sizes)
 
     def _find_defined_start(self, problem: Subproblem, box: Array) -> bool:
         """Move the start toward random points, further each time, until every function has a value there."""
@@ -150,8 +199,7 @@ class Refiner:
         return False
 
     def _scales(self, x: Array, box: Array) -> Array:
-        """Each variable's size at the start, but at least 1 unless its whole range is smaller. As a power of 2."""
+        """Each variable's size at the start, but at least its typical size unless its whole range is smaller."""
         width, size = box["high"] - box["low"], np.abs(x)
         guess = np.maximum(np.clip(width, 1e-12, np.maximum(1.0, size)), np.minimum(size, 1.0) * (width < 1e-2))
-        factors = self.session.problem.variable_factors
-        return np.where(np.isnan(factors), 2.0 ** np.round(np.log2(guess)), 1 / factors)
+        return np.exp2(np.round(np.log2(np.where((size > 0) & self.is_relative, size, guess))))

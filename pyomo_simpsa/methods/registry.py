@@ -13,12 +13,14 @@ from pyomo_simpsa.methods.published import LARGEST_SIMPLEX, PublishedChain, inne
 from pyomo_simpsa.methods.walk import Walk
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.presolve.scaling import scale
+from pyomo_simpsa.presolve.sizes import estimate_sizes
 from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.rounds import Chain
 from pyomo_simpsa.search.session import Session
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Graph, value_of
-from pyomo_simpsa.tape.problem import Problem
+from pyomo_simpsa.tape.problem import Problem, Units
 
 
 def check_options(options: Options) -> None:
@@ -58,7 +60,9 @@ def load_kernels() -> None:
         graph, nodes[0], 1.0, np.array([(row, -1, 2.0, 2.0)], ops.ROW),
         np.array([(-2, 2, -2, 2, False, False)] * 2 + [(0, 1, 0, 1, True, False)], ops.VARIABLE),
         np.array(nodes), unknown, ["x", "y", "switch"], ["circle"], None, unknown, unknown[:1],
+        Units(np.ones(3), np.ones(1), 1.0),
     )  # fmt: skip
-    session = Session(Presolved(problem, 1e-6, True, True), Options(), 0, None)
+    problem.sizes = estimate_sizes(problem)
+    session = Session(Presolved(scale(problem), 1e-6, True, True), Options(), 0, None)
     with session.connected(Clock(None)), np.errstate(all="ignore"):
         Walk(session).rehearse()

@@ -18,7 +18,7 @@ from pyomo_simpsa.tape.intervals import finite_part, narrow_variable, scaled
 from pyomo_simpsa.tape.jit import Array, kernel, signed, step
 
 INF = math.inf
-_SLACK = 1e-7
+_SLACK, _ROUNDING = 1e-9, 1e-13  # of a row's typical size, and of its terms
 _ALTERNATIVES = 5
 
 
@@ -103,8 +103,8 @@ def _propagate_row(repairer: Repairer, box: Array, r: int) -> bool:
         least, most = scaled(linear.entries[t], box[linear.columns[t]].lower, box[linear.columns[t]].upper)
         least_total, most_total = least_total + finite_part(least), most_total + finite_part(most)
         open_below, open_above = open_below + (least == -INF), open_above + (most == INF)
-    spare_above = row.upper - least_total + _SLACK * (1 + abs(least_total))
-    spare_below = most_total - row.lower + _SLACK * (1 + abs(most_total))
+    spare_above = row.upper - least_total + _SLACK + _ROUNDING * abs(least_total)
+    spare_below = most_total - row.lower + _SLACK + _ROUNDING * abs(most_total)
     broken = (open_below == 0 and spare_above < 0) or (open_above == 0 and spare_below < 0)
     if row.guard >= 0 and box[row.guard].lower < 0.5:
         return _narrow(repairer, box, signed(row.guard), 0.0, 0.0) if broken else True

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_simpsa.methods.confirmation import STRICT
 from pyomo_simpsa.methods.cooling import new_schedule
 from pyomo_simpsa.methods.linearisation import Curvature
 from pyomo_simpsa.methods.refinement import Refiner
@@ -32,6 +33,8 @@ class State:
         self.visits: dict[bytes, int] = {}
         self.relaxations: list[Array] = []  # solutions of the continuous relaxation
         self.refines = session.options.is_on("refinement")
+        if self.refines and not session.problem.calls:
+            session.state["strictness"] = STRICT
         tape = session.problem.tape
         self.evaluation_cost = 100 + self.refiner.functions.cost + CALL_WORK * len(session.problem.calls)
         moving = np.zeros(len(tape.values), bool)
@@ -40,7 +43,7 @@ class State:
 
     @cached_property
     def repairer(self) -> Repairer:
-        linear = linear_rows(self.session.problem, self.presolved.gradients)
+        linear = linear_rows(self.session.problem, self.presolved.gradients, self.presolved.rows[:-1])
         return Repairer.allocate(linear, len(self.session.variables))
 
     @cached_property
@@ -108,7 +111,7 @@ class State:
             self.visits[self._design_key(x)] = self.times_tried(x) + 1
         if not len(self.presolved.continuous):
             session.spend(5e4)
-            return session.judge(x)
+            return self.refiner.confirmer.judge(x)
         box = self.refiner.box_of(x)
         if box is None:
             return None
@@ -136,7 +139,7 @@ class State:
             simpsa(run, Simplex.allocate(x, free, CLIP), schedule, 5 * len(free), True)
         session.spend(1e5)
         champion = session.champion()
-        return None if champion is None else session.judge(champion.x)
+        return None if champion is None else self.refiner.confirmer.judge(champion.x)
 
     def priced_run(self, box: Array | None = None) -> gate.Run:
         """A run whose penalty prices each row at what it would cost the objective to mend it, roughly."""

@@ -36,7 +36,7 @@ class Patience:
         """`leads` says that the point is the best since the last restart."""
         session, self._idle_cycles = self._session, self._idle_cycles + 1
         if point.is_feasible and len(self._optima) < _MOST_RUGGEDNESS * _TYPICAL_OPTIMA:
-            self._optima.add(f"{round(point.objective, 7) + 0.0:.4e}")
+            self._optima.add(f"{round(point.objective, 9) + 0.0:.4e}")
         leaders = session.solutions() if session.options.pool_size > 1 and point.is_feasible else [point]
         if has_gained(self._leaders, leaders):
             self._leaders, self._work_at_gain = leaders, session.work

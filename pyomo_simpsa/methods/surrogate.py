@@ -129,7 +129,7 @@ class Surrogates:
                 slopes = self._slopes(model, centre, value, box, free)
                 if not np.isfinite(slopes.sum() + value):
                     return False
-                _update_curvature(model, centre, slopes)
+                _update_curvature(model, centre, slopes, self._session.problem.sizes.nodes[model.arguments])
             self._write(model, centre, value, slopes)
         return True
 
@@ -143,7 +143,9 @@ class Surrogates:
             if not moving:
                 continue
             low, high = ranges.low[argument], ranges.high[argument]
-            nudge = _DIFFERENCE * max(abs(centre[k]), 0.1 * min(high - low, 1.0))
+            nudge = _DIFFERENCE * max(
+                abs(centre[k]), 0.1 * min(high - low, self._session.problem.sizes.nodes[argument])
+            )
             for signed in (nudge, -nudge):  # the other way at a bound, or where the function fails
                 if low <= centre[k] + signed <= high:
                     moved = centre.tolist()
@@ -179,13 +181,13 @@ def _add_model(graph: Graph, place: int, calls: list[Call]) -> _Model:
     )
 
 
-def _update_curvature(model: _Model, centre: Array, slopes: Array) -> None:
+def _update_curvature(model: _Model, centre: Array, slopes: Array, sizes: Array) -> None:
     """The symmetric rank-one update, skipped when the step is too short for differences to say anything."""
     if model.centre is not None and model.slopes is not None and len(model.curvature):
         step = centre - model.centre
         surprise = slopes - model.slopes - model.curvature @ step
         alignment = surprise @ step
-        long_enough = (np.abs(step) > 100 * _DIFFERENCE * (np.abs(centre) + 0.01)).any()
+        long_enough = (np.abs(step) > 100 * _DIFFERENCE * (np.abs(centre) + 0.01 * sizes)).any()
         if long_enough and abs(alignment) > 1e-3 * np.abs(surprise * step).sum() > 0:
             model.curvature += np.outer(surprise, surprise) / alignment
     model.centre, model.slopes = centre, slopes

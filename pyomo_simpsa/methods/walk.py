@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_simpsa.methods.continuous_moves import Anneal, Coordinates, Scatter, Shake
+from pyomo_simpsa.methods.continuous_moves import Anneal, Coordinates, Magnitudes, Scatter, Shake
 from pyomo_simpsa.methods.design_moves import Dive, Enumerate, Exhaust, Flip, count_designs
 from pyomo_simpsa.methods.finishing import contradicts_itself, runs_away
 from pyomo_simpsa.methods.milp_moves import Envelope, Tangent
@@ -43,7 +43,7 @@ class Walk:
         session = self.session
         starts, self._inbox = [self.state.completed(x) for x in self._inbox], []
         for x in starts:
-            self._consider(session.judge(x))
+            self._consider(self.state.refiner.confirmer.judge(x))
         for x in starts:
             self._cycle(self.state.repaired(x))
         while session.work < work and not session.poll():
@@ -54,6 +54,9 @@ class Walk:
                 self._finish()
             elif self._idle_cycles > self._cycles_per_restart and session.options.is_on("restarts"):
                 self._restart()
+        if session.state["stop"] in (gate.CONVERGED, gate.TIME) and not session.problem.calls:
+            for point in session.solutions()[: None if session.state["stop"] == gate.CONVERGED else 1]:
+                self.state.refiner.confirmer.perfect(point)
 
     def rehearse(self) -> None:
         """Make each move once."""
@@ -66,7 +69,9 @@ class Walk:
         work, leader, cycles = session.work, self._leader, 0
         for x in move.starts():
             cycles += 1
+            self.state.refiner.is_relative = move.is_relative
             self._cycle(x)
+            self.state.refiner.is_relative = False
             if session.stopped:
                 break
         session.spend(5e4)
@@ -94,6 +99,8 @@ class Walk:
             self._leader, self._idle_cycles = point, 0
             if point.is_feasible or self.session.best is None:
                 gate.grow_regions(self.session.variables, point.x)
+            if point.is_feasible and point.merit <= self.session.best_merit and runs_away(self.session):
+                self.session.stop(gate.UNBOUNDED)
         if self._metropolis(point):
             self.state.current = point
 
@@ -120,7 +127,7 @@ class Walk:
         self._idle_cycles = 0
 
     def _is_contradictory(self) -> bool:
-        return contradicts_itself(self.session, self.state.repairer.linear)
+        return contradicts_itself(self.session)
 
     def _finish(self) -> None:
         """Polish every point that will be reported."""
@@ -149,6 +156,7 @@ def _choose_moves(state: State) -> list[Move]:
         (Shake, continuous),
         (Coordinates, is_on("coordinate_moves")),
         (Anneal, continuous),
+        (Magnitudes, continuous),
         (Tangent, proposes),
     ]
     return [kind(state) for kind, is_wanted in wanted if is_wanted]

@@ -8,15 +8,16 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
 from pyomo.common.log import LoggingIntercept
 from pyomo.opt import SolverFactory
 
 from pyomo_simpsa.errors import OptionError
 from pyomo_simpsa.options import Options, parse
+from pyomo_simpsa.plugin.checking import Checker
 from pyomo_simpsa.plugin.legacy import LegacyMSimpsa
 from pyomo_simpsa.report.comparison import Comparison, Trial
 from pyomo_simpsa.translate.model import translate
-from pyomo_simpsa.translate.verify import verify
 
 _TOLERANCE = 1e-6
 # Programs that Pyomo would kill at its `timelimit`, losing their point, and the option that makes them stop instead.
@@ -79,14 +80,9 @@ def _run(model: Any, name: str, label: str, options: Mapping[str, Any], seed: in
         if variable.value is None:
             return Trial(label, seed, seconds=seconds, note=f"no value for {variable.name}")
         values[j] = float(variable.value)
-    verdict = verify(translation, values)
-    if verdict.is_feasible(_TOLERANCE):
+    with np.errstate(all="ignore"):
+        verdict = Checker(translation, _TOLERANCE)(values, leeway=True)
+    if verdict.is_feasible:
         return Trial(label, seed, verdict.objective, verdict.worst, seconds)
-    return Trial(
-        label,
-        seed,
-        None,
-        verdict.worst,
-        seconds,
-        f"violates {verdict.violations[0][1].name}" if verdict.violations else "undefined objective",
-    )
+    note = f"violates {verdict.broken[0].component.name}" if verdict.broken else "undefined objective"
+    return Trial(label, seed, None, verdict.worst, seconds, note)

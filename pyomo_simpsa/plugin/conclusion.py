@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from pyomo.core import BooleanVar, Constraint
 
 from pyomo_simpsa.errors import BlackBoxError
 from pyomo_simpsa.methods.finishing import multipliers_at
+from pyomo_simpsa.methods.refinement import Refiner
 from pyomo_simpsa.options import Options
+from pyomo_simpsa.plugin.checking import Checker
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.results import History, Multipliers, Outcome, Solution, Stop
 from pyomo_simpsa.search import gate
@@ -22,7 +26,6 @@ from pyomo_simpsa.search.rounds import Report
 from pyomo_simpsa.search.session import Session, distinct
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.translate.model import Translation
-from pyomo_simpsa.translate.verify import Verdict, verify
 
 # When chains end differently, the first of these speaks for the whole search.
 _STOPS = {
@@ -40,6 +43,7 @@ _ADVICE = {
 def conclude(
     outcome: Outcome,
     translation: Translation,
+    check: Checker,
     presolved: Presolved,
     options: Options,
     team: Team,
@@ -52,28 +56,40 @@ def conclude(
     points = distinct([point for report in reports for point in report.solutions], presolved, options.pool_size)
     closest = min((r.closest for r in reports if r.closest is not None), key=lambda p: p.violation, default=None)
     if outcome.stop is Stop.UNBOUNDED:
-        outcome.message = _unbounded(translation, points[0])
-    elif kept := _keep_feasible(outcome, translation, points, options.feasibility_tolerance):
+        outcome.message = _unbounded(presolved, points[0])
+    elif kept := _keep_feasible(outcome, translation, check, presolved, options, points):
         outcome.multipliers = functools.cache(lambda k: _multipliers(translation, presolved, options, kept[k].x))
         reason = outcome.stop.value
         outcome.message = f"{reason[0].upper()}{reason[1:]}. The point is feasible; global optimality is not proven."
     elif outcome.stop is Stop.PROVED_INFEASIBLE:
         outcome.message = "Presolve proved the model infeasible: its linear rows contradict each other."
-        outcome.message += _worst_rows(outcome, translation, closest)
+        outcome.message += _worst_rows(outcome, check, presolved, closest)
     else:
-        outcome.message = _nothing_feasible(outcome, translation, closest, reports)
+        outcome.message = _nothing_feasible(outcome, check, presolved, points[0] if points else closest, reports)
     if reports:
         winner = min(reports, key=lambda report: report.solutions[0].merit if report.solutions else math.inf)
         outcome.history = _history(winner, presolved)
     _count_black_box_calls(outcome, translation, team)
 
 
-def _keep_feasible(outcome: Outcome, translation: Translation, points: list[Point], tolerance: float) -> list[Point]:
+def _keep_feasible(
+    outcome: Outcome,
+    translation: Translation,
+    check: Checker,
+    presolved: Presolved,
+    options: Options,
+    points: list[Point],
+) -> list[Point]:
     kept = []
     for point in points:
-        values = translation.problem.decode(point.x + 0.0)  # no minus zero
-        verdict = verify(translation, values)
-        if verdict.is_feasible(tolerance):
+        values = presolved.problem.decode(point.x + 0.0)  # no minus zero
+        verdict = check(values)
+        if not verdict.is_feasible:  # Pyomo may round to the other side of a domain's edge
+            with _session(presolved, options) as session:
+                point = point._replace(x=Refiner(session).confirmer.projected(point.x, snap=False))
+            values = presolved.problem.decode(point.x + 0.0)
+            verdict = check(values)
+        if verdict.is_feasible:
             variables = translation.variables.items()
             pairs = [(v, bool(values[j]) if v.ctype is BooleanVar else values[j]) for j, v in variables]
             kept.append((point, Solution(pairs, verdict.objective, verdict.worst)))
@@ -83,16 +99,25 @@ def _keep_feasible(outcome: Outcome, translation: Translation, points: list[Poin
     return [point for point, _ in kept]
 
 
-def _unbounded(translation: Translation, point: Point) -> str:
-    problem = translation.problem
-    name = problem.variable_names[int(np.abs(point.x).argmax())]
+@contextlib.contextmanager
+def _session(presolved: Presolved, options: Options) -> Iterator[Session]:
+    session = Session(presolved, dataclasses.replace(options, target=None), 0, None)
+    with session.connected(Clock(None)), np.errstate(all="ignore"):
+        yield session
+
+
+def _unbounded(presolved: Presolved, point: Point) -> str:
+    problem = presolved.problem
+    j = int(np.abs(np.log(np.abs(point.x) / problem.variable_sizes, where=point.x != 0, out=0 * point.x)).argmax())
     return (
-        f"The objective is unbounded: it reaches {problem.sense * point.objective:.3g} at a feasible point where "
-        f"'{name}' is {point.x[np.abs(point.x).argmax()]:.3g}. Add the missing bound or constraint."
+        f"The objective is unbounded: it reaches {problem.objective_factor * point.objective:.3g} at a feasible point "
+        f"where '{problem.variable_names[j]}' is {problem.decode(point.x)[j]:.3g}. Add the missing bound or constraint."
     )
 
 
-def _nothing_feasible(outcome: Outcome, translation: Translation, closest: Point | None, reports: list[Report]) -> str:
+def _nothing_feasible(
+    outcome: Outcome, check: Checker, presolved: Presolved, closest: Point | None, reports: list[Report]
+) -> str:
     message = f"No feasible point was found before {outcome.stop.value}; presolve did not prove that there is none."
     undefined = [
         name for name in (reports[0].undefined if reports else []) if all(name in r.undefined for r in reports)
@@ -102,20 +127,22 @@ def _nothing_feasible(outcome: Outcome, translation: Translation, closest: Point
         return (
             f"{message} Undefined at every point tried: {names}. Look for a logarithm, root or quotient out of range."
         )
-    return f"{message}{_worst_rows(outcome, translation, closest)} {_ADVICE.get(outcome.stop, '')}".strip()
+    return f"{message}{_worst_rows(outcome, check, presolved, closest)} {_ADVICE.get(outcome.stop, '')}".strip()
 
 
-def _worst_rows(outcome: Outcome, translation: Translation, closest: Point | None) -> str:
+def _worst_rows(outcome: Outcome, check: Checker, presolved: Presolved, closest: Point | None) -> str:
     if closest is None:
         return ""
     # A cheap row may have ruled the point out, and then no black box may be called there.
-    verdict: Verdict = verify(
-        translation, translation.problem.decode(closest.x), calls=not math.isnan(closest.objective)
-    )
-    violations = [(amount, row) for amount, row in verdict.violations if amount < math.inf] or verdict.violations
-    outcome.violation = violations[0][0] if violations else 0.0
-    listed = ", ".join(f"'{row.name}' by {amount:.3g}" for amount, row in violations[:3])
-    return f" The nearest point violates {listed}." if listed else ""
+    verdict = check(presolved.problem.decode(closest.x), calls=not math.isnan(closest.objective))
+    broken = [violation for violation in verdict.broken if violation.gap < math.inf] or verdict.broken
+    outcome.violation = max((violation.relative for violation in broken), default=verdict.worst)
+    listed = ", ".join(f"'{violation.component.name}' by {violation.gap:.3g}" for violation in broken[:3])
+    if not listed:
+        return (
+            " At the nearest point, a value is rounding noise. Look for a quotient that is 0/0." * verdict.is_feasible
+        )
+    return f" The nearest point violates {listed}, in the model's own units."
 
 
 def _count_black_box_calls(outcome: Outcome, translation: Translation, team: Team) -> None:
@@ -140,18 +167,22 @@ def _history(report: Report, presolved: Presolved) -> History:
         encoding = problem.encodings.get(j)
         design[problem.variable_names[j]] = column if encoding is None else np.array(list(map(encoding.decode, column)))
     evaluations, best, objective, violation, temperature = trace[:, : gate.TRACE_COLUMNS].T
-    return History(evaluations, problem.sense * best, problem.sense * objective, violation, temperature, design)
+    factor = problem.objective_factor
+    return History(evaluations, factor * best, factor * objective, violation, abs(factor) * temperature, design)
 
 
 def _multipliers(translation: Translation, presolved: Presolved, options: Options, x: Array) -> Multipliers | None:
     if translation.problem.calls or options.refinement is False:
         return None
-    session = Session(presolved, dataclasses.replace(options, target=None), 0, None)
-    with session.connected(Clock(None)), np.errstate(all="ignore"):
+    with _session(presolved, options) as session:
         found = multipliers_at(session, x)
     if found is None:
         return None
-    duals, reduced_costs = ((translation.problem.sense * values + 0.0).tolist() for values in found)
+    factor, units = presolved.problem.objective_factor, presolved.problem.units
+    duals, reduced_costs = (
+        (factor * found[0] / units.rows + 0.0).tolist(),
+        (factor * found[1] / units.variables + 0.0).tolist(),
+    )
     return Multipliers(
         [(row, dual) for row, dual in zip(translation.row_sources, duals, strict=True) if row.ctype is Constraint],
         [

@@ -12,9 +12,11 @@ from pyomo_simpsa.options import Options
 from pyomo_simpsa.plugin.pipeline import presolve
 from pyomo_simpsa.presolve.bounds import Infeasible
 from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.presolve.scaling import is_extreme
 from pyomo_simpsa.report.log import printable
 from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.translate.model import translate
 
 _LARGEST_FORMULA = 16  # nodes
@@ -25,7 +27,8 @@ _SYMPY |= {ops.MUL: operator.mul, ops.DIV: operator.truediv, ops.POW: operator.p
 def describe(model: Any) -> str:
     with Clock(None).excusing_compilation(), np.errstate(all="ignore"):
         try:
-            sections = _sections(presolve(translate(model), Options()))
+            translation = translate(model)
+            sections = _sections(presolve(translation, Options())) | _badly_scaled(translation.problem)
         except Infeasible as proof:
             return printable(f"Presolve proves the model infeasible: {proof}.")
     lines = [line for title, entries in sections.items() if entries for line in (title, *(f"  {e}" for e in entries))]
@@ -50,7 +53,8 @@ def _sections(presolved: Presolved) -> dict[str, list[str]]:
         or ["none: the equalities and bounds decide everything"],
         "Fixed by the bounds and rows": [f"{names[j]} = {lower[j]:.6g}" for j in pinned],
         "Computed in this order": [
-            f"{names[j]} {_formula(presolved, node, names)}    (by {rows[r]})" for j, r, node in elimination.definitions
+            f"{names[j]} {_formula(presolved, node, names, j)}    (by {rows[r]})"
+            for j, r, node in elimination.definitions
         ],
         "Recycle blocks, closed by Newton's method": [
             f"{', '.join(names[j] for j in recycle.variables)}    (by {', '.join(rows[r] for r in recycle.rows)})"
@@ -63,7 +67,20 @@ def _sections(presolved: Presolved) -> dict[str, list[str]]:
     }
 
 
-def _formula(presolved: Presolved, root: int, names: list[str]) -> str:
+def _badly_scaled(problem: Problem) -> dict[str, list[str]]:
+    sizes, groups = problem.sizes, {}
+    for kind, names, typical in (
+        ("variables", problem.variable_names, problem.variable_sizes),
+        ("rows", problem.row_names, sizes.rows),
+        ("objective", [str(problem.objective_name)], np.array([sizes.objective])),
+    ):
+        groups[f"Badly scaled {kind}, which presolve rescales"] = [
+            f"{names[k]}: about {typical[k]:.0e}" for k in np.flatnonzero(is_extreme(typical)).tolist()
+        ]
+    return groups
+
+
+def _formula(presolved: Presolved, root: int, names: list[str], computed: int) -> str:
     """A short formula in full, and otherwise the variables that it reads."""
     nodes, reached = presolved.elimination.graph.nodes, {root: None}
     for node in (pending := [root]):
@@ -75,17 +92,21 @@ def _formula(presolved: Presolved, root: int, names: list[str]) -> str:
     ):
         return "from " + ", ".join(names[int(nodes[node].constant)] for node in reached if nodes[node].op == ops.VAR)
 
+    units = presolved.problem.units.variables.tolist()
+
     def symbolic(node: int) -> Any:
         op, arguments, coefficients, constant = nodes[node]
         parts = list(map(symbolic, arguments))
         if op == ops.VAR:
-            return sympy.Symbol(names[int(constant)])  # a Symbol's name is never parsed
+            return sympy.Symbol(names[int(constant)]) / _number(units[int(constant)])  # a name is never parsed
         if op == ops.LINEAR:
             return sum((_number(c) * part for c, part in zip(coefficients, parts, strict=True)), _number(constant))
         return parts[0] ** _number(constant) if op == ops.POWER else _SYMPY[op](*parts)
 
-    return f"= {sympy.sstr(symbolic(root), full_prec=False)}"
+    formula = _number(units[computed]) * symbolic(root)
+    rounded = {number: _number(float(f"{float(number):.6g}")) for number in formula.atoms(sympy.Float, sympy.Rational)}
+    return f"= {sympy.sstr(formula.xreplace(rounded), full_prec=False)}"
 
 
 def _number(value: float) -> Any:
-    return sympy.Integer(int(value)) if value % 1 == 0 and abs(value) < 1e9 else sympy.Float(value, 6)
+    return sympy.Integer(int(value)) if value % 1 == 0 and abs(value) < 1e9 else sympy.Float(value)

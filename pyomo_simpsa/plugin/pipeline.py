@@ -11,11 +11,14 @@ import numpy as np
 
 from pyomo_simpsa.methods.registry import check_options, load_kernels, make_chain
 from pyomo_simpsa.options import Options
+from pyomo_simpsa.plugin.checking import Checker
 from pyomo_simpsa.plugin.conclusion import conclude
 from pyomo_simpsa.plugin.startup import warm_up
 from pyomo_simpsa.plugin.watching import Watcher
 from pyomo_simpsa.presolve.bounds import Infeasible
 from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.presolve.scaling import has_extreme_sizes, scale
+from pyomo_simpsa.presolve.sizes import estimate_sizes
 from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.results import Outcome, Stop
 from pyomo_simpsa.search.chains import Team
@@ -23,7 +26,7 @@ from pyomo_simpsa.search.clock import Clock, unless_compiling
 from pyomo_simpsa.search.session import Session
 from pyomo_simpsa.search.workers import GivenExecutor, LocalWorkers
 from pyomo_simpsa.translate.model import Translation, translate
-from pyomo_simpsa.translate.verify import misplaced_fixed_variables
+from pyomo_simpsa.translate.verify import violations_of_data
 
 _logger = logging.getLogger("pyomo_simpsa")
 
@@ -61,12 +64,18 @@ def solve(model: Any, options: Options, time_limit: float | None, log: Log, warm
 
 
 def presolve(translation: Translation, options: Options) -> Presolved:
-    tolerance = options.feasibility_tolerance
-    for distance, variable in misplaced_fixed_variables(translation):
-        if distance > tolerance:
-            raise Infeasible(f"variable '{variable.name}' is fixed at {variable.value}, outside its bounds or domain")
+    tolerance, problem = options.feasibility_tolerance, translation.problem
+    misplaced, constant_rows = violations_of_data(translation)
+    for variable, *_ in (violation for violation in misplaced if not violation.is_within(tolerance)):
+        raise Infeasible(f"variable '{variable.name}' is fixed at {variable.value}, outside its bounds or domain")
+    for r in (r for r, violation in constant_rows.items() if violation.is_within(tolerance)):
+        problem.rows["lower"][r], problem.rows["upper"][r] = -math.inf, math.inf
+    problem.sizes = estimate_sizes(problem)
+    # The papers' penalties add the objective to violations as they stand, so their methods get a model as written.
+    if options.is_on("scaling") and (not options.is_published or has_extreme_sizes(problem)):
+        problem = scale(problem)
     eliminate = options.is_on("elimination")
-    return Presolved(translation.problem, tolerance, eliminate, eliminate and options.is_on("recycles"))
+    return Presolved(problem, tolerance, eliminate, eliminate and options.is_on("recycles"))
 
 
 def _search(
@@ -82,7 +91,8 @@ def _search(
         if options.executor is None
         else GivenExecutor(options.executor, warm_up)
     )
-    watcher = Watcher(translation, presolved, options, clock, log)
+    check = Checker(translation, options.feasibility_tolerance)
+    watcher = Watcher(translation, check, presolved, options, clock, log)
     starts = watcher.resume()
     team = Team([make_chain(session) for session in sessions], workers, clock, watcher)
     with clock.catching_interrupts():
@@ -91,7 +101,7 @@ def _search(
         finally:
             watcher.close()
         watcher.save([point for report in reports for point in report.solutions])
-        conclude(outcome, translation, presolved, portable, team, reports)
+        conclude(outcome, translation, check, presolved, portable, team, reports)
 
 
 def _share_of(total: int | None, chain: int, count: int) -> int | None:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from pyomo_simpsa.errors import CheckpointError
 from pyomo_simpsa.options import Options
+from pyomo_simpsa.plugin.checking import Checker
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.report.progress import ProgressBar
@@ -18,21 +19,23 @@ from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.session import distinct
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.translate.model import Translation
-from pyomo_simpsa.translate.verify import verify
 
 _DISPLAY_INTERVAL, _SAVE_INTERVAL = 0.1, 0.25  # seconds
+_LENIENCE = 1e3
 
 _logger = logging.getLogger("pyomo_simpsa")
 
 
 class Watcher:
     def __init__(
-        self, translation: Translation, presolved: Presolved, options: Options, clock: Clock, log: Log
+        self, translation: Translation, check: Checker, presolved: Presolved, options: Options, clock: Clock, log: Log
     ) -> None:
-        self._translation, self._problem, self._presolved = translation, translation.problem, presolved
+        self._translation, self._problem, self._presolved = translation, presolved.problem, presolved
+        self._check = check
         self._options, self._clock, self._log = options, clock, log
         self._bar = ProgressBar(clock.limit, options.progress and not log.is_shown)
         self._checkpoint = None if options.checkpoint is None else self._open_checkpoint(options.checkpoint)
+        self._objective_size = translation.problem.sizes.objective
         self._called_merit = self._saved_merit = math.inf
         self._next_display = self._next_save = 0.0
 
@@ -46,16 +49,19 @@ class Watcher:
             values = [math.nan] * len(self._problem.variables)
             for j, variable in self._translation.variables.items():
                 values[j] = float(by_name[variable.name])
-            verdict = verify(self._translation, values)
-            if not verdict.is_feasible(1e3 * self._options.feasibility_tolerance):
-                culprit = verdict.violations[0][1].name if verdict.violations else self._problem.objective_name
+            verdict = self._check(values)
+            # A stored point may have been found under a looser test. It is only a start.
+            broken = [v for v in verdict.broken if v.relative > _LENIENCE * self._options.feasibility_tolerance]
+            if broken or math.isnan(verdict.objective):
+                culprit = broken[0].component.name if broken else self._problem.objective_name
                 raise checkpoint.refusal(f"is from another model, or other data: its solution violates '{culprit}'")
-            if not math.isclose(verdict.objective, objective, rel_tol=1e-4, abs_tol=1e-6):
+            if not math.isclose(verdict.objective, objective, rel_tol=1e-4, abs_tol=1e-6 * self._objective_size):
                 cause = f"its solution's objective is {verdict.objective:.8g} here, not {objective:.8g}"
                 raise checkpoint.refusal(f"is from another model, or other data: {cause}")
             starts.append(self._problem.encode(values))
+            if verdict.is_feasible:
+                self._saved_merit = min(self._saved_merit, objective / self._problem.objective_factor)
         checkpoint.write(saved)  # a folder that cannot be written should fail now, not after an hour
-        self._saved_merit = self._problem.sense * saved[0].objective if saved else math.inf
         return starts
 
     def __call__(self, points: Callable[[], list[Point]], merit: float, evaluations: int) -> bool:
@@ -70,15 +76,15 @@ class Watcher:
         if self._options.callback is None or merit >= self._called_merit:
             return False
         self._called_merit, values = merit, self._problem.decode(points()[0].x)
-        verdict = verify(self._translation, values)
-        if not verdict.is_feasible(self._options.feasibility_tolerance):
+        verdict = self._check(values)
+        if not verdict.is_feasible:
             return False
         answer = self._options.callback(NewBest(verdict.objective, self._by_name(values), evaluations, now))
         return bool(answer)
 
     def display(self, points: list[Point], evaluations: int) -> None:
         best = points[0] if points else None
-        objective = self._problem.sense * best.objective if best is not None and best.is_feasible else None
+        objective = self._problem.objective_factor * best.objective if best is not None and best.is_feasible else None
         if best is not None:
             self._log.progress(self._clock.elapsed, evaluations, objective, best.violation)
         self._bar.update(self._clock.elapsed, objective, math.inf if best is None else best.violation)
@@ -94,7 +100,7 @@ class Watcher:
         self._saved_merit, problem = feasible[0].merit, self._problem
         try:
             self._checkpoint.write(
-                [Saved(problem.sense * p.objective, self._by_name(problem.decode(p.x))) for p in feasible]
+                [Saved(problem.objective_factor * p.objective, self._by_name(problem.decode(p.x))) for p in feasible]
             )
         except CheckpointError as error:
             _logger.warning("%s", error)

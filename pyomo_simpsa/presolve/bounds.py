@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_simpsa.tape.allowance import typical_rounding
+from pyomo_simpsa.tape.graph import join
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem
 
 _PASSES = 20
+_PROPAGATED_ROUNDING = 1e-12  # of a row's size; propagation itself allows for this much
 _ASSUMED_WIDTH = 10.0
-_AS_GOOD_AS_NONE = 1e9  # modellers write such bounds to mean that there is none
+_GENEROUS = 1e7  # times a variable's size: modellers write such bounds to mean that there is none
 
 
 class Infeasible(Exception):
@@ -18,45 +21,47 @@ class Infeasible(Exception):
 
 
 def tighten(problem: Problem, tolerance: float) -> tuple[Array, Array, Ranges]:
-    """Return the variables with tightened bounds, the rows that gave them, and every node's interval.
+    """Return the variables with tightened bounds, the rows that gave them (and the objective), and all intervals.
 
     Raise `Infeasible` on proof that there is no feasible point.
     """
     for j in np.flatnonzero(problem.variables["lower"] > problem.variables["upper"]).tolist():
         raise Infeasible(f"variable '{problem.variable_names[j]}' has no value within its bounds and domain")
-    for r in np.flatnonzero(
-        (problem.rows["lower"] - problem.rows["upper"] > tolerance) & (problem.rows["guard"] < 0)
-    ).tolist():
+    loose = widened(problem, tolerance)
+    for r in np.flatnonzero((loose["lower"] > loose["upper"]) & (loose["guard"] < 0)).tolist():
         raise Infeasible(f"the lower limit of '{problem.row_names[r]}' exceeds its upper limit")
     ranges = Ranges.allocate(len(problem.tape.values))
     # Rounded data can make rows disagree by less than the tolerance, and that proves nothing.
-    for rows in (problem.rows, widened(problem.rows, tolerance)):
+    for rows in (widened(problem, 0.0), loose):
+        rows = join(rows, np.array([(problem.objective, -1, -np.inf, np.inf)], rows.dtype))  # it must be defined too
         variables = problem.variables.copy()
         conflict = propagate(problem.tape, rows, variables, ranges, _PASSES, 0.0)
         if conflict == NO_CONFLICT:
             return variables, rows, ranges
-    raise Infeasible(f"'{problem.row_names[conflict]}' cannot hold within the bounds that the other rows imply")
+    name = problem.row_names[conflict] if conflict < len(problem.rows) else problem.objective_name
+    raise Infeasible(f"'{name}' cannot hold within the bounds that the other rows imply")
 
 
-def widened(rows: Array, tolerance: float) -> Array:
-    rows = rows.copy()
-    rows["lower"] -= tolerance * np.maximum(1, np.abs(rows["lower"]))
-    rows["upper"] += tolerance * np.maximum(1, np.abs(rows["upper"]))
+def widened(problem: Problem, tolerance: float) -> Array:
+    """The rows, with limits moved out by about what the feasibility test allows."""
+    rows, sizes, rounding = problem.rows.copy(), problem.sizes, typical_rounding(problem)
+    rounding *= rounding > _PROPAGATED_ROUNDING * sizes.rows
+    for side, sign in (("lower", -1), ("upper", 1)):
+        limits = np.abs(np.nan_to_num(rows[side], posinf=0.0, neginf=0.0))
+        slack = tolerance * np.minimum(np.maximum(1 / problem.units.rows, limits), _ASSUMED_WIDTH * sizes.rows)
+        rows[side] += sign * np.maximum(rounding, slack * ~sizes.is_exact)
     return rows
 
 
-def choose_regions(variables: Array, start: Array, factors: Array) -> None:
-    """Where a bound is missing, reach ten times as far as the start or the other bound lies from zero.
-
-    That distance counts as at least 1, or as the size that a scaling factor implies.
-    """
+def choose_regions(variables: Array, start: Array, sizes: Array) -> None:
+    """Where a bound is missing or far too generous, reach ten times the variable's size from its start or zero."""
     lower, upper = variables["lower"], variables["upper"]
     anchor = np.where(np.isfinite(start), start, 0.0).clip(lower, upper)
-    reach = _ASSUMED_WIDTH * np.maximum(np.where(np.isnan(factors), 1.0, 1 / factors), np.abs(anchor))
-    reach = np.where(variables["discrete"], np.ceil(reach), reach)
+    size = np.maximum(sizes, np.abs(anchor))
+    reach = np.where(variables["discrete"], np.ceil(_ASSUMED_WIDTH * size), _ASSUMED_WIDTH * size)
     anchor = np.where(variables["discrete"], np.round(anchor), anchor)
-    variables["low"] = np.where(lower > -_AS_GOOD_AS_NONE, lower, np.maximum(anchor - reach, lower))
-    variables["high"] = np.where(upper < _AS_GOOD_AS_NONE, upper, np.minimum(anchor + reach, upper))
+    variables["low"] = np.where(lower > -_GENEROUS * size, lower, np.maximum(anchor - reach, lower))
+    variables["high"] = np.where(upper < _GENEROUS * size, upper, np.minimum(anchor + reach, upper))
 
 
 def restrict_regions(box: Array) -> None:

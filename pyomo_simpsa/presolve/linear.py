@@ -25,13 +25,14 @@ class LinearRows(Bundle):
     column_rows: Array  # the rows that each variable enters or guards
 
 
-def linear_rows(problem: Problem, gradients: Gradients) -> LinearRows:
+def linear_rows(problem: Problem, gradients: Gradients, rows: Array) -> LinearRows:
+    """The linear ones among these rows of the problem."""
     tape, size = problem.tape, len(problem.variables)
     is_curved = depends_on(tape, nodes_with(tape, *range(ops.LINEAR + 1, ops.TAN + 1)))
     linear_tape = type(tape)(tape.code[~is_curved[tape.code["out"]]], tape.terms, tape.values)
     run_tape(linear_tape, np.zeros(size), problem.variables, 0, len(linear_tape.code), 0)
     compute_gradients(linear_tape, gradients)
-    rows = problem.rows[~is_curved[problem.rows["node"]] & np.isfinite(tape.values[problem.rows["node"]])]
+    rows = rows[~is_curved[rows["node"]] & np.isfinite(tape.values[rows["node"]])]
     rows["lower"] -= tape.values[rows["node"]]
     rows["upper"] -= tape.values[rows["node"]]
 

@@ -14,6 +14,8 @@ from pyomo_simpsa.tape.graph import Graph
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem
 
+_ROUNDING = 1e-15  # 0.3 is three times 0.1
+
 
 class Definition(NamedTuple):
     variable: int
@@ -95,7 +97,8 @@ def _yields_integer(graph: Graph, variables: Array, body: int, limit: float, var
     if entry.op != ops.LINEAR or not all(t.op == ops.VAR and variables["discrete"][int(t.constant)] for t in terms):
         return False
     pivot = entry.coefficients[[int(term.constant) for term in terms].index(variable)]
-    return pivot != 0 and all(number % pivot == 0 for number in (*entry.coefficients, limit - entry.constant))
+    ratios = [number / pivot for number in (*entry.coefficients, limit - entry.constant)] if pivot else [0.5]
+    return all(abs(ratio - round(ratio)) <= _ROUNDING * abs(ratio) for ratio in ratios)
 
 
 def _direct_variables(graph: Graph, isolator: Isolator, body: int) -> set[int]:

@@ -19,6 +19,8 @@ from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.tape.program import Program, assemble
 from pyomo_simpsa.tape.schedule import depends_on, nodes_with, schedule
 
+_PINNED = 1e-11
+
 
 @dataclass
 class Elimination:
@@ -37,8 +39,8 @@ class Presolved:
     def __init__(self, problem: Problem, tolerance: float, eliminate: bool, close_recycles: bool) -> None:
         self.problem = problem
         self.variables, self.rows, self.ranges = tighten(problem, tolerance)
-        choose_regions(self.variables, problem.start, problem.variable_factors)
-        movable = ~is_pinned(self.variables, problem.variables)
+        choose_regions(self.variables, problem.start, _round_sizes(problem))
+        movable = ~is_pinned(self.variables, problem.variable_sizes)
         self.discrete = np.flatnonzero(movable & self.variables["discrete"])
         self.continuous = np.flatnonzero(movable & ~self.variables["discrete"])
         self.design = self.discrete[~self.variables["auxiliary"][self.discrete]]  # what the user sees of them
@@ -47,7 +49,7 @@ class Presolved:
     @cached_property
     def program(self) -> Program:
         """Evaluates a point as it is given."""
-        return assemble(*self.problem.graph.arrays(), self.problem.objective, self.problem.rows, [])
+        return assemble(self.problem, *self.problem.graph.arrays())
 
     @cached_property
     def gradients(self) -> Gradients:
@@ -71,7 +73,7 @@ class Presolved:
         closed = {r for recycle in recycles for r in recycle.rows}
         return Elimination(
             graph,
-            assemble(nodes, terms, problem.objective, rows, recycles),
+            assemble(problem, nodes, terms, recycles),
             np.setdiff1d(free, [j for recycle in recycles for j in recycle.variables]),
             np.setdiff1d(self.discrete, computed),
             definitions,
@@ -87,11 +89,17 @@ class Presolved:
         return find_recycles(schedule(nodes, terms, bodies[rows])[0], self.variables, rows, bodies[rows], free)
 
 
-def is_pinned(variables: Array, original: Array) -> Array:
+def _round_sizes(problem: Problem) -> Array:
+    """The variables' sizes as their scaling factors give them, or else as powers of ten in the user's units."""
+    units, factors = problem.units.variables, problem.variable_factors
+    return np.where(np.isnan(factors), 10 ** np.round(np.log10(problem.variable_sizes * units)), 1 / factors) / units
+
+
+def is_pinned(variables: Array, sizes: Array) -> Array:
     """Which variables have bounds that differ by no more than rounding error."""
     lower, upper = variables["lower"], variables["upper"]
-    size = np.maximum(np.minimum(np.abs(lower), np.abs(upper)), np.minimum(original["upper"] - original["lower"], 1))
-    return upper - lower < 1e-11 * size + 1e-300
+    size = np.where((lower > 0) | (upper < 0), np.minimum(np.abs(lower), np.abs(upper)) + 1e-3 * sizes, sizes)
+    return upper - lower <= _PINNED * size
 
 
 def _substitute(graph: Graph, variable_nodes: Array, definitions: list[Definition]) -> tuple[Array, Array]:

@@ -119,11 +119,12 @@ class Team:
             merit = min(merit, session.best_merit)
 
         def points() -> list[Point]:
-            found = [point for report in reports for point in [*report.solutions, report.closest]]
-            found += [*session.solutions(), session.champion(), session.closest] if session is not None else []
-            return sorted(
-                (point for point in found if point is not None), key=lambda point: (point.merit, point.violation)
-            )
+            found = [point for report in reports for point in report.solutions]
+            nearest = [report.closest for report in reports]
+            if session is not None:
+                found, nearest = found + session.solutions(), [*nearest, session.champion(), session.closest]
+            found += [point._replace(merit=math.inf) for point in nearest if point is not None]
+            return sorted(found, key=lambda point: (point.merit, point.violation))
 
         try:
             return self._monitor(points, merit, evaluations)

@@ -1,4 +1,8 @@
-"""The gate that every evaluation passes: it ranks the point, keeps the best ones, and watches the budget."""
+"""The gate that every evaluation passes: it ranks the point, keeps the best ones, and watches the budget.
+
+Points are screened by their violations, relative to each row's typical size. Only a point that would be kept takes the
+full feasibility test, which costs several evaluations.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +10,8 @@ import math
 from dataclasses import dataclass
 
 from pyomo_simpsa.search import penalties
+from pyomo_simpsa.search.point import NEGLIGIBLE
+from pyomo_simpsa.tape.allowance import Allowances, worst_share
 from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.jit import Array, Record, call_python, kernel, signed, step, table
 from pyomo_simpsa.tape.program import Program, close_recycle
@@ -18,13 +24,14 @@ POLL_INTERVAL = 2e6  # nominal nanoseconds
 TRACE_COLUMNS = 5  # evaluations, best objective, objective, violation, temperature; then the design
 
 _OVERHEAD = 60.0
-ENDLESS = 1e20
+_TEST_COST = 6.0  # evaluations
+ENDLESS = 1e20  # times a variable's typical size
 
 STATE = table(
-    hook="i8", stop="i8", random="u8", watched="?",
+    hook="i8", stop="i8", random="u8", watched="?", thorough="?", refused="?",
     evaluations="i8", max_evaluations="i8", ranked="i8", undefined_objectives="i8",
     work="f8", next_poll="f8", pause="f8",
-    tolerance="f8", target="f8", abyss="f8", penalty="i8", stiffness="f8", temperature="f8",
+    tolerance="f8", strictness="f8", target="f8", penalty="i8", stiffness="f8", temperature="f8",
     objective="f8", violation="f8", excess="f8",  # of the last point; excess is the weighted sum of violations
     champion_objective="f8", champion_violation="f8", champion_excess="f8", champion_merit="f8",
     best_objective="f8", admission="f8", next_trace="i8", trace_stride="i8", traced="i8",
@@ -35,6 +42,7 @@ STATE = table(
 class Run(Bundle):
     states: Array  # one element
     program: Program
+    allowances: Allowances
     variables: Array  # the bounds and regions in force
     champion: Array  # the best point of the current step of the search, feasible or not
     pool: Array  # the best feasible points with distinct designs; a row is merit, objective, x
@@ -99,13 +107,15 @@ def _check(state: Record, checks: Array, values: Array, x: Array) -> tuple[float
             continue
         if value > check.upper:
             gap = value - check.upper
-            above, worst = max(above, gap), max(worst, gap * check.upper_scale)
+            above = max(above, gap)
         elif value < check.lower:
             gap = check.lower - value
-            below, worst = max(below, gap), max(worst, gap * check.lower_scale)
+            below = max(below, gap)
         else:
-            gap = worst = INF
+            gap = INF
             check.undefined += 1
+        if gap > check.rounding:
+            worst = max(worst, (gap - check.rounding) * check.scale, 2 * state.tolerance * check.exact)
         excess += check.weight * gap
     state.violation, state.excess = max(state.violation, worst), state.excess + excess
     return above, below
@@ -131,11 +141,18 @@ def _account(run: Run, x: Array) -> None:
     state.evaluations += 1
     state.ranked += 1
     merit = _merit(state) if state.violation <= state.tolerance else INF
+    state.refused = False
+    if merit < state.admission or (state.thorough and state.objective < state.admission and state.violation < 1):
+        state.work += _TEST_COST * run.program.layout[0].cost
+        state.refused = not worst_share(run.allowances, x, state.tolerance, state.strictness) <= 1
+        if not state.refused:
+            state.violation = min(state.violation, state.tolerance)
+            merit = _merit(state)
     if merit < state.champion_merit or (state.champion_merit == INF and state.excess < state.champion_excess):
         state.champion_objective, state.champion_violation = state.objective, state.violation
         state.champion_excess, state.champion_merit = state.excess, merit
         copy(x, run.champion)
-    if merit < state.admission:
+    if merit < state.admission and not state.refused:
         _admit(state, run.pool, run.design, x, merit)
     if state.evaluations >= state.next_trace:
         _trace(state, run.trace, run.design, x)
@@ -149,7 +166,7 @@ def _account(run: Run, x: Array) -> None:
 @step
 def _merit(state: Record) -> float:
     """The objective, raised so that it rarely pays to use up the feasibility tolerance."""
-    return state.objective + 10 * (1e-3 + abs(state.objective)) * max(state.violation - 1e-10, 0.0)
+    return state.objective + 10 * (NEGLIGIBLE + abs(state.objective)) * max(state.violation - 1e-10, 0.0)
 
 
 @step
@@ -170,10 +187,8 @@ def _admit(state: Record, pool: Array, design: Array, x: Array, merit: float) ->
     if slot == 0:
         state.best_objective = state.objective
         state.next_poll = 0.0 if state.watched else state.next_poll
-        if state.stop == RUNNING:
-            state.stop = (
-                TARGET if state.objective <= state.target else UNBOUNDED if state.objective < state.abyss else 0
-            )
+        if state.stop == RUNNING and state.objective <= state.target:
+            state.stop = TARGET
 
 
 @step

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 from pyomo_simpsa.tape.jit import Array
 
+NEGLIGIBLE = 1e-5  # of the objective's typical size; relative measures use this for any value nearer to zero
+
 
 class Point(NamedTuple):
     x: Array
     objective: float
     merit: float  # the objective with a small charge for violations within the tolerance; infinite if infeasible
-    violation: float = 0.0  # of the worst row
+    violation: float = 0.0  # of the worst row, relative to its typical size
     excess: float = 0.0  # the weighted sum of violations
 
     @property
@@ -27,7 +29,7 @@ class Point(NamedTuple):
     def gains_on(self, other: Point, margin: float = 1e-6) -> bool:
         """Whether this point is better by more than noise."""
         if other.is_feasible:
-            return self.merit < other.merit - margin * max(abs(other.merit), 1e-3)
+            return self.merit < other.merit - margin * max(abs(other.merit), NEGLIGIBLE)
         return self.is_feasible or self.excess < 0.9 * other.excess
 
 

@@ -15,7 +15,8 @@ from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.search import gate
 from pyomo_simpsa.search.clock import Clock
-from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.search.point import NEGLIGIBLE, Point
+from pyomo_simpsa.tape.allowance import Allowances, has_noise, worst_share
 from pyomo_simpsa.tape.blackbox import Call
 from pyomo_simpsa.tape.jit import Array, Record
 from pyomo_simpsa.tape.program import Program
@@ -38,6 +39,7 @@ class Session:
         self.design = presolved.design
         self.minima: list[Point] = []  # distinct local minima, which make the pool of a model with no design
         self.closest: Point | None = None  # the best champion so far, which matters while none is feasible
+        self.reserve: Point | None = None  # the best point that needs the whole tolerance, while no other is known
         self.clock = Clock(None)
         self.observer: Callable[[Session], Any] | None = None
         self.inner_search: Callable[[], float] | None = None
@@ -55,11 +57,10 @@ class Session:
         state["random"] = self.random.integers(2**63)
         state["max_evaluations"] = min(2**62, 2**62 if max_evaluations is None else max_evaluations)
         state["tolerance"] = 0.99 * options.feasibility_tolerance  # the model's own arithmetic may round otherwise
-        state["target"] = -INF if options.target is None else self.problem.sense * options.target
-        state["abyss"] = -gate.ENDLESS if presolved.ranges.low[self.problem.objective] == -INF else -INF
+        state["target"] = -INF if options.target is None else options.target / self.problem.objective_factor
         state["pause"] = state["admission"] = state["best_objective"] = INF
         state["champion_merit"] = state["champion_excess"] = INF
-        state["stiffness"] = state["trace_stride"] = 1
+        state["stiffness"] = state["trace_stride"] = state["strictness"] = 1
         state["temperature"] = math.nan
 
     def __getstate__(self) -> dict[str, Any]:
@@ -129,8 +130,11 @@ class Session:
             program = replace(
                 shared, tape=tape, checks=shared.checks.copy(), tears=shared.tears.copy(), matrix=shared.matrix.copy()
             )
+            allowances = Allowances.allocate(
+                self.problem, replace(self.problem.tape, values=tape.values), self.presolved.gradients
+            )
             self._runs[eliminate] = gate.Run(
-                self._states, program, self.variables, self._champion, self._pool, self.design, self._trace
+                self._states, program, allowances, self.variables, self._champion, self._pool, self.design, self._trace
             )
         run = self._runs[eliminate]
         self._running = run.program
@@ -157,13 +161,22 @@ class Session:
     def judge(self, x: Array, eliminate: bool = False) -> Point | None:
         """Evaluate one point as a step of its own."""
         self.begin_step()
-        state, late = self.state, self.is_out_of_time() and not self.problem.calls and self.evaluations_left > 0
+        state, late = self.state, self.stopped and not self.problem.calls and self.evaluations_left > 0
         stop = int(state["stop"])
         if late:  # a refinement that the clock cut short may still hold the best point
             state["stop"] = gate.RUNNING
+        state["thorough"], state["refused"] = True, False
         gate.evaluate(self.run(eliminate=eliminate), x.copy())
+        state["thorough"] = False
+        if stop not in (gate.RUNNING, gate.TIME):
+            state["stop"] = stop
         self.stop(stop)
         return self.champion()
+
+    @property
+    def was_refused(self) -> bool:
+        """Whether the last point judged would have been kept, had it passed the full feasibility test."""
+        return bool(self.state["refused"])
 
     @property
     def best_merit(self) -> float:
@@ -177,6 +190,8 @@ class Session:
     def solutions(self) -> list[Point]:
         """The feasible points to report, best first."""
         designs = [Point(row[2:].copy(), float(row[1]), float(row[0])) for row in self._pool if row[0] < INF]
+        if not designs and self.reserve is not None and self.stopped:
+            return [self.reserve]
         return (
             designs
             if len(self.design) or not self.minima
@@ -190,7 +205,9 @@ class Session:
     def supersede(self, point: Point, polished: Point) -> bool:
         """Report a polished point in place of the original, which may owe its edge to the feasibility tolerance."""
         allowance = self.options.feasibility_tolerance * (1000 if point.merit > point.objective else 1)
-        if polished.merit > point.merit + allowance * max(1.0, abs(point.merit)):
+        if polished.merit > point.merit + allowance * max(NEGLIGIBLE, abs(point.merit)):
+            return False
+        if point.objective <= self.state["target"] < polished.objective or not self.passes(polished.x):
             return False
         for row in self._pool:
             if np.array_equal(row[2:], point.x):
@@ -198,6 +215,15 @@ class Session:
         self.minima = [other for other in self.minima if not np.array_equal(other.x, point.x)]
         self.keep_minimum(polished)
         return True
+
+    def passes(self, x: Array, strictness: float | None = None) -> bool:
+        """The full feasibility test, for the last point judged."""
+        strictness = self.state["strictness"] if strictness is None else strictness
+        return worst_share(self.run(eliminate=False).allowances, x, self.state["tolerance"], strictness) <= 1
+
+    def is_noise(self, x: Array) -> bool:
+        """After `passes`: whether the point lies so close to a 0/0 that its value is rounding noise."""
+        return has_noise(self.run(eliminate=False).allowances, x)
 
     def trace(self) -> Array:
         return self._trace[: self.state["traced"]].copy()

@@ -43,6 +43,10 @@ class BlackBox:
             value = self._memory[arguments] = self._call(arguments)
         return value
 
+    def recall(self, arguments: tuple[Any, ...]) -> float | None:
+        """The value of an earlier call."""
+        return self._memory.get(arguments)
+
     def take_tally(self) -> Tally:
         """The calls since this was last asked."""
         tally, self.tally = self.tally, Tally()

@@ -22,7 +22,8 @@ from pyomo_simpsa.tape.values import interpolate
 
 MOST_GRADIENT_ENTRIES = 100_000_000
 MOST_HESSIAN_PRODUCTS = 5_000_000
-_NEAR_ZERO = 1e-10  # a root or fractional power is differentiated here when its argument is smaller
+_LEAST_BASE, _NEAR_ZERO = 1e-14, 1e-10  # a root or power of less than the first is differentiated at the second
+_BEYOND = 1e-8  # this far past the edge of its domain, a forgiven root is flat
 
 
 @dataclass(frozen=True)
@@ -123,10 +124,9 @@ def compute_gradients(tape: Tape, gradients: Gradients) -> None:
     entries, partials, dense = gradients.entries, gradients.partials, gradients.dense
     for i in range(len(tape.code)):
         node = tape.code[i]
-        if start[node.out] == stop[node.out]:
-            continue
         if node.op == ops.VAR:
-            entries[start[node.out]] = 1.0
+            if start[node.out] < stop[node.out]:
+                entries[start[node.out]] = 1.0
             continue
         _set_partials(node, tape.terms, tape.values, partials)
         for t in range(node.first, node.last):
@@ -231,8 +231,10 @@ def _local_derivatives(node: Record, a: float, b: float, f: float) -> tuple[floa
 
 @step
 def _power_derivatives(a: float, exponent: float, f: float) -> tuple[float, float]:
-    if abs(a) < _NEAR_ZERO and exponent >= 0:
-        a = math.copysign(_NEAR_ZERO, a + 0.0)
+    if a < -_BEYOND and f == 0 and exponent % 1 != 0:
+        return 0.0, 0.0
+    if (abs(a) < _LEAST_BASE or f == 0) and exponent >= 0:
+        a = math.copysign(_NEAR_ZERO, 1.0 if exponent % 1 else a + 0.0)
         f = a**exponent
     slope = exponent * f / a
     return slope, (exponent - 1) * slope / a

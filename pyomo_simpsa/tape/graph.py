@@ -16,6 +16,7 @@ from pyomo_simpsa.tape.jit import Array
 
 # A longer sum becomes a node before it is used in another, so that nested sums are not copied at each level.
 _LONGEST_COPIED_SUM = 24
+_CANCELLED = 2.0**-50
 
 
 class Affine(NamedTuple):
@@ -54,8 +55,8 @@ def collector_paused() -> Iterator[None]:
 class Graph:
     """A list of nodes, each numbered by its place."""
 
-    def __init__(self) -> None:
-        self.nodes: list[Node] = []
+    def __init__(self, nodes: Iterable[Node] = ()) -> None:
+        self.nodes = list(nodes)
         self._numbers: dict[Node, int] = {}
         self._arrays = (np.zeros(0, ops.NODE), np.zeros(0, ops.TERM))
 
@@ -96,11 +97,12 @@ class Graph:
         terms: dict[int, float] = {}
         for factor, part in parts:
             if not isinstance(part, Affine):
-                constant += factor * part
+                constant = _add(constant, factor * part)
                 continue
             if len(part.terms) > _LONGEST_COPIED_SUM:
                 part = value_of(self.node(part))
-            constant += factor * part.constant
+            if part.constant:
+                constant = _add(constant, factor * part.constant)
             if factor == 1 and not terms:
                 terms = part.terms.copy()
                 continue
@@ -116,12 +118,11 @@ class Graph:
 
     def multiply(self, left: Value, right: Value) -> Value:
         if not isinstance(left, Affine):
-            if isinstance(right, Affine) and len(right.terms) == 1:  # most of a typical model
-                ((node, coefficient),) = right.terms.items()
-                return Affine(left * right.constant, {node: left * coefficient})
-            return self.combine(((left, right),))
+            if not isinstance(right, Affine):
+                return left * right
+            return Affine(left * right.constant, {node: left * factor for node, factor in right.terms.items()})
         if not isinstance(right, Affine):
-            return self.combine(((right, left),))
+            return self.multiply(right, left)
         (left_factor, a), (right_factor, b) = self._factor_out(left), self._factor_out(right)
         node = self.add(ops.SQUARE, (a,)) if a == b else self.add(ops.MUL, (min(a, b), max(a, b)))
         return Affine(0.0, {node: left_factor * right_factor})
@@ -157,6 +158,11 @@ class Graph:
             ((node, coefficient),) = value.terms.items()
             return coefficient, node
         return 1.0, self.node(value)
+
+
+def _add(a: float, b: float) -> float:
+    """0.1 + 0.2 - 0.3 is zero. Left at 6e-17, it would pass for a small number in a small unit."""
+    return 0.0 if abs(a + b) < _CANCELLED * abs(a) and a % 1 else a + b
 
 
 def join(first: Array, second: Array) -> Array:

@@ -20,9 +20,9 @@ from pyomo_simpsa.tape.values import binary, clip, interpolate, unary
 INF = math.inf
 NO_CONFLICT = -1
 _ROUNDING = 2e-14  # relative padding of every bound that is derived backward
-_CROSSING = 1e-9  # bounds that cross by less than this meet in a point
+_CROSSING = 1e-9  # bounds that cross by less than this share of their size meet in a point
 _INTEGRALITY = 1e-6
-_LARGEST_BOUND = 1e15
+_LARGEST_BOUND = 1e15  # times a variable's typical size: bounds that diverge are not followed further
 
 
 @dataclass(frozen=True)
@@ -73,13 +73,13 @@ def propagate(tape: Tape, rows: Array, variables: Array, ranges: Ranges, passes:
 def narrow_variable(variable: Record, low: float, high: float) -> bool:
     """Intersect the bounds with [low, high]. Return whether they moved enough to be worth passing on."""
     if variable.discrete:
-        low, high = np.ceil(low - _INTEGRALITY) + 0.0, np.floor(high + _INTEGRALITY)
+        low, high = np.ceil(low - _INTEGRALITY), np.floor(high + _INTEGRALITY)
     low = low if variable.lower < low < _LARGEST_BOUND and low > -_LARGEST_BOUND else variable.lower
     high = high if -_LARGEST_BOUND < high < variable.upper and high < _LARGEST_BOUND else variable.upper
     width = high - low
     notable = 0.02 * width if width < INF else 0.02 * min(abs(low), abs(high))
     moved = low - variable.lower > notable or variable.upper - high > notable
-    variable.lower, variable.upper = low, high
+    variable.lower, variable.upper = low + 0.0, high + 0.0  # no minus zero, which NumPy ranks below zero
     return moved
 
 
@@ -314,7 +314,8 @@ def _preimage(
         singular = op == ops.LOG or op == ops.LOG10
         low, high = _unary_preimage(op, low, high)
     low, high = low - _ROUNDING * abs(low), high + _ROUNDING * abs(high)
-    if singular and margin > 0 and (own_low >= 0 or low >= 0) and own_high > 100 * margin and not low > margin:
+    margin *= min(own_high, 1.0)
+    if singular and margin > 0 and (own_low >= 0 or low >= 0) and not low > margin:
         low = margin
     return low, high
 

@@ -40,11 +40,28 @@ class Steps(NamedTuple):
         return float(round((value - self.origin) / self.size))
 
 
+class Sizes(NamedTuple):
+    """How large things typically are, in the problem's own units."""
+
+    nodes: Array
+    rows: Array  # of the terms that continuous variables move, where there are any
+    is_exact: Array  # by row: whether there are none
+    objective: float
+
+
+class Units(NamedTuple):
+    """The user's values are these times the problem's."""
+
+    variables: Array
+    rows: Array
+    objective: float
+
+
 @dataclass
 class Problem:
     graph: Graph
     objective: int
-    sense: float  # the user's objective is sense * objective
+    sense: float  # -1 where the user maximises
     rows: Array
     variables: Array
     variable_nodes: Array
@@ -54,6 +71,8 @@ class Problem:
     objective_name: str | None
     variable_factors: Array  # from the scaling_factor Suffix; NaN where there is none
     row_factors: Array
+    units: Units
+    sizes: Sizes = field(default=Sizes(np.zeros(0), np.zeros(0), np.zeros(0, bool), 1.0))  # presolve estimates them
     encodings: dict[int, Catalogue | Steps] = field(default_factory=dict)
     calls: list[Call] = field(default_factory=list)
 
@@ -66,15 +85,24 @@ class Problem:
     def black_boxes(self) -> list[BlackBox]:
         return list({id(call.box): call.box for call in self.calls}.values())
 
+    @property
+    def variable_sizes(self) -> Array:
+        return self.sizes.nodes[self.variable_nodes]
+
+    @property
+    def objective_factor(self) -> float:
+        """The user's objective is this times the one that is minimised."""
+        return self.sense * self.units.objective
+
     def decode(self, x: Array) -> list[float]:
         """The values of the user's variables, from those that the search moves."""
-        values = x.tolist()
+        values = (x * self.units.variables).tolist()
         for j, encoding in self.encodings.items():
             values[j] = encoding.decode(values[j])
         return values
 
     def encode(self, values: Sequence[float]) -> Array:
-        x = np.array(values, float)
+        x = np.array(values, float) / self.units.variables
         for j, encoding in self.encodings.items():
             if np.isfinite(x[j]):
                 x[j] = encoding.encode(x[j])

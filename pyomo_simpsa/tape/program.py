@@ -9,14 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.allowance import typical_rounding
 from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.jit import Array, Record, signed, step, table
+from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.tape.schedule import Tape, cost, depends_on, nodes_with, schedule
 from pyomo_simpsa.tape.values import clip, run_tape
 
-# A row as the search checks it. The scales turn a violation into one that is relative to the limit.
+# A row as the search screens it: its violation is `scale` times the gap that is left after `rounding`. An exact row, of
+# integers alone, is broken by any such gap.
 CHECK = table(
-    node="u4", guard="i4", lower="f8", upper="f8", lower_scale="f8", upper_scale="f8", weight="f8",
+    node="u4", guard="i4", lower="f8", upper="f8", scale="f8", rounding="f8", exact="?", weight="f8",
     undefined="i8", source="i8",
 )  # fmt: skip
 BLOCK = table(first="i8", last="i8", first_tear="i8", size="i8")
@@ -25,7 +28,7 @@ LAYOUT = table(objective="i8", cheap_code="i8", cheap_checks="i8", cost="f8")
 
 _NEWTON_STEPS = 20
 _HALVINGS = 5
-_CLOSED = 1e-10
+_CLOSED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -39,8 +42,9 @@ class Program(Bundle):
 
 
 def assemble(
-    nodes: Array, terms: Array, objective: int, rows: Array, recycles: Sequence[tuple[list[int], list[int]]]
+    problem: Problem, nodes: Array, terms: Array, recycles: Sequence[tuple[list[int], list[int]]] = ()
 ) -> Program:
+    rows, objective = problem.rows, problem.objective
     roots = np.append(rows["node"], objective)
     dear = np.zeros(len(roots), bool)
     if (nodes["op"] == ops.CALL).any():
@@ -60,16 +64,16 @@ def assemble(
     cheap_code = ends[len(torn) + np.count_nonzero(~dear)]
     layout = np.array([(objective, cheap_code, np.count_nonzero(~dear[:-1]), cost(tape) + 1.5 * len(rows))], LAYOUT)
     size = blocks["size"].max(initial=0)
-    checks = _checks(rows, np.argsort(dear[:-1], kind="stable"))
+    checks = _checks(problem, np.argsort(dear[:-1], kind="stable"))
     return Program(tape, checks, blocks, tears, np.zeros((size, size + 1)), layout)
 
 
-def _checks(rows: Array, order: Array) -> Array:
-    checks = np.zeros(len(rows), CHECK)
+def _checks(problem: Problem, order: Array) -> Array:
+    checks = np.zeros(len(order), CHECK)
     for name in ("node", "guard", "lower", "upper"):
-        checks[name] = rows[name][order]
-    checks["lower_scale"] = 1 / np.maximum(1, np.abs(checks["lower"]))
-    checks["upper_scale"] = 1 / np.maximum(1, np.abs(checks["upper"]))
+        checks[name] = problem.rows[name][order]
+    checks["scale"], checks["exact"] = 1 / problem.sizes.rows[order], problem.sizes.is_exact[order]
+    checks["rounding"] = typical_rounding(problem)[order]
     checks["weight"], checks["source"] = 1.0, order
     return checks
 

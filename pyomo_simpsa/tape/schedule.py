@@ -37,6 +37,13 @@ def depends_on(tape: Tape, sources: Array) -> Array:
     return reached
 
 
+def feeds(tape: Tape, sinks: Array, always: bool = False) -> Array:
+    """Which nodes are among the sinks (a mask over nodes) or go into one; with `always`, whatever branch is taken."""
+    reached = sinks.copy()
+    _spread_back(tape.code, tape.terms, reached, always)
+    return reached
+
+
 def nodes_with(tape: Tape, *codes: int) -> Array:
     """A mask of the tape's nodes with one of these operations."""
     wanted = np.zeros(ops.TAN + 1, bool)
@@ -85,3 +92,12 @@ def _spread(code: Array, terms: Array, reached: Array) -> None:
     for i in range(len(code)):
         for t in range(code[i].first, code[i].last):
             reached[code[i].out] |= reached[terms[t].node]
+
+
+@kernel
+def _spread_back(code: Array, terms: Array, reached: Array, always: bool) -> None:
+    for i in range(len(code) - 1, -1, -1):
+        node = code[i]
+        is_conditional = always and (node.op == ops.IF or node.op == ops.CALL)
+        for t in range(node.first, node.last):
+            reached[terms[t].node] |= reached[node.out] and (t == node.first or not is_conditional)

@@ -10,6 +10,9 @@ from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.jit import Array, Record, call_python, kernel, signed, step
 from pyomo_simpsa.tape.schedule import Tape
 
+FORGIVING = -1  # in place of a hook: a root of a slightly negative number is zero, so that a solver can reach the edge
+_SLIGHTLY = 1e-7
+
 
 @kernel
 def run_tape(tape: Tape, x: Array, variables: Array, first: int, last: int, hook: int) -> None:
@@ -40,12 +43,19 @@ def run_tape(tape: Tape, x: Array, variables: Array, first: int, last: int, hook
         elif op == ops.CALL:
             value = call_python(hook, signed(node.out))
         elif op == ops.POWER:
-            value = binary(ops.POW, values[node.a], node.constant)
+            value = binary(ops.POW, _base(values[node.a], node.constant, hook), node.constant)
+        elif op == ops.SQRT:
+            value = math.sqrt(_base(values[node.a], 0.5, hook))
         elif op < ops.EXP:
             value = binary(signed(op), values[node.a], values[node.b])
         else:
             value = unary(signed(op), values[node.a])
         values[node.out] = value if abs(value) < math.inf else math.nan
+
+
+@step
+def _base(value: float, exponent: float, hook: int) -> float:
+    return 0.0 if hook == FORGIVING and -_SLIGHTLY < value < 0 and exponent % 1 != 0 else value
 
 
 @step
@@ -56,7 +66,7 @@ def clip(value: float, lower: float, upper: float) -> float:
 @step
 def _settle(value: float, variable: Record) -> float:
     """Where the formula fails, as when a unit that is off makes its pivot vanish, take the value nearest zero."""
-    value = clip(value, variable.lower, variable.upper)
+    value = clip(np.floor(value + 0.5) if variable.discrete else value, variable.lower, variable.upper)
     return value if abs(value) < math.inf else clip(0.0, variable.lower, variable.upper)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Affine, Graph, Value, value_of
-from pyomo_simpsa.tape.problem import Catalogue, Problem, Steps
+from pyomo_simpsa.tape.problem import Catalogue, Problem, Steps, Units
 
 MOST_VARIABLES = 100_000
 MOST_ROWS = 300_000
@@ -53,7 +53,7 @@ class Builder:
             raise too_large(source, f"{MOST_VARIABLES:,} variables")
         node = self.graph.add(ops.VAR, constant=float(index))
         self.variable_sources.append(source)
-        self._variables.append((lower, upper, lower, upper, discrete, auxiliary))
+        self._variables.append((lower + 0.0, upper + 0.0) * 2 + (discrete, auxiliary))  # no minus zero
         self._variable_nodes.append(node)
         return index, value_of(node)
 
@@ -88,6 +88,7 @@ class Builder:
             objective_name=name,
             variable_factors=np.array([factors.get(id(source), math.nan) for source in self.variable_sources]),
             row_factors=np.array([factors.get(id(source), math.nan) for source in self.row_sources]),
+            units=Units(np.ones(len(variables)), np.ones(len(self._rows)), 1.0),
             encodings=self.encodings,
         )
         problem.start = problem.encode(values)

@@ -1,16 +1,18 @@
-"""Judge a point on the user's own expressions. Nothing here reads the tape or changes the model."""
+"""Judge a point on the user's own expressions. Nothing here runs the tape or changes the model."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import BooleanVar, Constraint, LogicalConstraint, SOSConstraint
+from pyomo.core.expr import identify_variables
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.gdp import Disjunct
 
+from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import collector_paused
 from pyomo_simpsa.translate import domains, externals
 from pyomo_simpsa.translate.components import Statement
@@ -18,63 +20,98 @@ from pyomo_simpsa.translate.expressions import constant_result
 from pyomo_simpsa.translate.model import Translation, limits_and_body, ordered_members
 
 _UNKNOWN = object()
+_SUMS = {
+    numeric.SumExpression, numeric.LinearExpression, numeric.NegationExpression, numeric.NPV_SumExpression,
+    numeric.NPV_NegationExpression,
+}  # fmt: skip
 _PLAIN = {  # most of a typical model, and in need of no special care
     numeric.SumExpression, numeric.LinearExpression, numeric.MonomialTermExpression, numeric.ProductExpression,
     numeric.NegationExpression, numeric.DivisionExpression, numeric.PowExpression,
 }  # fmt: skip
 
 
-class Verdict(NamedTuple):
-    objective: float  # NaN where it is undefined
-    violations: list[tuple[float, Any]]  # (amount, component), worst first; infinite for an undefined row
+_ROUNDING = 2.0**-50  # of a row's largest term: four units in the last place
 
-    @property
-    def worst(self) -> float:
-        return self.violations[0][0] if self.violations else 0.0
 
-    def is_feasible(self, tolerance: float) -> bool:
-        return self.worst <= tolerance and not math.isnan(self.objective)
+class Violation(NamedTuple):
+    component: Any
+    gap: float  # in the component's own unit; infinite where it is undefined
+    relative: float  # to the limit, where the limit's size is above 1
+    rounding: float = 0.0
+    data_size: float = 0.0  # where fixed values alone decide: what the tolerance is a share of
+
+    def is_within(self, tolerance: float) -> bool:
+        """Whether the gap is allowed whatever the free variables' sizes."""
+        return self.gap <= self.rounding or (self.relative <= tolerance and self.gap <= tolerance * self.data_size)
 
 
 @collector_paused()
-def verify(translation: Translation, values: list[float], calls: bool = True) -> Verdict:
-    """A row's violation is measured relative to its limit, where the limit's size is above 1.
-
-    Without `calls`, black boxes count as undefined.
-    """
+def verify(translation: Translation, values: list[float], calls: bool = True) -> tuple[float, list[Violation]]:
+    """The objective, and all that is not met exactly. Without `calls`, black boxes count as undefined."""
     evaluate = _Evaluator(translation, values, calls)
-    found = [(domains.distance_from_domain(v, values[j]), v) for j, v in translation.variables.items()]
-    found += misplaced_fixed_variables(translation)
-    found += [(_violation(statement, evaluate), statement.component) for statement in translation.contents.statements]
+    found = [_outside_domain(variable, values[j]) for j, variable in translation.variables.items()]
+    found += [_outside_domain(variable, variable.value) for variable in translation.fixed_variables]
+    found += [_violation(statement, evaluate) for statement in translation.contents.statements]
     objective = translation.contents.objective
-    violations = sorted((entry for entry in found if entry[0] > 0), key=lambda entry: -entry[0])
-    return Verdict(0.0 if objective is None else evaluate(objective), violations)
+    return 0.0 if objective is None else evaluate(objective), [violation for violation in found if violation]
 
 
-def misplaced_fixed_variables(translation: Translation) -> Iterator[tuple[float, Any]]:
-    return ((domains.distance_from_domain(v, v.value), v) for v in translation.fixed_variables)
+def violations_of_data(translation: Translation) -> tuple[list[Violation], dict[int, Violation]]:
+    """What is missed whatever the search does: by fixed variables, and by row where a row has no free variable."""
+    problem, variables = translation.problem, (_outside_domain(v, v.value) for v in translation.fixed_variables)
+    bodies = problem.graph.arrays()[0][problem.rows["node"]]
+    is_constant = (bodies["op"] == ops.LINEAR) & (bodies["first"] == bodies["last"])
+    is_missed = (bodies["constant"] < problem.rows["lower"]) | (bodies["constant"] > problem.rows["upper"])
+    rows = {}
+    for r in np.flatnonzero(is_constant & is_missed).tolist():
+        if (source := translation.row_sources[r]).ctype is Constraint:
+            evaluate = _Evaluator(translation, [0.0] * len(problem.variables), False)
+            rows[r] = _row_violation(source, evaluate) or Violation(source, 0.0, 0.0)
+    return [violation for violation in variables if violation], rows
 
 
-def _violation(statement: Statement, evaluate: _Evaluator) -> float:
+def _outside_domain(variable: Any, value: float) -> Violation | None:
+    distance = domains.distance_from_domain(variable, value)
+    return Violation(variable, distance, distance, data_size=math.inf) if distance else None
+
+
+def _violation(statement: Statement, evaluate: _Evaluator) -> Violation | None:
     component, disjunct = statement
     if disjunct is not None and not evaluate(disjunct.binary_indicator_var):
-        return evaluate(component.binary_indicator_var) if component.ctype is Disjunct else 0.0
-    if component.ctype is Constraint:
-        lower, body, upper = limits_and_body(component)
-        value = evaluate(body)
-        if math.isnan(value):
-            return math.inf
-        limit = lower if value < lower else upper if value > upper else value
-        return abs(value - limit) / max(1.0, abs(limit))
-    if component.ctype is LogicalConstraint:
-        return 0.0 if evaluate(component.expr) == 1 else 1.0
-    if component.ctype is SOSConstraint:
+        gap = evaluate(component.binary_indicator_var) if component.ctype is Disjunct else 0.0
+    elif component.ctype is Constraint:
+        return _row_violation(component, evaluate)
+    elif component.ctype is LogicalConstraint:
+        gap = 0.0 if evaluate(component.expr) == 1 else 1.0
+    elif component.ctype is SOSConstraint:
         sizes = [abs(evaluate(member)) for member in ordered_members(component)]
-        return min((max(sizes[:i] + sizes[i + component.level :], default=0.0) for i in range(len(sizes))), default=0.0)
-    if component.ctype is Disjunct:
-        return 0.0
-    chosen = sum(evaluate(member.binary_indicator_var) for member in component.disjuncts)
-    return abs(chosen - 1) if component.xor else max(1 - chosen, 0.0)
+        gap = min((max(sizes[:i] + sizes[i + component.level :], default=0.0) for i in range(len(sizes))), default=0.0)
+    elif component.ctype is Disjunct:
+        return None
+    else:
+        chosen = sum(evaluate(member.binary_indicator_var) for member in component.disjuncts)
+        gap = abs(chosen - 1) if component.xor else max(1 - chosen, 0.0)
+    return Violation(component, gap, gap) if gap else None
+
+
+def _row_violation(constraint: Any, evaluate: _Evaluator) -> Violation | None:
+    lower, body, upper = limits_and_body(constraint)
+    value = evaluate(body)
+    if math.isnan(value):
+        return Violation(constraint, math.inf, math.inf)
+    if lower <= value <= upper:
+        return None
+    limit = lower if value < lower else upper
+    gap, largest = abs(value - limit), max(abs(limit), evaluate.largest_term(body))
+    is_data = gap > _ROUNDING * largest and _has_only_fixed_measurements(body)
+    return Violation(constraint, gap, gap / max(1.0, abs(limit)), _ROUNDING * largest, largest * is_data)
+
+
+def _has_only_fixed_measurements(body: Any) -> bool:
+    """Whether all variables are fixed and one is continuous, so that its value may have been rounded."""
+    if type(body) in native_types or not body.is_fixed():
+        return False
+    return any(variable.ctype is not BooleanVar and variable.is_continuous() for variable in identify_variables(body))
 
 
 class _Evaluator:
@@ -102,6 +139,24 @@ class _Evaluator:
             if len(stack) == depth:
                 known[id(stack.pop())] = constant_result(node, values) if is_plain else self._apply(node, values)
         return known[id(root)]
+
+    def largest_term(self, root: Any) -> float:
+        """Of the sums at the top of an expression that has been evaluated, each times the factors above it."""
+        largest, pending, seen = 0.0, [(root, 1.0)], set()
+        while pending:
+            node, factor = pending.pop()
+            largest = max(largest, factor * abs(self._value(node)))
+            if type(node) in native_types or id(node) in seen or not node.is_expression_type():
+                continue
+            seen.add(id(node))
+            if type(node) in _SUMS or node.is_named_expression_type():
+                pending += [(argument, factor) for argument in node.args]
+            elif type(node) is numeric.ProductExpression:
+                pending += [(a, factor * abs(self._value(b))) for a, b in (node.args, node.args[::-1])]
+        return largest
+
+    def _value(self, node: Any) -> Any:
+        return node if type(node) in native_types else self._known[id(node)]
 
     def _arguments(self, node: Any) -> Any:
         if type(node) in native_types:
