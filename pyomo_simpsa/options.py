@@ -95,7 +95,7 @@ class Options:
     target: float | None = option(None, NUMBER, "Search until the objective is this good, or a limit is reached.")
     max_evaluations: int | None = option(None, whole(1), "Limit on evaluations of the model, over all chains.")
     feasibility_tolerance: float = option(
-        1e-6, between(0, 1), "Largest violation of a row, relative to its limit where that exceeds 1."
+        1e-6, between(0, 1), "Largest violation of a row, relative to how far its variables move it."
     )
     pool_size: int = option(1, whole(1, 10_000), "How many distinct solutions to return, best first.")
     threads: int = option(1, whole(1, 1024), "How many chains run at once on this machine.")
@@ -115,7 +115,7 @@ class Options:
     elimination: bool | None = _switch("Compute variables from equalities in closed form.")
     recycles: bool | None = _switch("Close the remaining equalities by Newton's method.")
     refinement: bool | None = _switch("End each cycle with an SQP solve.")
-    scaling: bool | None = _switch("Scale variables and rows for refinement.")
+    scaling: bool | None = _switch("Restate the model in units in which everything is about 1.")
     repair: bool | None = _switch("Repair each move of the design by propagating the rows.")
     memory: bool | None = _switch("Remember the designs tried, and enumerate them when they are few.")
     relaxation: bool | None = _switch("Start from roundings of the continuous relaxation.")

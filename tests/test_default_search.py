@@ -164,13 +164,13 @@ def test_refinement_ends_at_the_target(solve):
     assert short.solver.evaluations < whole.solver.evaluations
 
 
-def test_highs_is_not_waited_for_once_the_search_must_stop(monkeypatch):
-    release = threading.Event()
-    monkeypatch.setattr(highspy.Highs, "run", lambda _: release.wait(30))
-    rows = milp.Rows.of([(1.0, {0: 1.0}, 2.0)])
-    answer = milp.solve(milp.Program(np.ones(1), np.zeros(1), np.full(1, 5.0), np.ones(1, bool), rows), 9, lambda: True)
-    assert answer.points == [] and any(thread.name.endswith("MILP") for thread in threading.enumerate())
-    release.set()
+def test_highs_has_ended_once_the_search_must_stop():
+    random = np.random.default_rng(0)
+    weights = random.integers(100, size=(6, 50))  # a market-split problem, which takes hours
+    rows = milp.Rows.of([(row.sum() // 2, dict(enumerate(row)), row.sum() // 2) for row in weights])
+    program = milp.Program(np.zeros(50), np.zeros(50), np.ones(50), np.ones(50, bool), rows)
+    assert milp.solve(program, 1e6, lambda: True).points == []
+    assert not any(thread.name.endswith("MILP") for thread in threading.enumerate())
 
 
 def test_the_users_own_highs_threads_are_no_obstacle():

@@ -1,4 +1,3 @@
-import multiprocessing
 import os
 import signal
 import subprocess
@@ -6,6 +5,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pyomo.environ as pyo
 import pytest
 
@@ -32,11 +32,12 @@ def sent_rounds(monkeypatch):
     """Start the workers at once and wait for them, so that even a short solve uses them. Lists what they get."""
     sent, has_room, submit = [], workers.LocalWorkers.has_room, workers.LocalWorkers.submit
 
-    def wait_for_room(self, busy, elapsed):
-        has_room(self, busy, 1e9)
-        if self._started is not None:
-            self._started.exception()
-        return has_room(self, busy, 1e9)
+    def wait_for_room(self, elapsed):
+        started = len(self._processes)
+        has_room(self, 1e9)
+        if len(self._processes) > started:
+            self._idle.put(self._idle.get(timeout=120))
+        return has_room(self, 1e9)
 
     monkeypatch.setattr(workers.LocalWorkers, "has_room", wait_for_room)
     monkeypatch.setattr(workers.LocalWorkers, "submit", lambda self, *task: sent.append(self) or submit(self, *task))
@@ -62,7 +63,7 @@ def test_the_answer_does_not_depend_on_where_chains_run(solve, client, sent_roun
 
 def test_a_small_solve_starts_no_worker(solve, monkeypatch):
     monkeypatch.setattr(workers, "_WORTH_STARTING", 60)
-    monkeypatch.setitem(sys.modules, "loky", None)
+    monkeypatch.setattr(workers, "Subprocess", None)
     assert solve(msimpsa_paper.one(), threads=2).solver.objective == pytest.approx(2)
 
 
@@ -116,10 +117,10 @@ def test_killing_a_local_worker_loses_nothing(solve, sent_rounds, monkeypatch, c
 
 @pytest.mark.parametrize("ending", ["error", "interrupt"])
 def test_no_worker_outlives_the_solve(solve, sent_rounds, ending):
-    model, before = batch_plant.build(), set(multiprocessing.active_children())
+    model, before = batch_plant.build(), set(psutil.Process().children(recursive=True))
 
     def end(best):
-        if set(multiprocessing.active_children()) - before:
+        if set(psutil.Process().children(recursive=True)) - before:
             end.saw_workers = True
             return 1 / 0 if ending == "error" else signal.raise_signal(signal.SIGINT)
         return None
@@ -130,5 +131,5 @@ def test_no_worker_outlives_the_solve(solve, sent_rounds, ending):
     else:
         assert solve(model, threads=2, callback=end).solver.termination_condition == "userInterrupt"
     assert end.saw_workers
-    assert set(multiprocessing.active_children()) <= before
+    assert set(psutil.Process().children(recursive=True)) <= before
     assert pyo.value(model.horizon.body) <= 6000.01

@@ -105,7 +105,7 @@ def with_derivative(m):
 
 
 def with_complementarity(m):
-    m.either = Complementarity(expr=complements(m.x >= 0, m.x >= 1))
+    m.either = Complementarity(expr=complements(m.x >= 0, m.x))
 
 
 def with_param(value):
@@ -138,7 +138,7 @@ def with_text_domain(m):
         (with_two_objectives, "'first' and 'second'.*Deactivate"),
         (with_arc, "'pipe'.*expand_arcs"),
         (with_derivative, "'slope'.*Discretise"),
-        (with_complementarity, "'either'.*mpec"),
+        (with_complementarity, "'either'.*two finite"),
         (with_param(None), "'rate' has no value"),
         (with_param(math.nan), "'rate' is NaN"),
         (with_nan_limit, "'rate' is NaN"),

@@ -110,9 +110,9 @@ def solve(program: Program, seconds: float, must_stop: Callable[[], bool], **opt
 
 
 def _run(highs: Any, interrupts: Any, must_stop: Callable[[], bool]) -> bool:
-    """Return whether HiGHS came to its end. It can go a second without a callback, so it is not waited for.
+    """Return whether HiGHS came to its end.
 
-    The new thread also gives it a scheduler of its own. One that the user's HiGHS had sized would be refused.
+    A thread of its own gives it a scheduler of its own. One that the user's HiGHS had sized would be refused.
     """
     abandoned = threading.Event()
     interrupts.subscribe(lambda event: event.interrupt(abandoned.is_set()))
@@ -129,3 +129,4 @@ def _run(highs: Any, interrupts: Any, must_stop: Callable[[], bool]) -> bool:
         return not thread.is_alive()
     finally:
         abandoned.set()
+        thread.join()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 
 import numpy as np
 
@@ -32,18 +31,16 @@ def solve(problem: Subproblem, iterations: int, tolerance: float) -> Solution:
 
     parts = ("eq", slice(0, len(equal))), ("ineq", slice(len(equal), len(rows)))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            result = minimize(
-                lambda z: float(np.nan_to_num(problem.objective(z), nan=_UNDEFINED)),
-                problem.start,
-                jac=lambda z: np.nan_to_num(problem.gradient(z)),
-                method="SLSQP",
-                bounds=Bounds(*problem.bounds),
-                constraints=[constraint(kind, part) for kind, part in parts if part.stop > part.start],
-                callback=lambda _: problem.watch.poll(),
-                options={"maxiter": 2 * iterations, "ftol": 0.01 * tolerance},
-            )
+        result = minimize(
+            lambda z: float(np.nan_to_num(problem.objective(z), nan=_UNDEFINED)),
+            problem.start,
+            jac=lambda z: np.nan_to_num(problem.gradient(z)),
+            method="SLSQP",
+            bounds=Bounds(*problem.bounds),
+            constraints=[constraint(kind, part) for kind, part in parts if part.stop > part.start],
+            callback=lambda _: problem.watch.poll(),
+            options={"maxiter": 2 * iterations, "ftol": 0.01 * tolerance},
+        )
     except (Abandoned, ValueError):
         return problem.solution(problem.start, None, False, problem.evaluations)
     z, multipliers = result.x if np.isfinite(result.x).all() else problem.start, None

@@ -15,7 +15,7 @@ class Solvers:
     """SQP is the faster from a good start. On long chains of balances it can fail where an interior point does not."""
 
     def __init__(self, choice: str) -> None:
-        self._has_uno = choice != "slsqp" and uno.library() is not None
+        self._has_uno = choice != "slsqp" and uno.library() is not None and not uno.is_running_here()
         self._wasted, self._successes = [0.0, 0.0], [0, 0]  # by whether the method is interior
 
     def can_take(self, variables: int) -> bool:

@@ -7,56 +7,91 @@ import functools
 import os
 import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from pyomo_simpsa.local.muting import muted
+from pyomo_simpsa.local.dispositions import saved_disposition
+from pyomo_simpsa.local.muting import mute_fortran
 from pyomo_simpsa.local.subproblem import Abandoned, Solution, Subproblem
 from pyomo_simpsa.tape.jit import Array
 
 _STALL_WINDOWS = (12, 30)  # iterations, of SQP and of the interior-point method
+_WAIT = 0.02  # seconds
+
+
+class _Turn:
+    """Threads take turns at Uno."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock, self.holder = threading.Lock(), 0
+
+    @contextlib.contextmanager
+    def taken(self, must_stop: Callable[[], bool]) -> Iterator[None]:
+        lock = self._lock
+        while not lock.acquire(timeout=_WAIT):
+            if must_stop():
+                raise Abandoned
+        try:
+            self.holder = threading.get_ident()
+            yield
+        finally:
+            self.holder = 0
+            lock.release()
+
+
+_turn = _Turn()
+if hasattr(os, "register_at_fork"):  # the thread whose turn it is does not exist in the child
+    os.register_at_fork(after_in_child=_turn.reset)
 
 
 @functools.cache
 def library() -> Any:
     """The unopy module, or None where it is not installed."""
-    # Read once, as the Fortran library loads. Buffered, its output would escape `muted` and appear at exit.
-    setting = "GFORTRAN_UNBUFFERED_PRECONNECTED"
-    was_set = setting in os.environ
-    os.environ.setdefault(setting, "y")
     try:
         import unopy
     except ImportError:
         return None
-    finally:
-        if not was_set:
-            del os.environ[setting]
+    mute_fortran(getattr(unopy, "unopy", unopy).__file__)
     return unopy
+
+
+def is_running_here() -> bool:
+    """Whether this thread is inside one of Uno's callbacks. BQPD keeps its state in globals, so solves cannot nest."""
+    return _turn.holder == threading.get_ident()
 
 
 def solve(problem: Subproblem, iterations: int, tolerance: float, interior: bool) -> Solution:
     unopy = library()
-    solver = _solver(interior, problem.hessian_pattern is not None, iterations, tolerance)
     try:
-        with muted() as audible:
-            solver.set_termination_callback(audible(_Stall(problem, _STALL_WINDOWS[interior])))
-            result = solver.optimize(
-                _model(
-                    unopy, problem, tolerance, audible if threading.active_count() > 1 else lambda function: function
-                )
-            )
+        with _turn.taken(problem.watch.is_out_of_time):
+            result = _optimize(unopy, problem, iterations, tolerance, interior)
     except (Abandoned, RuntimeError, ValueError):
         return problem.solution(problem.start, None, False, problem.evaluations)
     if result.optimization_status == unopy.OptimizationStatus.USER_INTERRUPTION:
-        signal.raise_signal(signal.SIGINT)  # Uno caught it before `_reclaim_interrupts` could run
+        signal.raise_signal(signal.SIGINT)  # it came before the first callback could take Ctrl-C back from Uno
     z = np.array(result.primal_solution)[: len(problem.free)]
     if len(z) < len(problem.free) or not np.isfinite(z).all():
         return problem.solution(problem.start, None, False, problem.evaluations)
     converged = result.solution_status == unopy.SolutionStatus.FEASIBLE_KKT_POINT
     multipliers = -np.array(result.constraint_dual_solution)[: len(problem.rows)] if converged else None
     return problem.solution(z, multipliers, converged, result.number_subproblems_solved)
+
+
+def _optimize(unopy: Any, problem: Subproblem, iterations: int, tolerance: float, interior: bool) -> Any:
+    """Uno installs its own handler for Ctrl-C, and would keep the news to itself. The first callback undoes that."""
+    solver = _solver(interior, problem.hessian_pattern is not None, iterations, tolerance)
+    restore = saved_disposition(signal.SIGINT)
+    solver.set_termination_callback(_Stall(problem, _STALL_WINDOWS[interior]))
+    try:
+        return solver.optimize(_model(unopy, problem, tolerance, functools.cache(restore)))
+    finally:
+        restore()
+        solver.set_termination_callback(lambda *_: False)  # or the kept solver would keep the user's model alive
 
 
 @functools.cache
@@ -97,28 +132,21 @@ class _Stall:
         return not (closing_in or descending)
 
 
-def _model(unopy: Any, problem: Subproblem, tolerance: float, audible: Callable[..., Any]) -> Any:
-    reclaim_interrupts = functools.cache(_reclaim_interrupts)  # once in each solve
-
-    @audible
+def _model(unopy: Any, problem: Subproblem, tolerance: float, reclaim_interrupts: Callable[[], Any]) -> Any:
     def objective(z: Array) -> float:
         reclaim_interrupts()
         return problem.objective(z)
 
-    @audible
     def gradient(z: Array, out: Array) -> None:
         out[:] = _finite(problem.gradient(z))
 
-    @audible
     def constraints(z: Array, out: Array) -> None:
         reclaim_interrupts()
         out[:] = problem.constraints(z)
 
-    @audible
     def jacobian(z: Array, out: Array) -> None:
         out[:] = _finite(problem.jacobian(z))
 
-    @audible
     def hessian(z: Array, objective_weight: float, multipliers: Array, out: Array) -> None:
         out[:] = _finite(problem.hessian(z, objective_weight, multipliers))
 
@@ -137,13 +165,6 @@ def _model(unopy: Any, problem: Subproblem, tolerance: float, audible: Callable[
     model.set_lagrangian_sign_convention(unopy.MULTIPLIER_POSITIVE)
     model.set_initial_primal_iterate(problem.start.tolist())
     return model
-
-
-def _reclaim_interrupts() -> None:
-    """Uno installs its own handler for Ctrl-C, and would keep the news to itself. Put Python's back."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is threading.main_thread() and handler is not None:
-        signal.signal(signal.SIGINT, handler)
 
 
 def _finite(derivatives: Array) -> Array:

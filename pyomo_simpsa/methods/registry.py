@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import math
+import threading
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from pyomo_simpsa.search.session import Session
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Graph, value_of
 from pyomo_simpsa.tape.problem import Problem, Units
+
+_loaded = threading.Event()
 
 
 def check_options(options: Options) -> None:
@@ -48,9 +50,14 @@ def make_chain(session: Session) -> Chain:
     return PublishedChain(session)
 
 
-@functools.cache
-def load_kernels() -> None:
+def load_kernels(clock: Clock | None = None) -> None:
     """Run each step of the default search on a toy problem, so that all compiling happens at once, up front."""
+    if not _loaded.is_set():
+        _rehearse(clock or Clock(None))
+        _loaded.set()
+
+
+def _rehearse(clock: Clock) -> None:
     graph = Graph()
     nodes = [graph.add(ops.VAR, constant=float(j)) for j in range(3)]
     x, y, switch = map(value_of, nodes)
@@ -64,5 +71,6 @@ def load_kernels() -> None:
     )  # fmt: skip
     problem.sizes = estimate_sizes(problem)
     session = Session(Presolved(scale(problem), 1e-6, True, True), Options(), 0, None)
-    with session.connected(Clock(None)), np.errstate(all="ignore"):
+    with clock.interruption.caught(), session.connected(Clock(None)), np.errstate(all="ignore"):
         Walk(session).rehearse()
+    clock.interruption.raise_if_happened()

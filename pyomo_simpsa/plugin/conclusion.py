@@ -25,7 +25,7 @@ from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.rounds import Report
 from pyomo_simpsa.search.session import Session, distinct
 from pyomo_simpsa.tape.jit import Array
-from pyomo_simpsa.translate.model import Translation
+from pyomo_simpsa.translate.model import Translation, implied_values
 
 # When chains end differently, the first of these speaks for the whole search.
 _STOPS = {
@@ -92,7 +92,7 @@ def _keep_feasible(
         if verdict.is_feasible:
             variables = translation.variables.items()
             pairs = [(v, bool(values[j]) if v.ctype is BooleanVar else values[j]) for j, v in variables]
-            kept.append((point, Solution(pairs, verdict.objective, verdict.worst)))
+            kept.append((point, Solution(pairs + implied_values(translation, pairs), verdict.objective, verdict.worst)))
     kept[1:] = sorted(kept[1:], key=lambda pair: pair[0].objective)
     outcome.solutions = [solution for _, solution in kept]
     outcome.violation = outcome.solutions[0].violation if kept else None
@@ -102,8 +102,10 @@ def _keep_feasible(
 @contextlib.contextmanager
 def _session(presolved: Presolved, options: Options) -> Iterator[Session]:
     session = Session(presolved, dataclasses.replace(options, target=None), 0, None)
-    with session.connected(Clock(None)), np.errstate(all="ignore"):
+    clock = Clock(None)
+    with clock.interruption.caught(), session.connected(clock), np.errstate(all="ignore"):
         yield session
+    clock.interruption.raise_if_happened()
 
 
 def _unbounded(presolved: Presolved, point: Point) -> str:

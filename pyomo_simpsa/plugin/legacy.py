@@ -158,6 +158,13 @@ class _BestFirst(SolutionSet):
         return self._list[i if len(self._list) > 1 else 0]
 
 
+class _LocalSymbols(SymbolMap):
+    """Pickled, it would take a copy of the model along and load into that. Without it, Pyomo loads by name."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+
 def _gather(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """One dict of settings from all the ways in which Pyomo lets them be given."""
     loose = {name: value for name, value in keywords.items() if name not in _WITHOUT_EFFECT}
@@ -186,7 +193,7 @@ def _deliver(model: Any, outcome: Outcome, results: SolverResults, load: bool, s
     if load and not hasattr(model, "solutions"):  # a Block
         Loader(model, outcome).load_solution()
         return
-    symbols = SymbolMap((lambda component: f"s{id(component)}") if load else (lambda component: component.name))
+    symbols = _LocalSymbols((lambda component: f"s{id(component)}") if load else (lambda component: component.name))
     for k, found in enumerate(outcome.solutions):
         solution = Solution()
         solution.status = SolutionStatus.locallyOptimal if outcome.stop is Stop.CONVERGED else SolutionStatus.feasible

@@ -52,9 +52,9 @@ def solve(model: Any, options: Options, time_limit: float | None, log: Log, warm
     if log.is_read:
         log.heading(model.name, _summary(translation, options))
     with clock.excusing_compilation(), np.errstate(all="ignore"):
-        load_kernels()
+        load_kernels(clock)
         try:
-            _search(translation, presolve(translation, options), options, clock, log, outcome)
+            _search(model, translation, presolve(translation, options), options, clock, log, outcome)
         except Infeasible as proof:
             outcome.stop, outcome.message = Stop.PROVED_INFEASIBLE, f"Presolve proved the model infeasible: {proof}."
     outcome.message = " ".join([outcome.message, *translation.warnings])
@@ -79,7 +79,13 @@ def presolve(translation: Translation, options: Options) -> Presolved:
 
 
 def _search(
-    translation: Translation, presolved: Presolved, options: Options, clock: Clock, log: Log, outcome: Outcome
+    model: Any,
+    translation: Translation,
+    presolved: Presolved,
+    options: Options,
+    clock: Clock,
+    log: Log,
+    outcome: Outcome,
 ) -> None:
     count = min(options.chains or options.threads, options.max_evaluations or 2**62)
     portable = dataclasses.replace(options, executor=None, callback=None)
@@ -92,16 +98,17 @@ def _search(
         else GivenExecutor(options.executor, warm_up)
     )
     check = Checker(translation, options.feasibility_tolerance)
-    watcher = Watcher(translation, check, presolved, options, clock, log)
+    watcher = Watcher(model, translation, check, presolved, options, clock, log)
     starts = watcher.resume()
     team = Team([make_chain(session) for session in sessions], workers, clock, watcher)
-    with clock.catching_interrupts():
+    with clock.interruption.caught():
         try:
             reports = team.run(starts)
         finally:
             watcher.close()
         watcher.save([point for report in reports for point in report.solutions])
         conclude(outcome, translation, check, presolved, portable, team, reports)
+    outcome.error = clock.interruption.error or outcome.error
 
 
 def _share_of(total: int | None, chain: int, count: int) -> int | None:

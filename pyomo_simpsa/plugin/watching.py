@@ -5,8 +5,10 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable
+from typing import Any
 
 from pyomo_simpsa.errors import CheckpointError
+from pyomo_simpsa.local import uno
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.plugin.checking import Checker
 from pyomo_simpsa.presolve.reduction import Presolved
@@ -18,6 +20,7 @@ from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.session import distinct
 from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.translate.components import statement_names
 from pyomo_simpsa.translate.model import Translation
 
 _DISPLAY_INTERVAL, _SAVE_INTERVAL = 0.1, 0.25  # seconds
@@ -28,13 +31,20 @@ _logger = logging.getLogger("pyomo_simpsa")
 
 class Watcher:
     def __init__(
-        self, translation: Translation, check: Checker, presolved: Presolved, options: Options, clock: Clock, log: Log
+        self,
+        model: Any,
+        translation: Translation,
+        check: Checker,
+        presolved: Presolved,
+        options: Options,
+        clock: Clock,
+        log: Log,
     ) -> None:
         self._translation, self._problem, self._presolved = translation, presolved.problem, presolved
         self._check = check
         self._options, self._clock, self._log = options, clock, log
         self._bar = ProgressBar(clock.limit, options.progress and not log.is_shown)
-        self._checkpoint = None if options.checkpoint is None else self._open_checkpoint(options.checkpoint)
+        self._checkpoint = None if options.checkpoint is None else self._open_checkpoint(model, options.checkpoint)
         self._objective_size = translation.problem.sizes.objective
         self._called_merit = self._saved_merit = math.inf
         self._next_display = self._next_save = 0.0
@@ -73,7 +83,7 @@ class Watcher:
         if self._checkpoint is not None and merit < self._saved_merit and now >= self._next_save:
             self._next_save = now + _SAVE_INTERVAL
             self.save(points())
-        if self._options.callback is None or merit >= self._called_merit:
+        if self._options.callback is None or merit >= self._called_merit or uno.is_running_here():  # it may solve too
             return False
         self._called_merit, values = merit, self._problem.decode(points()[0].x)
         verdict = self._check(values)
@@ -111,7 +121,8 @@ class Watcher:
     def _by_name(self, values: list[float]) -> dict[str, float]:
         return {variable.name: values[j] for j, variable in self._translation.variables.items()}
 
-    def _open_checkpoint(self, path: str) -> Checkpoint:
+    def _open_checkpoint(self, model: Any, path: str) -> Checkpoint:
         variables = [variable.name for variable in self._translation.variables.values()]
-        constraints = [statement.component.name for statement in self._translation.contents.statements]
-        return Checkpoint(path, variables, constraints, "minimize" if self._problem.sense > 0 else "maximize")
+        return Checkpoint(
+            path, variables, statement_names(model), "minimize" if self._problem.sense > 0 else "maximize"
+        )

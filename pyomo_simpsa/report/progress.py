@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+import importlib
+import importlib.util
 import math
 import sys
-import warnings
+import threading
 from typing import Any
 
 _DELAY = 2.0  # seconds
@@ -19,13 +22,9 @@ class ProgressBar:
         if not self._wanted or seconds < _DELAY:
             return
         if self._bar is None:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and falls back on text
-                from tqdm.auto import tqdm
-
             limited = self._limit < math.inf
             layout = "{bar:20} {n:.0f}/{total:.0f} s  {desc}" if limited else "{n:.0f} s  {desc}"
-            self._bar = tqdm(total=self._limit if limited else None, bar_format=f"msimpsa {layout}", leave=False)
+            self._bar = _bar_type()(total=self._limit if limited else None, bar_format=f"msimpsa {layout}", leave=False)
         self._bar.n = min(seconds, self._limit)
         best = "no feasible point yet" if objective is None else f"best {objective:.8g}"
         self._bar.set_description_str(f"{best}, violation {violation:.1e}")
@@ -35,6 +34,17 @@ class ProgressBar:
             self._bar.close()
 
 
+@functools.cache
+def _bar_type() -> Any:
+    """Left to itself, tqdm starts a thread that never ends, and makes a lock between processes."""
+    has_widgets = _in_notebook() and importlib.util.find_spec("ipywidgets") is not None
+    base = importlib.import_module("tqdm.notebook" if has_widgets else "tqdm.std").tqdm
+    return type("Bar", (base,), {"monitor_interval": 0, "_lock": threading.RLock()})
+
+
+def _in_notebook() -> bool:
+    return type(sys.stderr).__module__.startswith("ipykernel")
+
+
 def _has_audience() -> bool:
-    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())

@@ -103,7 +103,7 @@ class Team:
             unfinished = not all(track.finished for track in self._tracks)
             self.stop = gate.RUNNING if not unfinished else gate.INTERRUPTED if self._clock.interrupted else gate.TIME
         while self._can_send and self.stop == gate.RUNNING and (track := self._next_ready()) is not None:
-            if not self._workers.has_room(len(self._futures), self._clock.elapsed):
+            if not self._workers.has_room(self._clock.elapsed):
                 break
             self._send(track)
 
@@ -128,9 +128,11 @@ class Team:
 
         try:
             return self._monitor(points, merit, evaluations)
-        except Exception as error:
+        except KeyboardInterrupt:
+            self.stop = gate.INTERRUPTED
+        except BaseException as error:  # this may run inside a callback of Uno, which would swallow it
             self.stop, self.error = gate.FAILED, error
-            return False
+        return False
 
     def _next_ready(self) -> _Track | None:
         going = [track for track in self._tracks if not track.finished]
@@ -190,7 +192,6 @@ class Team:
         _logger.warning(
             "A worker failed (%r). Its chain %s.", error, "is given up" if track.finished else "repeats the round"
         )
-        self._workers.recover()
         if all(other.lost_rounds >= _MOST_LOST_ROUNDS for other in self._tracks):
             self.stop, self.error = gate.FAILED, error
 

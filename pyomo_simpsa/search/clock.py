@@ -1,17 +1,16 @@
-"""The time limit and Ctrl-C. Time spent compiling kernels is announced, and not counted."""
+"""The time limit. Time spent compiling kernels is announced, and not counted."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
-import signal
 import sys
-import threading
 import time
 from collections.abc import Iterator
-from typing import Any
 
-from numba.core import event
+from pyomo_simpsa.search.signals import Interruption
+from pyomo_simpsa.tape.jit import around_compiling
 
 _NOTICE = "pyomo-simpsa: compiling its kernels. This happens once after installing, and takes about half a minute."
 
@@ -19,8 +18,7 @@ _NOTICE = "pyomo-simpsa: compiling its kernels. This happens once after installi
 class Clock:
     def __init__(self, limit: float | None) -> None:
         self.limit = math.inf if limit is None else limit
-        self.interrupted = False
-        self.in_user_code = False
+        self.interruption = Interruption()
         self._origin, self._reserved = time.perf_counter(), 0.0
 
     @property
@@ -31,41 +29,36 @@ class Clock:
     def remaining(self) -> float:
         return self.limit - self._reserved - self.elapsed
 
+    @property
+    def interrupted(self) -> bool:
+        return self.interruption.happened
+
     def reserve(self, seconds: float) -> None:
         """End the search this much before the limit."""
         self._reserved = seconds
 
-    def discount(self, seconds: float) -> None:
-        self._origin += seconds
+    def excusing_compilation(self) -> contextlib.AbstractContextManager[None]:
+        return around_compiling(self._excused)
 
     @contextlib.contextmanager
-    def excusing_compilation(self) -> Iterator[None]:
-        with event.install_listener("numba:compile", _CompilationListener(self)):
-            yield
-
-    @contextlib.contextmanager
-    def catching_interrupts(self) -> Iterator[None]:
-        """Turn Ctrl-C into a flag. An exception could not pass through the compiled code that polls the clock."""
-        if threading.current_thread() is not threading.main_thread() or not callable(signal.getsignal(signal.SIGINT)):
-            yield
-            return
-        previous = signal.signal(signal.SIGINT, self._interrupt)
+    def _excused(self) -> Iterator[None]:
+        _announce()
+        began, self.interruption.can_raise = time.perf_counter(), True
         try:
             yield
         finally:
-            signal.signal(signal.SIGINT, previous)
+            self._origin, self.interruption.can_raise = self._origin + time.perf_counter() - began, False
 
-    def _interrupt(self, *_: Any) -> None:
-        self.interrupted = True
-        if self.in_user_code:  # a slow black box, or the compiler, must not be waited for
-            self.in_user_code = False
-            raise KeyboardInterrupt
+
+@functools.cache
+def _announce() -> None:
+    print(_NOTICE, file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager
 def unless_compiling() -> Iterator[None]:
     """Leave the block quietly at the first kernel that is not in the cache."""
-    with contextlib.suppress(_NotCached), event.install_listener("numba:compile", _Refusal()):
+    with contextlib.suppress(_NotCached), around_compiling(_refuse):
         yield
 
 
@@ -73,36 +66,5 @@ class _NotCached(BaseException):
     pass
 
 
-class _Refusal(event.Listener):
-    def on_start(self, happening: Any) -> None:
-        if _is_ours(happening):
-            raise _NotCached
-
-    def on_end(self, happening: Any) -> None:
-        """Nothing was started."""
-
-
-def _is_ours(happening: Any) -> bool:
-    return happening.data["dispatcher"].py_func.__module__.startswith("pyomo_simpsa")
-
-
-class _CompilationListener(event.Listener):
-    announced = False
-
-    def __init__(self, clock: Clock) -> None:
-        self._clock, self._depth, self._began = clock, 0, 0.0
-
-    def on_start(self, happening: Any) -> None:
-        if self._depth == 0 and _is_ours(happening):
-            if not _CompilationListener.announced:
-                _CompilationListener.announced = True
-                print(_NOTICE, file=sys.stderr, flush=True)
-            self._depth, self._began, self._clock.in_user_code = 1, time.perf_counter(), True
-        elif self._depth:
-            self._depth += 1
-
-    def on_end(self, happening: Any) -> None:
-        if self._depth == 1:
-            self._clock.discount(time.perf_counter() - self._began)
-            self._clock.in_user_code = False
-        self._depth = max(self._depth - 1, 0)
+def _refuse() -> contextlib.AbstractContextManager[None]:
+    raise _NotCached

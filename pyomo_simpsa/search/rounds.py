@@ -48,7 +48,7 @@ def run_round(
             chain.advance(work)
         except KeyboardInterrupt:
             session.stop(gate.INTERRUPTED)
-        except Exception as error:  # the best point must outlive any fault
+        except BaseException as error:  # the best point must outlive any fault
             session.error, session.state["stop"] = error, gate.FAILED
     session.champion()
     solutions = session.solutions()

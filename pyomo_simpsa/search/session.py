@@ -253,12 +253,12 @@ class Session:
         self.state["work"] += CALL_WORK
         try:
             try:
-                self.clock.in_user_code = True
+                self.clock.interruption.can_raise = True
                 return function(arguments)
             finally:
-                self.clock.in_user_code = False
+                self.clock.interruption.can_raise = False
         except KeyboardInterrupt:
-            self.clock.interrupted = True
+            self.clock.interruption.happened = True
             self.stop(gate.INTERRUPTED)
             return None
 

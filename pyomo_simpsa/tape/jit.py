@@ -6,13 +6,16 @@ which would otherwise cost more than the arithmetic on small models.
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
 import hashlib
 import os
 import re
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -31,6 +34,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 signed: Any = np.int64
 
 _PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^from (pyomo_simpsa[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_AROUND_COMPILING: ContextVar[Any] = ContextVar("around compiling", default=None)
 _FLAGS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -57,18 +62,44 @@ def step(function: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """Mark a function that Python calls. It is compiled on first use and cached on disk."""
-    dispatcher = numba.njit(nogil=True, **_FLAGS)(function)
+    with _jit_enabled():
+        dispatcher = numba.njit(nogil=True, **_FLAGS)(function)
+    dispatcher._compiler.compile = functools.partial(_compile, dispatcher._compiler.compile)
     root = _cache_root()
     if root is not None:
         # Numba notices changes to the kernel's own file only, so the folder's name stands for its imports.
-        module = function.__module__.partition(".")[2]
-        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root / _fingerprint(module))
+        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root / _fingerprint(function.__module__))
         try:
             dispatcher.enable_caching()
         finally:
             numba.config.CACHE_DIR = previous
         _load_without_compiler(dispatcher._cache)
     return dispatcher
+
+
+@contextlib.contextmanager
+def around_compiling(context: Callable[[], AbstractContextManager[None]] | None) -> Iterator[None]:
+    """Have this thread compile its kernels inside that context. Numba's own listeners would hear every thread."""
+    token = _AROUND_COMPILING.set(context)
+    try:
+        yield
+    finally:
+        _AROUND_COMPILING.reset(token)
+
+
+def _compile(compile_function: Callable[..., Any], *arguments: Any) -> Any:
+    with (_AROUND_COMPILING.get() or contextlib.nullcontext)(), around_compiling(None), _jit_enabled():
+        return compile_function(*arguments)
+
+
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is for debugging the user's functions. Kernels cannot run uncompiled."""
+    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+    try:
+        yield
+    finally:
+        numba.config.DISABLE_JIT = disabled
 
 
 def _load_without_compiler(cache: Any) -> None:
@@ -123,8 +154,10 @@ def _cache_root() -> Path | None:
 @functools.cache
 def _fingerprint(module: str) -> str:
     """A hash of a module of this package and of all that it imports from the package."""
-    source = (_PACKAGE / f"{module.replace('.', '/')}.py").read_text(encoding="utf-8")
-    imported = []
-    for origin, name in re.findall(r"^from pyomo_simpsa\.([\w.]+) import \(?\s*(\w+)", source, re.MULTILINE):
-        imported.append(f"{origin}.{name}" if (_PACKAGE / origin).is_dir() else origin)
+    path = _PACKAGE.parent / f"{module.replace('.', '/')}.py"
+    if not path.is_file():  # a package, or a name inside a module
+        return ""
+    source, imported = path.read_text(encoding="utf-8"), []
+    for origin, names in _IMPORT.findall(source):
+        imported += [origin, *(f"{origin}.{name}" for name in re.findall(r"\w+", names))]
     return hashlib.sha256("".join([source, *map(_fingerprint, imported)]).encode()).hexdigest()[:16]

@@ -124,6 +124,11 @@ class Walker:
         return None if known is None else known[1]
 
     def _leaf(self, leaf: Any) -> Value:
+        if getattr(getattr(leaf, "ctype", None), "__name__", None) in ("Connector", "Port"):
+            raise ModelError(
+                f"'{self._source.name}' uses the {leaf.ctype.__name__} '{leaf.name}' as a number. Expand it first, "
+                "with TransformationFactory('core.expand_connectors'), or join ports by an Arc."
+            )
         if not leaf.is_variable_type():
             number = constant_leaf(leaf)
             if isinstance(number, str):

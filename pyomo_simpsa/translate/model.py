@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo.core import Constraint, LogicalConstraint, SOSConstraint, maximize
-from pyomo.core.expr import identify_mutable_parameters, is_potentially_variable
+from pyomo.core.expr import is_potentially_variable
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_simpsa.errors import ModelError
@@ -16,8 +16,9 @@ from pyomo_simpsa.tape.graph import Affine, Value, collector_paused
 from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.translate import logic
 from pyomo_simpsa.translate.builder import ALWAYS, Builder
-from pyomo_simpsa.translate.components import Contents, Statement, collect
+from pyomo_simpsa.translate.components import Contents, collect
 from pyomo_simpsa.translate.expressions import Walker, constant_leaf
+from pyomo_simpsa.translate.statements import Condition, Statement, limits_and_body, ordered_members
 
 INF = math.inf
 
@@ -43,6 +44,7 @@ def translate(model: Any) -> Translation:
         translator.add(statement)
     builder, walker, objective = translator.builder, translator.walker, contents.objective
     value = 0.0 if objective is None else walker.walk(objective, objective)
+    translator.tie_to_what_is_used(contents)
     sense = -1.0 if objective is not None and objective.sense == maximize else 1.0
     problem = builder.finish(value, sense, None if objective is None else objective.name, contents.scaling_factors)
     problem.calls = list(walker.calls)
@@ -59,26 +61,18 @@ def translate(model: Any) -> Translation:
     )
 
 
-def limits_and_body(constraint: Any) -> tuple[float, Any, float]:
-    try:
-        lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-    except (ValueError, ArithmeticError, TypeError) as error:
-        _name_bad_params(constraint)
-        raise ModelError(f"The limits of constraint '{constraint.name}' cannot be evaluated: {error}") from error
-    lower, upper = -INF if lower is None else float(lower), INF if upper is None else float(upper)
-    if math.isnan(lower) or math.isnan(upper):
-        _name_bad_params(constraint)
-        raise ModelError(f"A limit of constraint '{constraint.name}' is NaN. Give it a number.")
-    return lower, body, upper
-
-
-def _name_bad_params(constraint: Any) -> None:
-    for param in identify_mutable_parameters(constraint.expr):
-        constant_leaf(param)
-
-
-def ordered_members(sos: Any) -> list[Any]:
-    return [variable for variable, _ in sorted(sos.get_items(), key=lambda item: item[1])]
+def implied_values(translation: Translation, values: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    """Values for the Booleans, and the binaries, that are in the problem only through their partners."""
+    known = {id(variable): value for variable, value in values} if translation.contents.booleans else {}
+    implied: list[tuple[Any, Any]] = []
+    for boolean in translation.contents.booleans:
+        binary = boolean.get_associated_binary()
+        number = binary.value if binary.fixed else known.get(id(binary))
+        if number in (0, 1) and not boolean.fixed and id(boolean) not in known:
+            implied.append((boolean, bool(number)))
+        elif number is None and boolean.fixed and boolean.value is not None:
+            implied.append((binary, float(boolean.value)))
+    return implied
 
 
 class _Translator:
@@ -99,6 +93,21 @@ class _Translator:
             for lower, body, upper in _ROWS_OF[component.ctype](self, component, chosen):
                 self.builder.add_row(component, lower, body, upper, guard)
 
+    def tie_to_what_is_used(self, contents: Contents) -> None:
+        """A fixed Boolean holds its binary. And no variable in use may stand for a disjunct that has no rows."""
+        used = {id(variable) for variable in (*self.builder.variable_sources, *self.walker.fixed_variables)}
+        for disjunct in (disjunct for key, disjunct in contents.dormant.items() if key in used):
+            raise ModelError(
+                f"Disjunct '{disjunct.name}' is deactivated or on a deactivated block, but its indicator is free and "
+                "in use. Activate it, or fix its indicator_var."
+            )
+        for boolean in contents.booleans:
+            binary = boolean.get_associated_binary()
+            if boolean.fixed and (id(binary) in used or (binary.fixed and id(boolean) in used)):
+                truth = float(constant_leaf(boolean))
+                contents.statements.append(Statement(Condition(boolean, [(truth, binary, truth)]), None))
+                self.add(contents.statements[-1])
+
     def _indicator(self, disjunct: Any) -> Value:
         return self.walker.walk(disjunct, disjunct.binary_indicator_var)
 
@@ -111,6 +120,15 @@ class _Translator:
 
     def _disjunction(self, disjunction: Any, chosen: Value) -> list[tuple[float, Value, float]]:
         return [(1.0, self._graph.total(map(self._indicator, disjunction.disjuncts)), 1.0 if disjunction.xor else INF)]
+
+    def _condition(self, condition: Condition, chosen: Value) -> list[tuple[float, Value, float]]:
+        builder, walk = self.builder, self.walker.walk
+        rows = [(lower, walk(condition, body, chosen), upper) for lower, body, upper in condition.rows]
+        switches = builder.add_switches(condition, len(condition.alternatives))
+        for (guard, _), alternative in zip(switches, condition.alternatives, strict=True):
+            for lower, body, upper in alternative:
+                builder.add_row(condition, lower, walk(condition, body, chosen), upper, guard)
+        return rows + [(1.0, self._graph.total(switch for _, switch in switches), 1.0)] * bool(switches)
 
     def _sos(self, sos: Any, chosen: Value) -> list[tuple[float, Value, float]]:
         """One window of `level` neighbours is open. A member that no open window covers is zero."""
@@ -130,5 +148,6 @@ _ROWS_OF = {
     Constraint: _Translator._constraint,
     LogicalConstraint: _Translator._logical_constraint,
     SOSConstraint: _Translator._sos,
+    Condition: _Translator._condition,
     Disjunction: _Translator._disjunction,
 }

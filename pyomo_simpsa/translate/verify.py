@@ -13,11 +13,10 @@ from pyomo.core.expr import numeric_expr as numeric
 from pyomo.gdp import Disjunct
 
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.graph import collector_paused
 from pyomo_simpsa.translate import domains, externals
-from pyomo_simpsa.translate.components import Statement
 from pyomo_simpsa.translate.expressions import constant_result
-from pyomo_simpsa.translate.model import Translation, limits_and_body, ordered_members
+from pyomo_simpsa.translate.model import Translation
+from pyomo_simpsa.translate.statements import Condition, Limited, Statement, limits_and_body, ordered_members
 
 _UNKNOWN = object()
 _SUMS = {
@@ -45,7 +44,6 @@ class Violation(NamedTuple):
         return self.gap <= self.rounding or (self.relative <= tolerance and self.gap <= tolerance * self.data_size)
 
 
-@collector_paused()
 def verify(translation: Translation, values: list[float], calls: bool = True) -> tuple[float, list[Violation]]:
     """The objective, and all that is not met exactly. Without `calls`, black boxes count as undefined."""
     evaluate = _Evaluator(translation, values, calls)
@@ -66,7 +64,7 @@ def violations_of_data(translation: Translation) -> tuple[list[Violation], dict[
     for r in np.flatnonzero(is_constant & is_missed).tolist():
         if (source := translation.row_sources[r]).ctype is Constraint:
             evaluate = _Evaluator(translation, [0.0] * len(problem.variables), False)
-            rows[r] = _row_violation(source, evaluate) or Violation(source, 0.0, 0.0)
+            rows[r] = _row_violation(source, limits_and_body(source), evaluate) or Violation(source, 0.0, 0.0)
     return [violation for violation in variables if violation], rows
 
 
@@ -80,7 +78,9 @@ def _violation(statement: Statement, evaluate: _Evaluator) -> Violation | None:
     if disjunct is not None and not evaluate(disjunct.binary_indicator_var):
         gap = evaluate(component.binary_indicator_var) if component.ctype is Disjunct else 0.0
     elif component.ctype is Constraint:
-        return _row_violation(component, evaluate)
+        return _row_violation(component, limits_and_body(component), evaluate)
+    elif component.ctype is Condition:
+        return _condition_violation(component, evaluate)
     elif component.ctype is LogicalConstraint:
         gap = 0.0 if evaluate(component.expr) == 1 else 1.0
     elif component.ctype is SOSConstraint:
@@ -94,8 +94,18 @@ def _violation(statement: Statement, evaluate: _Evaluator) -> Violation | None:
     return Violation(component, gap, gap) if gap else None
 
 
-def _row_violation(constraint: Any, evaluate: _Evaluator) -> Violation | None:
-    lower, body, upper = limits_and_body(constraint)
+def _condition_violation(condition: Condition, evaluate: _Evaluator) -> Violation | None:
+    def gap(violation: Violation | None) -> float:
+        return violation.gap if violation else 0.0
+
+    def worst(rows: list[Limited]) -> Violation | None:
+        return max((_row_violation(condition, row, evaluate) for row in rows), key=gap)
+
+    return max(worst(condition.rows), min(map(worst, condition.alternatives), key=gap, default=None), key=gap)
+
+
+def _row_violation(constraint: Any, row: Limited, evaluate: _Evaluator) -> Violation | None:
+    lower, body, upper = row
     value = evaluate(body)
     if math.isnan(value):
         return Violation(constraint, math.inf, math.inf)
