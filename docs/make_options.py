@@ -3,7 +3,7 @@
 import dataclasses
 from pathlib import Path
 
-from pyomo_simpsa.methods.published import INNER_SEARCHES
+from pyomo_simpsa.methods.published.chain import INNER_SEARCHES
 from pyomo_simpsa.options import Options
 
 PAGE = Path(__file__).with_name("options.md")

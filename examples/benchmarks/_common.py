@@ -9,8 +9,6 @@ import pyomo.environ as pyo
 
 import pyomo_simpsa  # noqa: F401
 
-logging.getLogger("pyomo_simpsa").setLevel(logging.ERROR)
-
 
 class Run(NamedTuple):
     feasible: bool
@@ -40,6 +38,7 @@ def run(model, optimum, tolerance=1e-4, timelimit=None, load_solutions=True, **o
 
 
 def arguments(description, seeds, parts=()):
+    logging.getLogger("pyomo_simpsa").setLevel(logging.ERROR)
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--seeds", type=int, default=seeds)
     if parts:

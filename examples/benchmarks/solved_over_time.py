@@ -1,4 +1,4 @@
-"""Plot models solved against time. Each file holds one solver's runs as JSON lines, with `solved` and `seconds`."""
+"""Plot models solved against time. The file holds the runs that `library --out` wrote."""
 
 import argparse
 import json
@@ -11,15 +11,16 @@ LIMIT = 10
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("files", nargs="+", type=Path, help="named after their solvers")
+    parser.add_argument("file", type=Path)
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.add_subplot(xscale="log", xlim=(0.005, LIMIT), xlabel="Seconds", ylabel="Models solved")
-    for file in parser.parse_args().files:
-        runs = [json.loads(line) for line in file.read_text().splitlines()]
+    all_runs = [json.loads(line) for line in parser.parse_args().file.read_text().splitlines()]
+    for solver in dict.fromkeys(run["solver"] for run in all_runs):
+        runs = [run for run in all_runs if run["solver"] == solver]
         models = len({run["name"] for run in runs})
         times = sorted(min(run["seconds"], LIMIT) for run in runs if run["solved"])
         solved = np.append(np.arange(len(times) + 1), len(times)) * models / len(runs)
-        axes.step([1e-3, *times, LIMIT], solved, where="post", label=file.stem)
+        axes.step([1e-3, *times, LIMIT], solved, where="post", label=solver)
     axes.set_ylim(0, models)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.grid(alpha=0.3)

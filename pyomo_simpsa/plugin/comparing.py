@@ -13,11 +13,12 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.opt import SolverFactory
 
 from pyomo_simpsa.errors import OptionError
-from pyomo_simpsa.options import Options, parse
+from pyomo_simpsa.options import Options
 from pyomo_simpsa.plugin.checking import Checker
 from pyomo_simpsa.plugin.legacy import LegacyMSimpsa
 from pyomo_simpsa.report.comparison import Comparison, Trial
 from pyomo_simpsa.translate.model import translate
+from pyomo_simpsa.validation import parse
 
 _TOLERANCE = 1e-6
 # Programs that Pyomo would kill at its `timelimit`, losing their point, and the option that makes them stop instead.

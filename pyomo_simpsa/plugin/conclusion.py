@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -12,26 +11,28 @@ import numpy as np
 from pyomo.core import BooleanVar, Constraint
 
 from pyomo_simpsa.errors import BlackBoxError
-from pyomo_simpsa.methods.finishing import multipliers_at
-from pyomo_simpsa.methods.refinement import Refiner
+from pyomo_simpsa.methods.registry import refiner_settings
 from pyomo_simpsa.options import Options
+from pyomo_simpsa.parallel.coordinator import Coordinator
+from pyomo_simpsa.parallel.rounds import Report
 from pyomo_simpsa.plugin.checking import Checker
 from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.refinement.diagnosis import multipliers_at
+from pyomo_simpsa.refinement.refiner import Refiner
 from pyomo_simpsa.results import History, Multipliers, Outcome, Solution, Stop
-from pyomo_simpsa.search import gate
-from pyomo_simpsa.search.chains import Team
+from pyomo_simpsa.search import budget, trace
 from pyomo_simpsa.search.clock import Clock
+from pyomo_simpsa.search.context import ChainContext
+from pyomo_simpsa.search.incumbents import distinct
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.search.rounds import Report
-from pyomo_simpsa.search.session import Session, distinct
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.translate.model import Translation, implied_values
 
 # When chains end differently, the first of these speaks for the whole search.
 _STOPS = {
-    gate.FAILED: Stop.FAILED, gate.UNBOUNDED: Stop.UNBOUNDED, gate.INFEASIBLE: Stop.PROVED_INFEASIBLE,
-    gate.TARGET: Stop.TARGET, gate.INTERRUPTED: Stop.INTERRUPTED, gate.CALLBACK: Stop.CALLBACK, gate.TIME: Stop.TIME,
-    gate.EVALUATIONS: Stop.EVALUATIONS, gate.CONVERGED: Stop.CONVERGED,
+    budget.FAILED: Stop.FAILED, budget.UNBOUNDED: Stop.UNBOUNDED, budget.INFEASIBLE: Stop.PROVED_INFEASIBLE,
+    budget.TARGET: Stop.TARGET, budget.INTERRUPTED: Stop.INTERRUPTED, budget.CALLBACK: Stop.CALLBACK,
+    budget.TIME: Stop.TIME, budget.EVALUATIONS: Stop.EVALUATIONS, budget.CONVERGED: Stop.CONVERGED,
 }  # fmt: skip
 _ADVICE = {
     Stop.TIME: "Allow more time.",
@@ -46,12 +47,12 @@ def conclude(
     check: Checker,
     presolved: Presolved,
     options: Options,
-    team: Team,
+    coordinator: Coordinator,
     reports: list[Report],
 ) -> None:
-    stops = {team.stop, *(report.stop for report in reports)}
+    stops = {coordinator.stop, *(report.stop for report in reports)}
     outcome.stop = next((stop for code, stop in _STOPS.items() if code in stops), Stop.CONVERGED)
-    outcome.error = team.error or next((report.error for report in reports if report.error is not None), None)
+    outcome.error = coordinator.error or next((report.error for report in reports if report.error is not None), None)
     outcome.evaluations = sum(report.evaluations for report in reports)
     points = distinct([point for report in reports for point in report.solutions], presolved, options.pool_size)
     closest = min((r.closest for r in reports if r.closest is not None), key=lambda p: p.violation, default=None)
@@ -69,7 +70,7 @@ def conclude(
     if reports:
         winner = min(reports, key=lambda report: report.solutions[0].merit if report.solutions else math.inf)
         outcome.history = _history(winner, presolved)
-    _count_black_box_calls(outcome, translation, team)
+    _count_black_box_calls(outcome, translation, coordinator)
 
 
 def _keep_feasible(
@@ -85,8 +86,8 @@ def _keep_feasible(
         values = presolved.problem.decode(point.x + 0.0)  # no minus zero
         verdict = check(values)
         if not verdict.is_feasible:  # Pyomo may round to the other side of a domain's edge
-            with _session(presolved, options) as session:
-                point = point._replace(x=Refiner(session).confirmer.projected(point.x, snap=False))
+            with _refiner(presolved, options) as refiner:
+                point = point._replace(x=refiner.confirmer.projected(point.x, snap=False))
             values = presolved.problem.decode(point.x + 0.0)
             verdict = check(values)
         if verdict.is_feasible:
@@ -100,11 +101,10 @@ def _keep_feasible(
 
 
 @contextlib.contextmanager
-def _session(presolved: Presolved, options: Options) -> Iterator[Session]:
-    session = Session(presolved, dataclasses.replace(options, target=None), 0, None)
-    clock = Clock(None)
-    with clock.interruption.caught(), session.connected(clock), np.errstate(all="ignore"):
-        yield session
+def _refiner(presolved: Presolved, options: Options) -> Iterator[Refiner]:
+    context, clock = ChainContext(presolved, options.feasibility_tolerance, seed=options.seed), Clock(None)
+    with clock.interruption.caught(), context.running(clock):
+        yield Refiner(context, refiner_settings(options))
     clock.interruption.raise_if_happened()
 
 
@@ -147,8 +147,8 @@ def _worst_rows(outcome: Outcome, check: Checker, presolved: Presolved, closest:
     return f" The nearest point violates {listed}, in the model's own units."
 
 
-def _count_black_box_calls(outcome: Outcome, translation: Translation, team: Team) -> None:
-    for box, tally in zip(translation.problem.black_boxes, team.tallies, strict=True):
+def _count_black_box_calls(outcome: Outcome, translation: Translation, coordinator: Coordinator) -> None:
+    for box, tally in zip(translation.problem.black_boxes, coordinator.tallies, strict=True):
         tally.add(box.take_tally())
         outcome.black_box_calls += tally.calls
         outcome.black_box_failures += tally.failures
@@ -163,12 +163,12 @@ def _count_black_box_calls(outcome: Outcome, translation: Translation, team: Tea
 
 
 def _history(report: Report, presolved: Presolved) -> History:
-    problem, trace = presolved.problem, np.where(np.isfinite(report.trace), report.trace, math.nan)
+    problem, lines = presolved.problem, np.where(np.isfinite(report.trace), report.trace, math.nan)
     design = {}
-    for j, column in zip(presolved.design.tolist(), trace[:, gate.TRACE_COLUMNS :].T, strict=False):
+    for j, column in zip(presolved.design.tolist(), lines[:, trace.COLUMNS :].T, strict=False):
         encoding = problem.encodings.get(j)
         design[problem.variable_names[j]] = column if encoding is None else np.array(list(map(encoding.decode, column)))
-    evaluations, best, objective, violation, temperature = trace[:, : gate.TRACE_COLUMNS].T
+    evaluations, best, objective, violation, temperature = lines[:, : trace.COLUMNS].T
     factor = problem.objective_factor
     return History(evaluations, factor * best, factor * objective, violation, abs(factor) * temperature, design)
 
@@ -176,8 +176,8 @@ def _history(report: Report, presolved: Presolved) -> History:
 def _multipliers(translation: Translation, presolved: Presolved, options: Options, x: Array) -> Multipliers | None:
     if translation.problem.calls or options.refinement is False:
         return None
-    with _session(presolved, options) as session:
-        found = multipliers_at(session, x)
+    with _refiner(presolved, options) as refiner:
+        found = multipliers_at(refiner, x)
     if found is None:
         return None
     factor, units = presolved.problem.objective_factor, presolved.problem.units

@@ -22,12 +22,13 @@ from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCo
 from pyomo.opt.results.solution import Solution, SolutionSet
 
 from pyomo_simpsa.errors import OptionError
-from pyomo_simpsa.options import SECONDS, Options, convert, parse
+from pyomo_simpsa.options import Options
 from pyomo_simpsa.plugin import startup
 from pyomo_simpsa.plugin.loader import Loader, import_suffixes
 from pyomo_simpsa.plugin.solver import VERSION
 from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.results import Outcome, Stop
+from pyomo_simpsa.validation import SECONDS, convert, parse
 
 # Pyomo's tools pass these to every solver. They concern files and executables, of which this one has none.
 _WITHOUT_EFFECT = (

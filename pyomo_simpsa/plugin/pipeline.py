@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import dataclasses
 import logging
 import math
 from typing import Any
 
 import numpy as np
 
-from pyomo_simpsa.methods.registry import check_options, load_kernels, make_chain
+from pyomo_simpsa.methods.registry import check_options, make_chains
+from pyomo_simpsa.methods.rehearsal import load_kernels
 from pyomo_simpsa.options import Options
+from pyomo_simpsa.parallel.coordinator import Coordinator
+from pyomo_simpsa.parallel.workers import GivenExecutor, LocalWorkers
 from pyomo_simpsa.plugin.checking import Checker
 from pyomo_simpsa.plugin.conclusion import conclude
-from pyomo_simpsa.plugin.startup import warm_up
+from pyomo_simpsa.plugin.loading import warm_up
 from pyomo_simpsa.plugin.watching import Watcher
 from pyomo_simpsa.presolve.bounds import Infeasible
 from pyomo_simpsa.presolve.reduction import Presolved
@@ -21,10 +23,7 @@ from pyomo_simpsa.presolve.scaling import has_extreme_sizes, scale
 from pyomo_simpsa.presolve.sizes import estimate_sizes
 from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.results import Outcome, Stop
-from pyomo_simpsa.search.chains import Team
 from pyomo_simpsa.search.clock import Clock, unless_compiling
-from pyomo_simpsa.search.session import Session
-from pyomo_simpsa.search.workers import GivenExecutor, LocalWorkers
 from pyomo_simpsa.translate.model import Translation, translate
 from pyomo_simpsa.translate.verify import violations_of_data
 
@@ -87,32 +86,21 @@ def _search(
     log: Log,
     outcome: Outcome,
 ) -> None:
-    count = min(options.chains or options.threads, options.max_evaluations or 2**62)
-    portable = dataclasses.replace(options, executor=None, callback=None)
-    sessions = [Session(presolved, portable, k, _share_of(options.max_evaluations, k, count)) for k in range(count)]
-    for session in sessions:
-        session.state["watched"] = options.callback is not None
-    workers = (
-        LocalWorkers(min(options.threads, count) - 1, warm_up)
-        if options.executor is None
-        else GivenExecutor(options.executor, warm_up)
-    )
+    chains = make_chains(presolved, options)
+    helpers = min(options.threads, len(chains)) - 1
+    workers = LocalWorkers(helpers, warm_up) if options.executor is None else GivenExecutor(options.executor, warm_up)
     check = Checker(translation, options.feasibility_tolerance)
     watcher = Watcher(model, translation, check, presolved, options, clock, log)
     starts = watcher.resume()
-    team = Team([make_chain(session) for session in sessions], workers, clock, watcher)
+    coordinator = Coordinator(chains, workers, clock, watcher)
     with clock.interruption.caught():
         try:
-            reports = team.run(starts)
+            reports = coordinator.run(starts)
         finally:
             watcher.close()
         watcher.save([point for report in reports for point in report.solutions])
-        conclude(outcome, translation, check, presolved, portable, team, reports)
+        conclude(outcome, translation, check, presolved, options, coordinator, reports)
     outcome.error = clock.interruption.error or outcome.error
-
-
-def _share_of(total: int | None, chain: int, count: int) -> int | None:
-    return None if total is None else total // count + (chain < total % count)
 
 
 def _summary(translation: Translation, options: Options) -> dict[str, str]:

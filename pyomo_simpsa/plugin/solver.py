@@ -15,11 +15,12 @@ from pyomo.core import maximize
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_simpsa._version import __version__
-from pyomo_simpsa.options import Options, parse
+from pyomo_simpsa.options import Options
 from pyomo_simpsa.plugin import startup
 from pyomo_simpsa.plugin.loader import Loader
 from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.results import Outcome, Stop
+from pyomo_simpsa.validation import parse
 
 VERSION = tuple(int(part) for part in __version__.split(".") if part.isdigit())
 _CONDITIONS = {

@@ -8,17 +8,17 @@ from collections.abc import Callable
 from typing import Any
 
 from pyomo_simpsa.errors import CheckpointError
-from pyomo_simpsa.local import uno
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.plugin.checking import Checker
+from pyomo_simpsa.plugin.checkpoint import Checkpoint, Saved
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.report.progress import ProgressBar
 from pyomo_simpsa.results import NewBest
-from pyomo_simpsa.search.checkpoint import Checkpoint, Saved
 from pyomo_simpsa.search.clock import Clock
+from pyomo_simpsa.search.incumbents import distinct
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.search.session import distinct
+from pyomo_simpsa.solvers import uno
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.translate.components import statement_names
 from pyomo_simpsa.translate.model import Translation
@@ -75,7 +75,7 @@ class Watcher:
         return starts
 
     def __call__(self, points: Callable[[], list[Point]], merit: float, evaluations: int) -> bool:
-        """See `search.chains.Monitor`."""
+        """See `parallel.coordinator.Monitor`."""
         now = self._clock.elapsed
         if now >= self._next_display:
             self._next_display = now + _DISPLAY_INTERVAL

@@ -1,1 +1,1 @@
-"""Bounds, scaling, equality elimination and discrete encodings."""
+"""Sizes, scaling, bounds and the elimination of equalities."""

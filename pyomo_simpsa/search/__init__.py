@@ -1,1 +1,1 @@
-"""What every method shares: the evaluation gate, the budget and clock, the best points, and chains."""
+"""What every method shares: the evaluator, the budget, the incumbents and the trace."""

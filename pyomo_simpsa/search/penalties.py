@@ -22,21 +22,21 @@ def msimpsa_penalty(objective: float, violation: float) -> float:
 
 
 @step
-def multilocal_penalty(state: Record, checks: Array, values: Array, x: Array) -> float:
-    """Equations 12, 14 and 15, with mu (or mu_2) in `state.stiffness` and mu_1 in each row's weight."""
-    mu, total, worst = state.stiffness, 0.0, 0.0
+def multilocal_penalty(ranking: Record, checks: Array, values: Array, x: Array) -> float:
+    """Equations 12, 14 and 15, with mu (or mu_2) in `ranking.stiffness` and mu_1 in each row's weight."""
+    mu, total, worst = ranking.stiffness, 0.0, 0.0
     for i in range(len(checks)):
         check = checks[i]
         if check.guard >= 0 and x[check.guard] < 0.5:
             continue
         g = max(check.lower - values[check.node], values[check.node] - check.upper)
         worst = max(worst, g)
-        if state.penalty == L_HALF and g > 0:
+        if ranking.penalty == L_HALF and g > 0:
             total += mu * (g if g <= 0.1 else g * g)
-        elif state.penalty == HYPERBOLIC and g > -math.inf:
+        elif ranking.penalty == HYPERBOLIC and g > -math.inf:
             root = math.sqrt((check.weight * g) ** 2 + mu * mu)
             total += check.weight * g + root if g >= 0 else mu * mu / (root - check.weight * g)  # free of cancellation
-    if state.penalty != EXPONENTIAL:
+    if ranking.penalty != EXPONENTIAL:
         return total
     # Past e^100 the curve goes on as a line, so that distant points can still be compared.
     growth = math.exp(mu * worst) - 1 if mu * worst < 100 else math.exp(100.0) * (mu * worst - 99)

@@ -13,7 +13,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from pyomo_simpsa.local.dispositions import saved_disposition
+from pyomo_simpsa.solvers.dispositions import saved_disposition
 
 _SIGNALS = sorted(signal.valid_signals())
 

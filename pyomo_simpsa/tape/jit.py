@@ -161,3 +161,9 @@ def _fingerprint(module: str) -> str:
     for origin, names in _IMPORT.findall(source):
         imported += [origin, *(f"{origin}.{name}" for name in re.findall(r"\w+", names))]
     return hashlib.sha256("".join([source, *map(_fingerprint, imported)]).encode()).hexdigest()[:16]
+
+
+@step
+def copy_array(source: Array, destination: Array) -> None:
+    for i in range(len(source)):
+        destination[i] = source[i]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_simpsa import work
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.allowance import typical_rounding
 from pyomo_simpsa.tape.bundle import Bundle
@@ -62,7 +63,9 @@ def assemble(
     tears["node"], tears["target"] = roots[torn], rows["lower"][torn]
 
     cheap_code = ends[len(torn) + np.count_nonzero(~dear)]
-    layout = np.array([(objective, cheap_code, np.count_nonzero(~dear[:-1]), cost(tape) + 1.5 * len(rows))], LAYOUT)
+    layout = np.array(
+        [(objective, cheap_code, np.count_nonzero(~dear[:-1]), cost(tape) + work.PER_ROW * len(rows))], LAYOUT
+    )
     size = blocks["size"].max(initial=0)
     checks = _checks(problem, np.argsort(dear[:-1], kind="stable"))
     return Program(tape, checks, blocks, tears, np.zeros((size, size + 1)), layout)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_simpsa import work
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.jit import Array, kernel
@@ -54,10 +55,14 @@ def nodes_with(tape: Tape, *codes: int) -> Array:
 
 
 def cost(tape: Tape) -> float:
-    """Nominal nanoseconds for one run. Effort is counted in these and not by the clock, so that a seed repeats."""
+    """Nominal nanoseconds for one run."""
     code = tape.code
     transcendental = np.count_nonzero((code["op"] >= ops.EXP) | (code["op"] == ops.POWER) | (code["op"] == ops.POW))
-    return float(2.5 * len(code) + 0.8 * (code["last"] - code["first"]).sum() + 14 * transcendental)
+    return float(
+        work.PER_NODE * len(code)
+        + work.PER_TERM * (code["last"] - code["first"]).sum()
+        + work.PER_TRANSCENDENTAL * transcendental
+    )
 
 
 @kernel

@@ -191,7 +191,9 @@ class _Collector:
                 parents[id(disjunct)].append((disjunct, parent))
         for block in self._switched_off:
             is_unchosen = block.ctype is Disjunct and block.transformation_block is None
-            for choice in block.component_data_objects(Disjunction, descend_into=(Block, Disjunct)) if is_unchosen else ():
+            for choice in (
+                block.component_data_objects(Disjunction, descend_into=(Block, Disjunct)) if is_unchosen else ()
+            ):
                 for disjunct in choice.disjuncts:
                     parents[id(disjunct)].append((disjunct, block))
         for (disjunct, parent), *others in parents.values():

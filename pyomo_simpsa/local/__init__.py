@@ -1,1 +1,0 @@
-"""Adapters to local solvers: SQP refinement and MILP proposals."""

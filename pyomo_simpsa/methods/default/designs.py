@@ -1,0 +1,69 @@
+"""The values of the discrete variables: repair them by the linear rows, and remember those that were tried."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_simpsa import work
+from pyomo_simpsa.methods.default.repair import Repairer, fix_in_order
+from pyomo_simpsa.presolve.linear import linear_rows
+from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.search.budget import Budget
+from pyomo_simpsa.tape.jit import Array
+
+
+class Designs:
+    def __init__(self, presolved: Presolved, variables: Array, budget: Budget, repairs: bool, remembers: bool) -> None:
+        self._presolved, self._variables, self._budget = presolved, variables, budget
+        self._discrete, self._repairs, self._remembers = presolved.discrete, repairs, remembers
+        self._visits: dict[bytes, int] = {}
+        self.count = math.prod((variables["upper"] - variables["lower"] + 1)[self._discrete].tolist())
+        self.relaxed: list[Array] = []  # solutions of the continuous relaxation
+
+    @cached_property
+    def _repairer(self) -> Repairer:
+        presolved = self._presolved
+        return Repairer.allocate(
+            linear_rows(presolved.problem, presolved.gradients, presolved.rows[:-1]), len(self._variables)
+        )
+
+    def times_tried(self, x: Array) -> int:
+        return self._visits.get(self._key(x), 0)
+
+    def note_visit(self, x: Array) -> None:
+        if self._remembers:
+            self._visits[self._key(x)] = self.times_tried(x) + 1
+
+    def _key(self, x: Array) -> bytes:
+        return (x[self._discrete] + 0.0).tobytes()
+
+    def fix(self, box: Array, order: Array, wanted: Array) -> bool:
+        """Fix discrete variables in the box, in this order. Return False if the linear rows forbid it."""
+        if not self._repairs:
+            lower, upper = box["lower"], box["upper"]
+            lower[order] = upper[order] = np.clip(np.round(wanted[order]), lower[order], upper[order])
+            return True
+        counts = self._repairer.counts
+        counts[2] = 0
+        fixed = fix_in_order(self._repairer, box, order, wanted)
+        self._budget.spend(work.repair(counts[2]))
+        return fixed
+
+    def rounded(self, wanted: Array, order: Array) -> Array | None:
+        """The wanted point with its design repaired."""
+        if not len(order):
+            return wanted
+        box = self._variables.copy()
+        if not self.fix(box, order, wanted):
+            return None
+        x = wanted.copy()
+        x[self._discrete] = box["lower"][self._discrete]
+        return x
+
+    def repaired(self, x: Array) -> Array:
+        """x with its design repaired, or as it is where that fails."""
+        repaired = self.rounded(x, self._discrete)
+        return x if repaired is None else repaired

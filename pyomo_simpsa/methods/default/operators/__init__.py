@@ -1,0 +1,1 @@
+"""The operators that give the default search its starts."""

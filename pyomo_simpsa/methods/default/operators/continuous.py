@@ -1,0 +1,96 @@
+"""Operators that choose a new start for the continuous variables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_simpsa.methods.default.cycle import LARGEST_SUBSPACE
+from pyomo_simpsa.methods.default.operators.operator import Operator
+from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.search.regions import scattered_point
+from pyomo_simpsa.tape.jit import Array
+
+_WIDE = 1e5  # the ratio of a range's ends from which it is likely to be meant by order of magnitude
+_REACH = 1e10  # how far from its typical size a variable is drawn, toward zero or a missing bound
+
+
+class Scatter(Operator):
+    """A random point, with its design repaired."""
+
+    def starts(self, current: Point | None) -> Iterator[Array]:
+        x = self.designs.rounded(scattered_point(self.random, self.variables), self.random.permutation(self.discrete))
+        if x is not None:
+            yield x
+
+
+class Shake(Operator):
+    """Redraw some of the accepted point's continuous variables."""
+
+    needs_current = True
+
+    def starts(self, current: Point | None) -> Iterator[Array]:
+        assert current is not None
+        x, size = current.x.copy(), len(self.continuous)
+        chosen = self.random.choice(self.continuous, math.ceil(size ** self.random.uniform(0.3, 1)), replace=False)
+        x[chosen] = scattered_point(self.random, self.variables)[chosen]
+        yield x
+
+
+class Magnitudes(Operator):
+    """Redraw the order of magnitude of a few variables. Even draws would miss all but the top decades of a range."""
+
+    is_relative = True
+
+    def prepare(self) -> None:
+        variables, sizes = (
+            self.context.presolved.variables[self.continuous],
+            self.context.problem.variable_sizes[self.continuous],
+        )
+        least, most = (
+            np.maximum(variables["lower"], -variables["upper"]),
+            np.maximum(-variables["lower"], variables["upper"]),
+        )
+        is_wide = (most > _WIDE * np.where(least > 0, least, sizes)) & (most < math.inf)
+        self.share = 1.0 if is_wide.any() else 0.25
+        self.delay = 0.0 if is_wide.any() else 30 * self.cycle.evaluation_cost + 5e6
+        self._logarithms = np.log(np.where(least > 0, least, sizes / _REACH)), np.log(np.minimum(most, sizes * _REACH))
+        self._odds = np.abs(self._logarithms[1] - self._logarithms[0]) * (1 + 3 * is_wide) + 1e-9
+
+    def starts(self, current: Point | None) -> Iterator[Array]:
+        x = (
+            self.designs.rounded(scattered_point(self.random, self.variables), self.discrete)
+            if current is None
+            else current.x.copy()
+        )
+        if x is not None:
+            count = math.ceil(min(len(self.continuous), LARGEST_SUBSPACE) ** self.random.random())
+            chosen = self.random.choice(len(self.continuous), count, replace=False, p=self._odds / self._odds.sum())
+            low, high = (ends[chosen] for ends in self._logarithms)
+            variables = self.variables[self.continuous[chosen]]
+            is_negative = (variables["upper"] <= 0) | ((variables["lower"] < 0) & (self.random.random(count) < 0.5))
+            x[self.continuous[chosen]] = np.where(is_negative, -1, 1) * np.exp(
+                low + (high - low) * self.random.random(count)
+            )
+            yield x
+
+
+class Anneal(Operator):
+    """A SIMPSA run for the accepted design, from a temperature and over a share of the intervals drawn afresh."""
+
+    share = 0.5
+    needs_current = True
+
+    def starts(self, current: Point | None) -> Iterator[Array]:
+        assert current is not None
+        box = self.cycle.refiner.box_of(current.x)
+        if box is not None:
+            temperature = self.cycle.spreads[0] * 10 ** self.random.uniform(-4, -1)
+            hot = self.random.random() < 0.7
+            share = 1.0 if hot else 10 ** self.random.uniform(-4, 0)
+            start = scattered_point(self.random, box) if hot else current.x
+            point = self.cycle.simplex(start, box, share, temperature if hot else 0.0, moves=100)
+            if point is not None and not np.array_equal(point.x, current.x):
+                yield point.x

@@ -1,0 +1,164 @@
+"""Operators that choose a new design."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_simpsa.methods.default.operators.operator import Operator
+from pyomo_simpsa.search.evaluation import Run, evaluate, halted
+from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.search.regions import centre, random_point, scattered_point
+from pyomo_simpsa.tape.jit import Array, kernel
+
+_ATTEMPTS = 12
+_DECIDED, _LOOSE_TOLERANCE = 1e-4, 1e-6
+_FIRST_DIVE_STEPS = 4
+_RELAXATIONS_KEPT = 4
+
+
+class Flip(Operator):
+    """Change one to three discrete variables of the accepted point, and repair the rest."""
+
+    share = 2.0
+    needs_current = True
+
+    def starts(self, current: Point | None) -> Iterator[Array]:
+        assert current is not None
+        for attempt in range(_ATTEMPTS):
+            x = self._neighbour(current.x, 1 + min(self.random.geometric(0.7) - 1 + attempt // 4, 3))
+            if x is not None and self.random.random() * 8 ** min(self.designs.times_tried(x), 9) < 1:
+                yield self._wake(x)
+                return
+
+    def _neighbour(self, x: Array, changes: int) -> Array | None:
+        variables, wanted, order = self.variables, x.copy(), self.random.permutation(self.discrete)
+        changed, kept = order[:changes], order[changes:]
+        raised = x[order] > variables["lower"][order]
+        if raised.any() and self.random.random() < 0.3:  # units in use are few, so a blind choice would rarely drop one
+            first = int(raised.argmax())
+            order[[0, first]] = order[[first, 0]]
+        for j in changed.tolist():
+            low, high = variables["low"][j], variables["high"][j]
+            size = 1 if self.random.random() < 0.7 else math.floor((high - low + 1) ** self.random.random())
+            upward = x[j] <= low or (x[j] < high and self.random.random() < 0.5)
+            wanted[j] = min(max(x[j] + (size if upward else -size), low), high)
+        in_use = x[kept] > variables["lower"][kept]
+        return self.designs.rounded(wanted, np.concatenate([changed, kept[in_use], kept[~in_use]]))
+
+    def _wake(self, x: Array) -> Array:
+        """Variables at zero may belong to a unit just switched on, and would stay there if started there."""
+        if self.random.random() < 0.5:
+            idle = self.continuous[np.abs(x[self.continuous]) < 1e-8]
+            x[idle] = math.nan
+        return x
+
+
+class Enumerate(Operator):
+    """Try every design in turn, when they are few."""
+
+    share = 4.0
+
+    def prepare(self) -> None:
+        variables = self.context.presolved.variables[self.discrete]
+        ranges = [
+            range(int(low), int(high) + 1) for low, high in zip(variables["lower"], variables["upper"], strict=True)
+        ]
+        self._untried = self.random.permutation(np.array(list(itertools.product(*ranges)), float)).tolist()
+
+    def starts(self, current: Point | None) -> Iterator[Array]:
+        best = self.context.incumbents.best
+        while self._untried:
+            x = random_point(self.random, self.variables) if best is None else best.x.copy()
+            design = x[self.discrete] = self._untried.pop()
+            repaired = None if self.designs.times_tried(x) else self.designs.rounded(x, self.discrete)
+            if repaired is not None and (repaired[self.discrete] == design).all():
+                yield x
+                break
+        self.retired = not self._untried
+
+
+class Exhaust(Operator):
+    """Evaluate every design in one sweep, when nothing else is left to choose."""
+
+    def starts(self, current: Point | None) -> Iterator[Array]:
+        context, discrete = self.context, self.context.presolved.elimination.discrete
+        x = random_point(self.random, self.variables)
+        x[discrete] = self.variables["lower"][discrete]
+        context.evaluator.begin_step()
+        swept = enumerate_designs(context.evaluator.run(), x, discrete)
+        step_best, self.retired = context.evaluator.best_of_step(), True
+        self.settled = swept and not len(self.continuous)
+        if step_best is not None:
+            yield step_best.x
+
+
+class Dive(Operator):
+    """Solve the continuous relaxation, fix its most decided variables, and repeat until the design is whole.
+
+    The first dive is quick and starts from the centre. Later ones start anywhere, take smaller steps, and add noise.
+    """
+
+    _dives = 0
+
+    def starts(self, current: Point | None) -> Iterator[Array]:
+        context, refiner = self.context, self.cycle.refiner
+        box, self._dives = refiner.narrowed(self.variables), self._dives + 1
+        x = scattered_point(self.random, self.variables) if self._dives > 1 else centre(self.variables)
+        noise = 0.0 if self._dives == 1 else self.random.choice([0.03, 0.1, 0.3])
+        steps = _FIRST_DIVE_STEPS * min(self._dives, 4)
+        if box is None:
+            return
+        for depth in range(steps):
+            x = refiner.solve(x, box, _LOOSE_TOLERANCE).x
+            if depth == 0 and len(self.designs.relaxed) < _RELAXATIONS_KEPT:
+                self.designs.relaxed.append(x.copy())
+            deeper = None if context.budget.stopped else self._fix_some(x, box, noise, 2 / steps)
+            if deeper is None:
+                break
+            box = deeper
+            if (box["lower"] == box["upper"])[self.discrete].all():
+                break  # the cycle solves what is left
+        order = self.discrete[np.argsort(-(x[self.discrete] - box["lower"][self.discrete]))]
+        if self.designs.fix(box, order, x):
+            x[self.discrete] = box["lower"][self.discrete]
+            yield x
+
+    def _fix_some(self, x: Array, box: Array, noise: float, share: float) -> Array | None:
+        """Round the variables nearest their next integer or, if that leads nowhere, only the first, up or else down.
+
+        None if all are whole, or if nothing helps.
+        """
+        fractions = x[self.discrete] - np.floor(x[self.discrete] + _DECIDED)
+        undecided, scores = self.discrete[fractions > _DECIDED], fractions[fractions > _DECIDED]
+        if not len(undecided):
+            return None
+        scores += noise * self.random.normal(size=len(scores))
+        best = np.argsort(-scores)[: 1 + int(share * len(scores))]
+        first, upward = undecided[best[:1]], undecided[np.append(best[0], best[scores[best] > 0.5])]
+        raised = x.copy()
+        raised[upward] = np.ceil(x[upward])
+        together = [(undecided[best], raised)] if len(best) > 1 else []
+        for chosen, wanted in [*together, (first, raised), (first, np.floor(x))]:
+            trial = box.copy()
+            if self.designs.fix(trial, chosen, wanted) and (deeper := self.cycle.refiner.narrowed(trial)) is not None:
+                return deeper
+        return None
+
+
+@kernel
+def enumerate_designs(run: Run, x: Array, discrete: Array) -> bool:
+    """Evaluate x and each later design, counting like an odometer. Return whether the last one was reached."""
+    while not halted(run):
+        evaluate(run, x)
+        k = 0
+        while k < len(discrete) and x[discrete[k]] >= run.variables[discrete[k]].upper:
+            x[discrete[k]] = run.variables[discrete[k]].lower
+            k += 1
+        if k == len(discrete):
+            return True
+        x[discrete[k]] += 1
+    return False

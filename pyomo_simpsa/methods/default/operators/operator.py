@@ -1,0 +1,38 @@
+"""What an operator of the default search is."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from pyomo_simpsa.methods.default.cycle import Cycle
+from pyomo_simpsa.methods.default.designs import Designs
+from pyomo_simpsa.search.context import ChainContext
+from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.tape.jit import Array
+
+
+class Operator:
+    """A way to come by starts for a cycle. Shares and odds were tuned with `examples.benchmarks.library`."""
+
+    share = 1.0  # of the work, before gains and failures are counted
+    delay = 0.0  # work that the other operators get, each for a share of one, before this is first tried
+    needs_current = False
+    is_relative = False  # whether its starts are refined with each variable measured by its own value
+
+    def __init__(self, context: ChainContext, cycle: Cycle, designs: Designs) -> None:
+        self.context, self.cycle, self.designs = context, cycle, designs
+        self.random, self.variables = context.random, context.variables
+        self.discrete, self.continuous = context.presolved.discrete, context.presolved.continuous
+        self.retired = False
+        self.settled = False  # whether the operator has shown that there is nothing better to find
+        self.prepare()
+
+    def prepare(self) -> None:
+        """Set up what this kind of operator needs."""
+
+    def starts(self, current: Point | None) -> Iterator[Array]:
+        """Each start is run through a cycle before the next is asked for. `current` is the accepted point."""
+        raise NotImplementedError
+
+    def observe(self, x: Array, point: Point | None) -> None:
+        """Hear how a cycle ended, whichever operator started it."""

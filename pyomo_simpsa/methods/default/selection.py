@@ -1,0 +1,87 @@
+"""Which operators suit a problem, and whose turn comes next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_simpsa.methods.default.cycle import Cycle
+from pyomo_simpsa.methods.default.designs import Designs
+from pyomo_simpsa.methods.default.operators.continuous import Anneal, Magnitudes, Scatter, Shake
+from pyomo_simpsa.methods.default.operators.coordinates import Coordinates
+from pyomo_simpsa.methods.default.operators.discrete import Dive, Enumerate, Exhaust, Flip
+from pyomo_simpsa.methods.default.operators.milp import Envelope, Tangent
+from pyomo_simpsa.methods.default.operators.operator import Operator
+from pyomo_simpsa.methods.default.settings import Settings
+from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.search.context import ChainContext
+
+_FEW_DESIGNS = 64
+_SWEEP_WORK = 3e7
+_LARGEST_MILP = 15_000  # nodes of the graph; HiGHS spends seconds on a larger one before it can be interrupted
+# An operator's form is raised by a gain, halved by a turn without a start, and fades toward 1. Tuned on MINLPLib.
+_FORM_AFTER_GAIN, _FORM_AFTER_BLANK, _FORM_KEPT = 4.0, 0.5, 0.7
+_PRIOR_GAINS = 2.0
+
+
+def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, settings: Settings) -> list[Operator]:
+    """In the order in which they are first tried."""
+    presolved, problem = context.presolved, context.problem
+    mixed, continuous = len(presolved.discrete) > 0, len(presolved.continuous) > 0
+    relaxable = mixed and not problem.calls  # a black box may not be called between integers, and has no envelope
+    proposes = relaxable and settings.milp and len(problem.rows) > 0 and len(problem.tape.code) <= _LARGEST_MILP
+    is_small = designs.count * cycle.evaluation_cost <= _SWEEP_WORK and (mixed or not continuous)
+    sweeps = settings.memory and is_small and _is_all_design(presolved)
+    wanted: list[tuple[type[Operator], bool]] = [
+        (Exhaust, sweeps),
+        (Dive, relaxable and cycle.refines and settings.relaxation),
+        (Envelope, proposes),
+        (Scatter, True),
+        (Flip, mixed),
+        (Enumerate, mixed and not sweeps and designs.count <= _FEW_DESIGNS and settings.memory),
+        (Shake, continuous),
+        (Coordinates, settings.coordinate_moves),
+        (Anneal, continuous),
+        (Magnitudes, continuous),
+        (Tangent, proposes),
+    ]
+    return [kind(context, cycle, designs) for kind, is_wanted in wanted if is_wanted]
+
+
+def _is_all_design(presolved: Presolved) -> bool:
+    """Whether the equalities leave no continuous variable to search. The count spares most models the test."""
+    rows = presolved.problem.rows
+    enough = np.count_nonzero(rows["lower"] == rows["upper"]) >= len(presolved.continuous)
+    return bool(enough) and not len(presolved.elimination.free)
+
+
+@dataclass
+class _Account:
+    charged: float  # work, divided by the operator's weight at the time
+    work: float = 0.0
+    gains: int = 0
+    form: float = 1.0
+
+
+class OperatorSelector:
+    """Divides the work among the operators by what each has gained."""
+
+    def __init__(self, operators: list[Operator]) -> None:
+        self.operators = operators
+        self._accounts = [_Account(operator.delay) for operator in operators]
+
+    def next(self, has_current: bool) -> Operator:
+        ready = [k for k, op in enumerate(self.operators) if not op.retired and (has_current or not op.needs_current)]
+        return self.operators[min(ready, key=lambda k: self._accounts[k].charged)]
+
+    def charge(self, operator: Operator, work: float, gained: bool, drew_blank: bool) -> None:
+        account = self._accounts[self.operators.index(operator)]
+        account.work += work
+        account.gains += gained
+        account.form = (
+            _FORM_AFTER_GAIN if gained else account.form**_FORM_KEPT * (_FORM_AFTER_BLANK if drew_blank else 1.0)
+        )
+        usual_rate = (1 + sum(other.gains for other in self._accounts)) / sum(other.work for other in self._accounts)
+        record = (account.gains + _PRIOR_GAINS) / (usual_rate * account.work + _PRIOR_GAINS)
+        account.charged += work / (operator.share * account.form * record)

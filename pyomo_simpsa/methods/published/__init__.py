@@ -1,0 +1,1 @@
+"""The papers' methods, a file each, and the chain that runs them."""

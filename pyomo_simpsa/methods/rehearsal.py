@@ -1,0 +1,49 @@
+"""Run each step of the default search on a toy problem, so that all compiling happens at once, up front."""
+
+from __future__ import annotations
+
+import math
+import threading
+
+import numpy as np
+
+from pyomo_simpsa.methods.default.metropolis import MetropolisSearch
+from pyomo_simpsa.methods.default.settings import Settings
+from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.presolve.scaling import scale
+from pyomo_simpsa.presolve.sizes import estimate_sizes
+from pyomo_simpsa.search.clock import Clock
+from pyomo_simpsa.search.context import ChainContext
+from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.graph import Graph, value_of
+from pyomo_simpsa.tape.problem import Problem, Units
+
+_TOLERANCE = 1e-6
+_loaded = threading.Event()
+
+
+def load_kernels(clock: Clock | None = None) -> None:
+    if _loaded.is_set():
+        return
+    interruption = (clock or Clock(None)).interruption
+    context = ChainContext(Presolved(_toy_problem(), _TOLERANCE, True, True), _TOLERANCE)
+    with interruption.caught(), context.running(Clock(None)):
+        MetropolisSearch(context, Settings()).rehearse()
+    interruption.raise_if_happened()
+    _loaded.set()
+
+
+def _toy_problem() -> Problem:
+    graph = Graph()
+    nodes = [graph.add(ops.VAR, constant=float(j)) for j in range(3)]
+    x, y, switch = map(value_of, nodes)
+    row = graph.node(graph.total([graph.multiply(x, x), graph.multiply(y, y), switch]))
+    unknown = np.full(3, math.nan)
+    problem = Problem(
+        graph, nodes[0], 1.0, np.array([(row, -1, 2.0, 2.0)], ops.ROW),
+        np.array([(-2, 2, -2, 2, False, False)] * 2 + [(0, 1, 0, 1, True, False)], ops.VARIABLE),
+        np.array(nodes), unknown, ["x", "y", "switch"], ["circle"], None, unknown, unknown[:1],
+        Units(np.ones(3), np.ones(1), 1.0),
+    )  # fmt: skip
+    problem.sizes = estimate_sizes(problem)
+    return scale(problem)

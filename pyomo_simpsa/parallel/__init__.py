@@ -1,0 +1,1 @@
+"""Several chains, here or elsewhere."""

@@ -1,0 +1,46 @@
+"""Evenly spaced samples of a search, for its history."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_simpsa.tape.bundle import Bundle
+from pyomo_simpsa.tape.jit import Array, Record, copy_array, step, table
+
+COLUMNS = 5  # evaluations, best objective, objective, violation, temperature; then the design
+_LENGTH, _MOST_VARIABLES = 512, 12
+_CURSOR = table(due="i8", stride="i8", length="i8", temperature="f8")
+
+
+@dataclass(frozen=True)
+class Trace(Bundle):
+    lines: Array
+    design: Array
+    cursor: Array  # one element; methods note their temperature here
+
+    @classmethod
+    def allocate(cls, design: Array) -> Trace:
+        lines = np.zeros((_LENGTH, COLUMNS + min(len(design), _MOST_VARIABLES)))
+        return cls(lines, design, np.array([(0, 1, 0, math.nan)], _CURSOR))
+
+    def samples(self) -> Array:
+        return self.lines[: self.cursor["length"].item()].copy()
+
+
+@step
+def sample(trace: Trace, evaluations: int, best: float, last: Record, x: Array) -> None:
+    """The interval doubles whenever the table is full."""
+    cursor, lines = trace.cursor[0], trace.lines
+    if cursor.length == len(lines):
+        cursor.length, cursor.stride = len(lines) // 2, 2 * cursor.stride
+        for k in range(cursor.length):
+            copy_array(lines[2 * k], lines[k])
+    line = lines[cursor.length]
+    line[0], line[1], line[2], line[3], line[4] = evaluations, best, last.objective, last.violation, cursor.temperature
+    for i in range(len(line) - COLUMNS):
+        line[COLUMNS + i] = x[trace.design[i]]
+    cursor.length += 1
+    cursor.due = evaluations + cursor.stride

@@ -1,0 +1,1 @@
+"""SIMPSA and M-SIMPSA as published, and nothing else."""

@@ -1,0 +1,1 @@
+"""Adapters to other people's solvers: Uno, SLSQP and HiGHS."""

@@ -1,0 +1,70 @@
+"""The model of work: what each step of a search costs, in nominal nanoseconds.
+
+Effort is counted in these and never by the clock, so that a seed repeats. Each number was fitted by eye to timings of
+that step over MINLPLib models of 5 to 3,000 variables, on one core of an AMD EPYC. To fit them again, run
+`python -m examples.benchmarks.work_model`, and multiply each step's numbers by the ratio that it prints.
+"""
+
+from __future__ import annotations
+
+# The interpreter, for one run of a tape
+PER_NODE, PER_TERM, PER_TRANSCENDENTAL, PER_ROW = 2.5, 0.8, 14.0, 1.5
+PER_EVALUATION = 60.0  # ranking a point and keeping the best
+PER_VERTEX = 16.0  # a move of the simplex
+PER_NEWTON_RUN, PER_NEWTON_NODE = 20.0, 5.0  # one run of a recycle block
+FEASIBILITY_TEST = 6.0  # runs of the tape
+
+BLACK_BOX_CALL = 3e5  # not fitted: its true cost would make the search depend on the clock
+POLL_INTERVAL = 2e6  # not fitted: how often kernels look at the clock
+
+# Python's share of a step
+OPERATOR = 5e4  # choosing an operator and drawing its start; also judging one point
+KERNEL_SEARCH = 1e5  # setting up a compiled search
+LOCAL_SOLVE = 4e5  # setting up a subproblem
+MILP_SOLVE = 1e6  # starting HiGHS
+
+
+def typical_evaluation(tape: float, calls: int) -> float:
+    """With the method's own share, for sizing the effort of a compiled search."""
+    return 100 + tape + BLACK_BOX_CALL * calls
+
+
+def repair(terms: int) -> float:
+    return 3e4 + 15.0 * terms
+
+
+def propagation(passes: int, tape: float) -> float:
+    return 3e4 + 12 * passes * tape
+
+
+def projection_step(tape: float) -> float:
+    return 3e5 + 100 * tape
+
+
+def curvature_sample(tape: float) -> float:
+    return 1e5 + 30 * tape
+
+
+def linearisation(tape: float) -> float:
+    return 400 * tape
+
+
+def slsqp_iteration(tape: float, variables: int, rows: int) -> float:
+    return _callbacks(tape) + (variables + rows) * variables**2
+
+
+def active_set_iteration(tape: float, variables: int, rows: int) -> float:
+    return _callbacks(tape) + (1.4 * (variables + rows) ** 2 + 7 * variables**2)
+
+
+def interior_point_iteration(tape: float, variables: int, rows: int) -> float:
+    return _callbacks(tape) + (1e5 + 3e3 * (variables + rows))
+
+
+def _callbacks(tape: float) -> float:
+    return 1.6e5 + 6 * tape
+
+
+def milp(columns: int, rows: int, entries: int, iterations: int, nodes: int) -> float:
+    size = columns + rows + 0.2 * entries
+    return MILP_SOLVE + 3500 * size + iterations * (6e4 + 10 * size) + 450 * size * nodes

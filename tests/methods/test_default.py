@@ -1,0 +1,135 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from examples import (
+    alkylation,
+    batch_plant,
+    chemical_equilibrium,
+    extraction,
+    glycol_column,
+    heat_exchanger_network,
+    kinetic_fit,
+    msimpsa_paper,
+    multi_period,
+    recycle_superstructure,
+    williams_otto,
+)
+from examples import published_problems as problems
+from pyomo_simpsa.methods.default.cycle import Cycle
+from pyomo_simpsa.methods.default.designs import Designs
+from pyomo_simpsa.methods.default.operators.discrete import Dive
+from pyomo_simpsa.methods.default.settings import Settings
+from pyomo_simpsa.options import Options
+from pyomo_simpsa.plugin.pipeline import presolve
+from pyomo_simpsa.search.budget import Budget
+from pyomo_simpsa.search.clock import Clock
+from pyomo_simpsa.search.context import ChainContext
+from pyomo_simpsa.translate.model import translate
+
+FLOWSHEETS = [alkylation, chemical_equilibrium, heat_exchanger_network, williams_otto]
+SWITCHES = [name for name, field in Options.__dataclass_fields__.items() if field.metadata["switch"]]
+
+
+@pytest.mark.parametrize("number", msimpsa_paper.EXAMPLES)
+def test_the_papers_examples(solve, number):
+    build, optimum = msimpsa_paper.EXAMPLES[number]
+    results = solve(build())
+    pyo.assert_optimal_termination(results)
+    assert results.solver.objective == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize("local_solver", ["auto", "slsqp"])
+@pytest.mark.parametrize("example", FLOWSHEETS, ids=lambda example: example.__name__)
+def test_flowsheets(solve, example, local_solver):
+    model = example.build()
+    sense = next(model.component_data_objects(pyo.Objective)).sense
+    target = example.OPTIMUM + sense * 1e-6 * abs(example.OPTIMUM)
+    results = solve(model, local_solver=local_solver, target=target, max_evaluations=2_000_000)
+    assert results.solver.objective == pytest.approx(example.OPTIMUM, rel=1e-6)
+
+
+@pytest.mark.parametrize("case", extraction.CASES.values())
+def test_extraction(solve, case):
+    assert solve(extraction.build(case)).solver.objective == pytest.approx(case.optimum, abs=1e-5)
+
+
+def test_the_superstructure_agrees_with_scip(solve):
+    pytest.importorskip("pyscipopt")
+    theirs = recycle_superstructure.build()
+    pyo.SolverFactory("scip_direct").solve(theirs, options={"limits/gap": 1e-3, "limits/nodes": 3000})
+    assert solve(recycle_superstructure.build()).solver.objective == pytest.approx(pyo.value(theirs.cost), rel=1e-3)
+
+
+def test_the_kinetic_fit_recovers_its_constants(solve):
+    model = kinetic_fit.build()
+    solve(model)
+    for step, truth in kinetic_fit.TRUE_VALUES.items():
+        assert (model.rate_constant[step].value, model.activation[step].value) == pytest.approx(truth, rel=5e-3)
+
+
+def test_the_column_from_no_start(solve):
+    model = glycol_column.build()
+    results = solve(model, target=1.01 * glycol_column.BEST_KNOWN, max_evaluations=200_000)
+    assert results.solver.termination_condition == "minFunctionValue"
+    assert pyo.value(model.production.body) == pytest.approx(25)
+
+
+def test_a_thousand_variables(solve):
+    model = multi_period.build(100)
+    assert solve(model, target=1e9).solver.max_violation <= 1e-6
+    assert sum(product.value for product in model.product.values()) > 2900
+
+
+@pytest.mark.parametrize("switch", SWITCHES)
+def test_each_switch_can_be_turned_off(solve, switch):
+    results = solve(msimpsa_paper.five(), options={switch: False})
+    assert results.solver.objective == pytest.approx(99.23963, rel=1e-4)
+
+
+def test_a_rugged_separable_objective(solve):
+    assert solve(problems.sines(40), effort=0.05).solver.objective == pytest.approx(-1.21598 * 40, rel=1e-5)
+
+
+def test_the_simplex_works_in_subspaces(solve):
+    model = problems.model([(-5, 5)] * 40, lambda *x: sum((v - k / 10) ** 2 for k, v in enumerate(x)))
+    assert (
+        solve(model, refinement=False, coordinate_moves=False, target=1e-3, max_evaluations=10**6).solver.objective
+        <= 1e-3
+    )
+
+
+def test_more_effort_searches_longer(solve):
+    short, long = (solve(alkylation.build(), effort=effort).solver.evaluations for effort in (0.2, 2))
+    assert long > 3 * short
+
+
+def test_a_flip_is_repaired_through_the_linear_rows(m):
+    m.y = pyo.Var(range(4), domain=pyo.Binary)
+    m.flow = pyo.Var(bounds=(0, 9))
+    m.one = pyo.Constraint(expr=m.y[0] + m.y[1] + m.y[2] == 1)
+    m.needs_pump = pyo.Constraint(expr=m.flow <= 9 * m.y[3])
+    m.third_needs_flow = pyo.Constraint(expr=m.flow >= 2 * m.y[2])
+    presolved = presolve(translate(m), Options())
+    place = {name: j for j, name in enumerate(presolved.problem.variable_names)}
+    order, wanted = np.array([place[f"y[{k}]"] for k in (2, 0, 1, 3)]), np.zeros(5)
+    wanted[order[:2]] = 1
+    repaired = Designs(presolved, presolved.variables, Budget(), True, True).rounded(wanted, order)
+    assert repaired[order].tolist() == [1, 0, 0, 1]
+
+
+def test_a_dive_backtracks_when_rounding_several_variables_fails():
+    context = ChainContext(presolve(translate(batch_plant.build()), Options()), 1e-6)
+    cycle, designs = (
+        Cycle(context, Settings()),
+        Designs(context.presolved, context.variables, context.budget, True, True),
+    )
+    with context.running(Clock(None)):
+        (start,) = Dive(context, cycle, designs).starts(None)
+        assert cycle.run(start).is_feasible
+
+
+def test_refinement_ends_at_the_target(solve):
+    whole, short = (solve(problems.rosenbrock(10), target=target, max_evaluations=500) for target in (1e-12, 1.0))
+    assert 1e-3 < short.solver.objective <= 1
+    assert short.solver.evaluations < whole.solver.evaluations

@@ -1,0 +1,46 @@
+"""Every Python block in the README and the manual runs. The blocks of one page share their names."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+from docs import make_options
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = ["alkylation", "best_batch_plants", "gdp_superstructure", "pipe_sizing"]
+
+matplotlib.use("agg")
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in blocks(page):
+        exec(compile(block, page.name, "exec"), names)
+    assert "pyo" in names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_options_page_is_current():
+    assert make_options.PAGE.read_text(encoding="utf-8") == make_options.render()
+
+
+@pytest.mark.filterwarnings("ignore:.*found in sys.modules")
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_examples_run_as_scripts(name, capsys):
+    runpy.run_module(f"examples.{name}", run_name="__main__")
+    assert len(capsys.readouterr().out.splitlines()) >= 5
