@@ -36,6 +36,9 @@ class Options:
     effort: float = option(1.0, POSITIVE, "How long the search goes on without a gain. 10 waits ten times as long.")
     seed: int = option(0, whole(0), "Seed of the random numbers.")
     target: float | None = option(None, NUMBER, "Search until the objective is this good, or a limit is reached.")
+    gap: float | None = option(
+        None, between(0, 1), "Search until the point is proven to be this near the optimum, relative to its objective."
+    )
     max_evaluations: int | None = option(None, whole(1), "Limit on evaluations of the model, over all chains.")
     feasibility_tolerance: float = option(
         1e-6, between(0, 1), "Largest violation of a row, relative to how far its variables move it."
@@ -53,17 +56,21 @@ class Options:
     preset: str = option("default", one_of("default", "paper"), "`paper` runs M-SIMPSA as published.")
     penalty: str = option("auto", one_of(*PENALTIES), "How an infeasible point is ranked. `auto` follows the method.")
     method_options: Mapping[str, Any] | None = option(None, MAPPING, "The chosen method's own parameters.")
-    local_solver: str = option("auto", one_of("auto", "uno", "slsqp"), "The SQP solver. `auto` is Uno if installed.")
+    local_solver: str = option(
+        "auto", one_of("auto", "uno", "slsqp"), "`auto` is the built-in barrier method, helped by Uno if installed."
+    )
 
     elimination: bool | None = _switch("Compute variables from equalities in closed form.")
     recycles: bool | None = _switch("Close the remaining equalities by Newton's method.")
-    refinement: bool | None = _switch("End each cycle with an SQP solve.")
+    refinement: bool | None = _switch("End each cycle with a local solve.")
     scaling: bool | None = _switch("Restate the model in units in which everything is about 1.")
     repair: bool | None = _switch("Repair each move of the design by propagating the rows.")
     memory: bool | None = _switch("Remember the designs tried, and enumerate them when they are few.")
     relaxation: bool | None = _switch("Start from roundings of the continuous relaxation.")
-    milp: bool | None = _switch("Take designs from a linearised MILP.")
+    milp: bool | None = _switch("Take starts from MILP relaxations: of the whole model, and of neighbourhoods.")
     coordinate_moves: bool | None = _switch("Anneal by moves of one or two variables at a time.")
+    neighbourhoods: bool | None = _switch("Search large neighbourhoods of the accepted point by MILPs.")
+    simplex: bool | None = _switch("Anneal the continuous variables by SIMPSA's simplex.")
     restarts: bool | None = _switch("Start again from a random point when the search stalls.")
 
     @property

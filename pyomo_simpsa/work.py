@@ -20,8 +20,8 @@ POLL_INTERVAL = 2e6  # not fitted: how often kernels look at the clock
 # Python's share of a step
 OPERATOR = 5e4  # choosing an operator and drawing its start; also judging one point
 KERNEL_SEARCH = 1e5  # setting up a compiled search
-LOCAL_SOLVE = 4e5  # setting up a subproblem
-MILP_SOLVE = 1e6  # starting HiGHS
+LOCAL_SOLVE = 1.5e5  # setting up a subproblem
+LIBRARY_SOLVE = 3e5  # and handing it to Uno or SciPy
 
 
 def typical_evaluation(tape: float, calls: int) -> float:
@@ -41,12 +41,9 @@ def projection_step(tape: float) -> float:
     return 3e5 + 100 * tape
 
 
-def curvature_sample(tape: float) -> float:
-    return 1e5 + 30 * tape
-
-
-def linearisation(tape: float) -> float:
-    return 400 * tape
+def relaxation(tape: float, entries: int) -> float:
+    """Building a relaxation, or one round of cuts."""
+    return 5e5 + 60 * tape + 150 * entries
 
 
 def slsqp_iteration(tape: float, variables: int, rows: int) -> float:
@@ -61,10 +58,20 @@ def interior_point_iteration(tape: float, variables: int, rows: int) -> float:
     return _callbacks(tape) + (1e5 + 3e3 * (variables + rows))
 
 
+def barrier(
+    tape: float, products: int, slots: int, multiplications: float, iterations: int, factorisations: int
+) -> float:
+    return iterations * (1e3 + 7 * tape + 3 * products + 60 * slots) + factorisations * (
+        20 * slots + 1.2 * multiplications
+    )
+
+
 def _callbacks(tape: float) -> float:
     return 1.6e5 + 6 * tape
 
 
-def milp(columns: int, rows: int, entries: int, iterations: int, nodes: int) -> float:
-    size = columns + rows + 0.2 * entries
-    return MILP_SOLVE + 3500 * size + iterations * (6e4 + 10 * size) + 450 * size * nodes
+def highs(size: float, is_mixed: bool, is_warm: bool, iterations: int, nodes: int) -> float:
+    """`size` counts the columns and rows that are in use, and a fifth of the entries."""
+    if not is_mixed:
+        return (2e5 + 150 * size if is_warm else 6e5 + 1500 * size) + iterations * (5e3 + 15 * size)
+    return 2e6 + 2e4 * size + iterations * (7e4 + 25 * size) + 450 * size * nodes

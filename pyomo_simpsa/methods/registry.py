@@ -32,6 +32,8 @@ def check_options(options: Options) -> None:
         for switch in _SWITCHES:
             if getattr(options, switch) and switch not in ("refinement", "restarts"):
                 raise OptionError(f"Option '{switch}' is a step of the default search, not of a published method.")
+        if options.gap is not None:
+            raise OptionError("Option 'gap' needs the default method and preset, which alone work on a bound.")
     elif options.method_options:
         raise OptionError("Option 'method_options' needs preset='paper' or another method.")
 
@@ -55,7 +57,7 @@ def _make_chain(context: ChainContext, options: Options) -> Chain:
     refiner, penalty = refiner_settings(options), penalties.BY_NAME.get(options.penalty)
     if not options.is_published:
         switches = {switch: options.is_on(switch) for switch in _SWITCHES}
-        return MetropolisSearch(context, Settings(refiner, options.effort, penalty, **switches))
+        return MetropolisSearch(context, Settings(refiner, options.effort, penalty, gap=options.gap, **switches))
     inner, is_msimpsa, restarts = _inner_search(options), options.method == "msimpsa", options.is_on("restarts")
     return PublishedChain(
         context, PublishedSettings(inner, is_msimpsa, refiner, options.effort, penalty, options.refinement, restarts)

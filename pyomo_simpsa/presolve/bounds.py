@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from pyomo_simpsa.tape.allowance import typical_rounding
 from pyomo_simpsa.tape.graph import join
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
-from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.tape.jit import Array, kernel, step
 from pyomo_simpsa.tape.problem import Problem
 
 _PASSES = 20
+_PINNED = 1e-11
 _PROPAGATED_ROUNDING = 1e-12  # of a row's size; propagation itself allows for this much
 _ASSUMED_WIDTH = 10.0
 _GENEROUS = 1e7  # times a variable's size: modellers write such bounds to mean that there is none
@@ -64,9 +67,17 @@ def choose_regions(variables: Array, start: Array, sizes: Array) -> None:
     variables["high"] = np.where(upper < _GENEROUS * size, upper, np.minimum(anchor + reach, upper))
 
 
+@step
+def is_pinned(lower: Any, upper: Any, size: Any) -> Any:
+    """Whether bounds differ by no more than rounding error. For numbers, or arrays of them."""
+    least = np.maximum(np.maximum(lower, -upper), 0.0)
+    return upper - lower <= _PINNED * (least + size * (1e-3 + (least == 0)))
+
+
+@kernel
 def restrict_regions(box: Array) -> None:
     """Cut each region down to bounds that have tightened, or slide it inside them if they no longer overlap."""
-    lower, upper, low, high = box["lower"], box["upper"], box["low"], box["high"]
-    new_low = np.where(low < upper, np.maximum(low, lower), np.maximum(upper - (high - low), lower))
-    box["high"] = np.where(high > lower, np.minimum(high, upper), np.minimum(lower + (high - low), upper))
-    box["low"] = new_low
+    for j in range(len(box)):
+        lower, upper, low, high = box[j].lower, box[j].upper, box[j].low, box[j].high
+        box[j].low = max(low, lower) if low < upper else max(upper - (high - low), lower)
+        box[j].high = min(high, upper) if high > lower else min(lower + (high - low), upper)

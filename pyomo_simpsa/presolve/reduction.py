@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_simpsa.presolve.bounds import choose_regions, tighten
+from pyomo_simpsa.presolve.bounds import choose_regions, is_pinned, tighten
 from pyomo_simpsa.presolve.isolate import Isolator
 from pyomo_simpsa.presolve.matching import Definition, match
 from pyomo_simpsa.presolve.recycles import Recycle, find_recycles
@@ -18,8 +18,6 @@ from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.tape.program import Program, assemble
 from pyomo_simpsa.tape.schedule import depends_on, nodes_with, schedule
-
-_PINNED = 1e-11
 
 
 @dataclass
@@ -40,7 +38,7 @@ class Presolved:
         self.problem = problem
         self.variables, self.rows, self.ranges = tighten(problem, tolerance)
         choose_regions(self.variables, problem.start, _round_sizes(problem))
-        movable = ~is_pinned(self.variables, problem.variable_sizes)
+        movable = ~is_pinned(self.variables["lower"], self.variables["upper"], problem.variable_sizes)
         self.discrete = np.flatnonzero(movable & self.variables["discrete"])
         self.continuous = np.flatnonzero(movable & ~self.variables["discrete"])
         self.design = self.discrete[~self.variables["auxiliary"][self.discrete]]  # what the user sees of them
@@ -93,13 +91,6 @@ def _round_sizes(problem: Problem) -> Array:
     """The variables' sizes as their scaling factors give them, or else as powers of ten in the user's units."""
     units, factors = problem.units.variables, problem.variable_factors
     return np.where(np.isnan(factors), 10 ** np.round(np.log10(problem.variable_sizes * units)), 1 / factors) / units
-
-
-def is_pinned(variables: Array, sizes: Array) -> Array:
-    """Which variables have bounds that differ by no more than rounding error."""
-    lower, upper = variables["lower"], variables["upper"]
-    size = np.where((lower > 0) | (upper < 0), np.minimum(np.abs(lower), np.abs(upper)) + 1e-3 * sizes, sizes)
-    return upper - lower <= _PINNED * size
 
 
 def _substitute(graph: Graph, variable_nodes: Array, definitions: list[Definition]) -> tuple[Array, Array]:

@@ -32,9 +32,10 @@ class Confirmer:
         self._context, self._problem, self._functions = context, context.problem, functions
         self._lenient_from, self.has_rounded_data = math.inf, False
         code = self._problem.tape.code
+        self.has_poles = bool(np.isin(code["op"], (ops.DIV, ops.POWER, ops.LOG, ops.LOG10)).any())
         is_root = (code["op"] == ops.SQRT) | ((code["op"] == ops.POWER) & (code["constant"] % 1 != 0))
-        self._partial = code[is_root | (code["op"] == ops.LOG) | (code["op"] == ops.LOG10)]
-        self._partial = self._partial[context.presolved.ranges.low[self._partial["a"]] < 0]
+        self.partial = code[is_root | (code["op"] == ops.LOG) | (code["op"] == ops.LOG10)]
+        self.partial = self.partial[context.presolved.ranges.low[self.partial["a"]] < 0]
 
     @cached_property
     def _projector(self) -> Projector:
@@ -51,19 +52,19 @@ class Confirmer:
 
     def partial_functions(self, rows: Array) -> Array:
         """The roots and logarithms that these rows or the objective need, and whose argument may be negative."""
-        if not len(self._partial):
-            return self._partial
+        if not len(self.partial):
+            return self.partial
         tape = self._problem.tape
         needed = np.zeros(len(tape.values), bool)
         needed[self._problem.rows["node"][rows]] = needed[self._problem.objective] = True
-        return self._partial[feeds(tape, needed, always=True)[self._partial["out"]]]
+        return self.partial[feeds(tape, needed, always=True)[self.partial["out"]]]
 
     def judge(self, x: Array, converged: bool = False) -> Point | None:
         """Like `Evaluator.judge`, but a point comes back feasible and better than the best only if it has been kept."""
         context = self._context
         point = context.evaluator.judge(x)
         if point is None or math.isnan(point.objective):
-            is_near = converged and len(self._partial) > 0  # perhaps just past the edge of a domain
+            is_near = converged and len(self.partial) > 0  # perhaps just past the edge of a domain
         else:
             is_near = context.evaluator.was_refused and (converged or point.violation < _WORTH_PROJECTING)
         if not is_near:

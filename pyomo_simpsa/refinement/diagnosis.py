@@ -65,11 +65,10 @@ def contradicts_itself(context: ChainContext) -> bool:
         return False  # HiGHS would drop or distort such entries
     variables, rows = problem.variables, rows.select(linear.rows["guard"] < 0)
     lower, upper, nothing = variables["lower"].copy(), variables["upper"].copy(), np.zeros(len(variables))
-    answer = highs.solve(
-        highs.Program(nothing, lower, upper, nothing > 0, rows), context.budget.clock.remaining, context.budget.poll
-    )
+    with highs.Model(highs.Program(nothing, lower, upper, nothing > 0, rows), context.budget.poll) as model:
+        answer = model.solve(context.budget.clock.remaining)
     context.budget.spend(answer.work)
-    return answer.is_infeasible
+    return answer.bound == math.inf
 
 
 def multipliers_at(refiner: Refiner, x: Array) -> tuple[Array, Array] | None:
@@ -84,9 +83,9 @@ def multipliers_at(refiner: Refiner, x: Array) -> tuple[Array, Array] | None:
     owners, places = functions.gradients.places(np.append(rows["node"], problem.objective))
     columns = functions.gradients.columns[places]
     movable = np.bincount(owners, (box["lower"] < box["upper"])[columns], len(rows) + 1)[:-1] > 0
-    live = np.flatnonzero(movable & ((rows["guard"] < 0) | (x[rows["guard"]] > 0.5)))
+    live = movable & ((rows["guard"] < 0) | (x[rows["guard"]] > 0.5))
     before = functions.run(x.copy(), box)[problem.objective]
-    solution = refiner.solve(x, box, 1e-9, scaled=False, rows=live)
+    solution = refiner.solve(x, box, 1e-9, by_library=True, live=live, scaled=False)
     after = functions.run(solution.x, box)[problem.objective]
     if solution.multipliers is None or not abs(after - before) <= 1e-5 * max(problem.sizes.objective, abs(before)):
         return None

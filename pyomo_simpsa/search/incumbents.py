@@ -8,12 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_simpsa.presolve.reduction import Presolved
-from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.search.point import NEGLIGIBLE, Point
 from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.jit import Array, copy_array, step, table
 
 INF = math.inf
+_NEAR_ZERO = 1e-3
 _SAME_MINIMUM = 1e-3  # as a share of each variable's region
+_REFUTED = 1e-5  # relative; a point within the feasibility tolerance may pass a true bound by less
 _STANDARDS = table(admission="f8", target="f8")  # the merit that a newcomer must beat; the objective that is enough
 
 
@@ -32,6 +34,7 @@ class Incumbents:
         points = np.full((size if len(presolved.design) else 1, len(presolved.variables) + 2), INF)
         self.pool = Pool(points, presolved.design, np.array([(INF, self.target)], _STANDARDS))
         self.reserve: Point | None = None  # the best point that needs the whole tolerance, while no other is known
+        self._bounds = [float(presolved.ranges.low[presolved.problem.objective])]
         self._minima: list[Point] = []  # distinct local minima, which make the pool of a model with no design
 
     @property
@@ -42,6 +45,22 @@ class Incumbents:
     def best(self) -> Point | None:
         merit, objective = self.pool.points[0, :2].tolist()
         return Point(self.pool.points[0, 2:].copy(), objective, merit) if merit < INF else None
+
+    @property
+    def bound(self) -> float:
+        """No feasible point has a lower objective. A bound that a point refutes was spoilt by rounding, and goes."""
+        objective = self.pool.points.item(0, 1)
+        while self._bounds and self._bounds[-1] > objective + _REFUTED * (abs(objective) + NEGLIGIBLE):
+            self._bounds.pop()
+        return min(self._bounds[-1], objective) if self._bounds else -INF
+
+    def raise_bound(self, bound: float) -> None:
+        if self.bound < bound < INF:
+            self._bounds.append(bound)
+
+    def is_within(self, gap: float) -> bool:
+        """Whether the incumbent is proven to be within this relative gap of the optimum."""
+        return relative_gap(self.pool.points.item(0, 1), self.bound, self._presolved.problem.sizes.objective) <= gap
 
     def solutions(self, final: bool = False) -> list[Point]:
         """The feasible points to report, best first. A final list falls back on the reserve."""
@@ -61,6 +80,11 @@ class Incumbents:
                 row[:] = [min(point.merit, successor.merit), successor.objective, *successor.x]
         self._minima = [other for other in self._minima if not np.array_equal(other.x, point.x)]
         self.keep_minimum(successor)
+
+
+def relative_gap(objective: float, bound: float, size: float) -> float:
+    """Near zero, a share of the objective's typical size takes the place of its value."""
+    return abs(objective - bound) / max(abs(objective), _NEAR_ZERO * size) if abs(objective) < INF else INF
 
 
 def distinct(points: list[Point], presolved: Presolved, count: int) -> list[Point]:

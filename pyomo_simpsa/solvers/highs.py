@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import highspy
@@ -13,7 +13,8 @@ import numpy as np
 from pyomo_simpsa import work
 from pyomo_simpsa.tape.jit import Array
 
-# Proposals are judged by refinement anyway, so HiGHS is spared what only serves a proof.
+INF = math.inf
+# The search has heuristics of its own, and most of its MILPs are too short for symmetry or restarts to pay.
 _OPTIONS = {
     "output_flag": False, "threads": 1, "mip_improving_solution_save": True, "mip_detect_symmetry": False,
     "mip_allow_restart": False, "mip_heuristic_run_feasibility_jump": False, "mip_heuristic_run_rins": False,
@@ -21,6 +22,8 @@ _OPTIONS = {
     "mip_allow_cut_separation_at_nodes": False, "mip_abs_gap": 0.0, "mip_find_analytic_centre": False,
 }  # fmt: skip
 _POLL_INTERVAL = 0.01  # seconds
+_DUAL_NOISE = 1e-9  # a reduced cost below this, on a column without a bound, is rounding error
+_STATUS = highspy.HighsModelStatus
 
 
 class Rows(NamedTuple):
@@ -33,23 +36,41 @@ class Rows(NamedTuple):
     upper: Array
 
     @classmethod
-    def of(cls, rows: Sequence[tuple[float, dict[int, float], float]]) -> Rows:
+    def of(cls, lower: Any, terms: Sequence[tuple[Any, Any]], upper: Any) -> Rows:
+        """Rows of one form. Each term is (columns, entries), and any part may be one number for all rows."""
+        count = max((np.size(columns) for columns, _ in terms), default=0) * all(np.size(c) for c, _ in terms)
+        columns, entries = np.empty((count, len(terms)), np.int64), np.empty((count, len(terms)))
+        for k, term in enumerate(terms):
+            columns[:, k], entries[:, k] = term
         return cls(
-            np.array([len(terms) for _, terms, _ in rows], np.int64),
-            np.array([column for _, terms, _ in rows for column in terms], np.int64),
-            np.array([entry for _, terms, _ in rows for entry in terms.values()], float),
-            np.array([row[0] for row in rows], float),
-            np.array([row[2] for row in rows], float),
+            np.full(count, len(terms)),
+            columns.ravel(),
+            entries.ravel(),
+            np.full(count, lower, float),
+            np.full(count, upper, float),
+        )
+
+    @classmethod
+    def one(cls, lower: float, columns: Any, entries: Any, upper: float) -> Rows:
+        return cls(
+            np.array([len(columns)]),
+            np.asarray(columns, np.int64),
+            np.asarray(entries, float),
+            np.array([lower], float),
+            np.array([upper], float),
         )
 
     @classmethod
     def stack(cls, parts: Sequence[Rows]) -> Rows:
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return cls(*map(np.concatenate, zip(*(parts or [cls.of(0, [], 0)]), strict=True)))
 
-    def magnitudes(self, sizes: Array) -> Array:
-        """Each row's sum of |entry| times its column's size."""
-        owners = np.repeat(np.arange(len(self.counts)), self.counts)
-        return np.bincount(owners, np.abs(self.entries) * sizes[self.columns], len(self.counts))
+    @property
+    def owners(self) -> Array:
+        """Each entry's row."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    def times(self, x: Array) -> Array:
+        return np.bincount(self.owners, self.entries * x[self.columns], len(self.counts))
 
     def select(self, kept: Array) -> Rows:
         entries = np.repeat(kept, self.counts)
@@ -62,6 +83,7 @@ class Program(NamedTuple):
     upper: Array
     integer: Array
     rows: Rows
+    offset: float = 0.0
 
     def with_soft_rows(self, soft: Rows, prices: Array) -> Program:
         """Add rows that may be broken in either direction, at a price for each."""
@@ -71,61 +93,132 @@ class Program(NamedTuple):
         return Program(
             np.append(self.cost, np.repeat(prices, 2)),
             np.append(self.lower, np.zeros(count)),
-            np.append(self.upper, np.full(count, math.inf)),
+            np.append(self.upper, np.full(count, INF)),
             np.append(self.integer, np.zeros(count, bool)),
             Rows.stack([self.rows, Rows(soft.counts + 2, columns, entries, soft.lower, soft.upper)]),
+            self.offset,
         )
 
 
 class Answer(NamedTuple):
     points: list[Array]  # best first
-    is_infeasible: bool
-    was_cut_short: bool
+    bound: float  # no point of the program is better; infinite if it has none
+    is_complete: bool  # whether no limit ended the solve
     work: float
 
 
-def solve(program: Program, seconds: float, must_stop: Callable[[], bool], **options: Any) -> Answer:
-    """Minimise. The options are HiGHS's own; limits among them should count nodes, so that a seed repeats."""
-    (cost, lower, upper, integer, rows), highs = program, highspy.Highs()
-    for name, value in (_OPTIONS | options | {"time_limit": max(min(seconds, 1e9), 0.0)}).items():
-        highs.setOptionValue(name, value)
-    starts = np.append(0, np.cumsum(rows.counts)).astype(np.int32)
-    status = highs.passModel(
-        len(cost), len(rows.counts), len(rows.entries), int(highspy.MatrixFormat.kRowwise),
-        int(highspy.ObjSense.kMinimize), 0.0, cost, lower, upper, rows.lower, rows.upper,
-        starts, rows.columns.astype(np.int32), rows.entries, integer.astype(np.int32),
-    )  # fmt: skip
-    interrupts = highs.cbMipInterrupt if integer.any() else highs.cbSimplexInterrupt
-    if status == highspy.HighsStatus.kError or not _run(highs, interrupts, must_stop):
-        return Answer([], False, False, work.MILP_SOLVE)
-    info, outcome = highs.getInfo(), highs.getModelStatus()
-    points = [np.array(saved.col_value) for saved in reversed(highs.getSavedMipSolutions())] if integer.any() else []
-    if not points and info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible):
-        points = [np.array(highs.getSolution().col_value)]
-    iterations = max(info.simplex_iteration_count, 0)
-    spent = work.milp(len(cost), len(rows.counts), len(rows.entries), iterations, max(info.mip_node_count, 0))
-    statuses = highspy.HighsModelStatus
-    return Answer(points, outcome == statuses.kInfeasible, outcome == statuses.kSolutionLimit, spent)
+class Model:
+    """A program that can be changed and solved again, from the last basis.
 
-
-def _run(highs: Any, interrupts: Any, must_stop: Callable[[], bool]) -> bool:
-    """Return whether HiGHS came to its end.
-
-    A thread of its own gives it a scheduler of its own. One that the user's HiGHS had sized would be refused.
+    HiGHS runs in a thread of its own, and so with a scheduler of its own. One that the user's HiGHS had sized would be
+    refused.
     """
-    abandoned = threading.Event()
-    interrupts.subscribe(lambda event: event.interrupt(abandoned.is_set()))
 
-    def run() -> None:
-        highs.run()
-        highspy.Highs.resetGlobalScheduler(False)  # left to the thread's exit, this has hung on Windows
+    def __init__(self, program: Program, must_stop: Callable[[], bool]) -> None:
+        self._program, self._must_stop = program, must_stop
+        self._is_mixed = bool((program.integer & (program.lower < program.upper)).any())
+        self._highs, self._thread = highspy.Highs(), ThreadPoolExecutor(1, "pyomo-simpsa HiGHS")
+        self._is_warm = self._is_abandoned = False
+        self._allowed, self._checks = INF, 0
+        for name, value in _OPTIONS.items():
+            self._highs.setOptionValue(name, value)
+        cost, lower, upper, integer, rows, offset = program
+        self._size = np.count_nonzero(lower < upper) + len(rows.counts) + 0.2 * len(rows.entries)
+        self._is_valid = highspy.HighsStatus.kError != self._highs.passModel(
+            len(cost), len(rows.counts), len(rows.entries), int(highspy.MatrixFormat.kRowwise),
+            int(highspy.ObjSense.kMinimize), offset, cost, lower, upper, rows.lower, rows.upper, _starts(rows),
+            rows.columns.astype(np.int32), rows.entries, (integer & self._is_mixed).astype(np.int32),
+        )  # fmt: skip
+        if self._is_mixed:
+            self._highs.cbMipInterrupt.subscribe(self._limit_milp)
+        elif self._size > 5000:  # a callback at every iteration would slow a small one down
+            self._highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(self._is_abandoned))
 
-    thread = threading.Thread(target=run, name="pyomo-simpsa MILP")
-    thread.start()
-    try:
-        while thread.is_alive() and not must_stop():
-            thread.join(_POLL_INTERVAL)
-        return not thread.is_alive()
-    finally:
-        abandoned.set()
-        thread.join()
+    def __enter__(self) -> Model:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._is_abandoned = True
+        self._thread.submit(
+            highspy.Highs.resetGlobalScheduler, False
+        )  # left to the thread's exit, this has hung on Windows
+        self._thread.shutdown()
+        self._highs.clearCallbacks()
+
+    def add_rows(self, rows: Rows) -> None:
+        columns = rows.columns.astype(np.int32)
+        self._highs.addRows(
+            len(rows.counts), rows.lower, rows.upper, len(columns), _starts(rows)[:-1], columns, rows.entries
+        )
+        self._program = self._program._replace(rows=Rows.stack([self._program.rows, rows]))
+        self._size += len(rows.counts) + 0.2 * len(columns)
+
+    def set_cost(self, cost: Array, offset: float = 0.0) -> None:
+        changed = np.flatnonzero(cost != self._program.cost).astype(np.int32)
+        self._highs.changeColsCost(len(changed), changed, cost[changed])
+        self._highs.changeObjectiveOffset(offset)
+        self._program = self._program._replace(cost=cost, offset=offset)
+
+    def suggest(self, columns: Array, values: Array) -> None:
+        """Values for the integer columns, which HiGHS completes into its first incumbent."""
+        if self._is_mixed:
+            self._highs.setSolution(len(columns), columns.astype(np.int32), values)
+
+    def solve(self, seconds: float, allowed: float = INF, **options: Any) -> Answer:
+        """Minimise, within this much work. The options are HiGHS's own."""
+        highs, self._allowed = self._highs, allowed
+        limit = highs.getRunTime() * (not self._is_mixed) + max(min(seconds, 1e9), 0.0)
+        for name, value in (options | {"time_limit": limit}).items():
+            highs.setOptionValue(name, value)
+        if not self._is_valid or not self._run():
+            return Answer([], -INF, False, self._work(0, 0))
+        info, status = highs.getInfo(), highs.getModelStatus()
+        spent = self._work(max(info.simplex_iteration_count, 0), max(info.mip_node_count, 0))
+        self._is_warm, is_complete = True, status in (_STATUS.kOptimal, _STATUS.kInfeasible)
+        if status == _STATUS.kInfeasible:
+            return Answer([], INF, True, spent)
+        if self._is_mixed:
+            points = [np.array(saved.col_value) for saved in reversed(highs.getSavedMipSolutions())]
+            if not points and info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible):
+                points = [np.array(highs.getSolution().col_value)]
+            has_bound = status in (_STATUS.kOptimal, _STATUS.kInterrupt, _STATUS.kTimeLimit, _STATUS.kSolutionLimit)
+            return Answer(
+                points, info.mip_dual_bound if has_bound and info.mip_dual_bound < INF else -INF, is_complete, spent
+            )
+        if not is_complete:
+            return Answer([], -INF, False, spent)
+        solution = highs.getSolution()
+        return Answer(
+            [np.array(solution.col_value)], dual_bound(self._program, np.array(solution.row_dual)), True, spent
+        )
+
+    def _run(self) -> bool:
+        running = self._thread.submit(self._highs.run)
+        while not wait([running], _POLL_INTERVAL).done:
+            self._is_abandoned = self._is_abandoned or self._must_stop()
+        return running.result() != highspy.HighsStatus.kError
+
+    def _work(self, iterations: int, nodes: int) -> float:
+        return work.highs(self._size, self._is_mixed, self._is_warm, iterations, nodes)
+
+    def _limit_milp(self, event: Any) -> None:
+        self._checks += 1
+        nodes = event.data_out.mip_node_count
+        spent = self._work(8 * nodes, nodes)
+        event.interrupt(self._is_abandoned or spent > self._allowed)
+
+
+def dual_bound(program: Program, duals: Array) -> float:
+    """A bound that holds for any duals, however roughly they were computed (Neumaier and Shcherbina, 2004)."""
+    rows = program.rows
+    limits = np.where(duals > 0, rows.lower, rows.upper)
+    duals = np.where(np.isfinite(limits), duals, 0.0)
+    reduced = program.cost - np.bincount(rows.columns, rows.entries * duals.repeat(rows.counts), len(program.cost))
+    ends = np.where(reduced > 0, program.lower, program.upper)
+    counted = np.isfinite(ends) | (np.abs(reduced) > _DUAL_NOISE)
+    terms = np.append(duals[duals != 0] * limits[duals != 0], reduced[counted] * ends[counted])
+    return float(program.offset + terms.sum() - 1e-14 * np.abs(terms).sum())
+
+
+def _starts(rows: Rows) -> Array:
+    return np.append(0, np.cumsum(rows.counts)).astype(np.int32)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -35,6 +34,7 @@ class Solution(NamedTuple):
     multipliers: Array | None  # by row of the subproblem: how the objective moves with the row's limit
     converged: bool
     iterations: int
+    is_infeasible: bool = False  # whether it ended at a local minimum of the violations
 
 
 class Functions:
@@ -98,9 +98,6 @@ class Subproblem:
     @property
     def limits(self) -> tuple[Array, Array]:
         return self.rows["lower"] * self.factors - self.give, self.rows["upper"] * self.factors + self.give
-
-    def is_defined(self, z: Array) -> bool:
-        return math.isfinite(self.objective(z) + self.constraints(z).sum())
 
     def meets_target(self, z: Array) -> bool:
         values = self._values(z)

@@ -82,7 +82,7 @@ def find_hessian(tape: Tape, gradients: Gradients) -> Hessian | None:
     if bound > MOST_HESSIAN_PRODUCTS:
         return None
     keys = np.zeros(int(bound), np.int64)
-    count = _second_order(tape, gradients, adjoints, keys, np.zeros(0), True)
+    count = second_order(tape, gradients, adjoints, keys, np.zeros(0), True)
     unique, slots = np.unique(keys[:count], return_inverse=True) if count else (nothing, nothing)
     return Hessian(unique >> 32, unique & 0xFFFFFFFF, slots, adjoints)
 
@@ -90,7 +90,7 @@ def find_hessian(tape: Tape, gradients: Gradients) -> Hessian | None:
 def compute_hessian(tape: Tape, gradients: Gradients, hessian: Hessian, entries: Array) -> None:
     """Fill `entries`, after `compute_gradients` at the same point and with the weights in `hessian.adjoints`."""
     entries[:] = 0
-    _second_order(tape, gradients, hessian.adjoints, hessian.slots, entries, False)
+    second_order(tape, gradients, hessian.adjoints, hessian.slots, entries, False)
 
 
 @kernel
@@ -155,9 +155,7 @@ def _set_partials(node: Record, terms: Array, values: Array, partials: Array) ->
 
 
 @kernel
-def _second_order(
-    tape: Tape, gradients: Gradients, adjoints: Array, slots: Array, entries: Array, lay_out: bool
-) -> int:
+def second_order(tape: Tape, gradients: Gradients, adjoints: Array, slots: Array, entries: Array, lay_out: bool) -> int:
     """Sum the Hessian's products into `entries`; or, to lay it out, write each product's position to `slots`."""
     count = 0
     for i in range(len(tape.code) - 1, -1, -1):

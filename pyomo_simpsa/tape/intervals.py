@@ -45,7 +45,7 @@ def propagate(tape: Tape, rows: Array, variables: Array, ranges: Ranges, passes:
 
     With a positive margin, arguments are also kept that far from where a logarithm or a quotient is undefined.
     """
-    _forward(tape, variables, ranges)
+    _forward(tape, variables, ranges, False)
     for _ in range(passes):
         conflict = _impose_rows(rows, variables, ranges)
         if conflict != NO_CONFLICT:
@@ -63,10 +63,23 @@ def propagate(tape: Tape, rows: Array, variables: Array, ranges: Ranges, passes:
                 possible = _backward(node, tape.terms, ranges, margin)
             if not possible:
                 return ranges.cause[node.out]
-        _forward(tape, variables, ranges)
+        _forward(tape, variables, ranges, False)
         if not moved:
             break
     return NO_CONFLICT
+
+
+@kernel
+def narrow_nodes(tape: Tape, rows: Array, variables: Array, ranges: Ranges) -> bool:
+    """After `propagate`: cut each node's interval down to what the rows allow. Return False if nothing is left."""
+    if _impose_rows(rows, variables, ranges) != NO_CONFLICT:
+        return False
+    for i in range(len(tape.code) - 1, -1, -1):
+        node = tape.code[i]
+        if ranges.needed[node.out] and node.op != ops.VAR and not _backward(node, tape.terms, ranges, 0.0):
+            return False
+    _forward(tape, variables, ranges, True)
+    return True
 
 
 @step
@@ -119,7 +132,7 @@ def _narrow(ranges: Ranges, node: int, low: float, high: float, cause: int) -> b
 
 
 @step
-def _forward(tape: Tape, variables: Array, ranges: Ranges) -> None:
+def _forward(tape: Tape, variables: Array, ranges: Ranges, intersect: bool) -> None:
     code, terms = tape.code, tape.terms
     lows, highs = ranges.low, ranges.high
     for i in range(len(code)):
@@ -140,7 +153,10 @@ def _forward(tape: Tape, variables: Array, ranges: Ranges) -> None:
         else:
             low, high = _image(node, lows[node.a], highs[node.a], lows[node.b], highs[node.b])
         known = low <= high and low < INF and high > -INF
-        lows[node.out], highs[node.out] = low if known else -INF, high if known else INF
+        low, high = low if known else -INF, high if known else INF
+        if intersect:
+            low, high = min(max(low, lows[node.out]), high), max(min(high, highs[node.out]), low)
+        lows[node.out], highs[node.out] = low, high
 
 
 @step

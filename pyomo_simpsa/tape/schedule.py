@@ -21,6 +21,11 @@ class Tape(Bundle):
     terms: Array
     values: Array
 
+    def without_calls(self) -> Tape:
+        """The same tape, with black boxes that are never called and have no value."""
+        is_call = self.code["op"] == ops.CALL
+        return Tape(self.code[~is_call], self.terms, np.full(len(self.values), np.nan)) if is_call.any() else self
+
 
 def schedule(nodes: Array, terms: Array, roots: Sequence[int] | Array) -> tuple[Tape, Array]:
     """Return the tape that computes the roots, and how much of its code has run when each root is known."""

@@ -10,7 +10,8 @@ from pyomo_simpsa import work
 from pyomo_simpsa.methods.default.settings import Settings
 from pyomo_simpsa.refinement.confirmation import STRICT
 from pyomo_simpsa.refinement.refiner import Refiner
-from pyomo_simpsa.relaxation.linearisation import Curvature
+from pyomo_simpsa.relaxation.prover import Prover
+from pyomo_simpsa.relaxation.relaxer import Relaxer
 from pyomo_simpsa.search import penalties
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.evaluation import Run, evaluate
@@ -35,6 +36,7 @@ class Cycle:
     def __init__(self, context: ChainContext, settings: Settings) -> None:
         self._context, self._penalty, problem = context, settings.penalty, context.problem
         self.refiner, self.refines = Refiner(context, settings.refiner), settings.refinement
+        self._gap = settings.closing_gap
         if self.refines and not problem.calls:
             context.evaluator.ranking["strictness"] = STRICT
         self.evaluation_cost = work.typical_evaluation(self.refiner.functions.cost, len(problem.calls))
@@ -43,8 +45,12 @@ class Cycle:
         self.has_kinks = bool((depends_on(problem.tape, moving) & nodes_with(problem.tape, *ops.KINKS)).any())
 
     @cached_property
-    def curvature(self) -> Curvature:
-        return Curvature(self._context, self.refiner.functions)
+    def relaxer(self) -> Relaxer:
+        return Relaxer(self._context.presolved, self._context.budget)
+
+    @cached_property
+    def prover(self) -> Prover:
+        return Prover(self.relaxer, self._context.incumbents, self._gap)
 
     def run(self, x: Array) -> Point | None:
         """NaN in x stands for a random value."""

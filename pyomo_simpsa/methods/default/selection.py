@@ -11,7 +11,7 @@ from pyomo_simpsa.methods.default.designs import Designs
 from pyomo_simpsa.methods.default.operators.continuous import Anneal, Magnitudes, Scatter, Shake
 from pyomo_simpsa.methods.default.operators.coordinates import Coordinates
 from pyomo_simpsa.methods.default.operators.discrete import Dive, Enumerate, Exhaust, Flip
-from pyomo_simpsa.methods.default.operators.milp import Envelope, Tangent
+from pyomo_simpsa.methods.default.operators.milp import Neighbourhood, OuterApproximation, Tangent, Undercover
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.methods.default.settings import Settings
 from pyomo_simpsa.presolve.reduction import Presolved
@@ -19,7 +19,6 @@ from pyomo_simpsa.search.context import ChainContext
 
 _FEW_DESIGNS = 64
 _SWEEP_WORK = 3e7
-_LARGEST_MILP = 15_000  # nodes of the graph; HiGHS spends seconds on a larger one before it can be interrupted
 # An operator's form is raised by a gain, halved by a turn without a start, and fades toward 1. Tuned on MINLPLib.
 _FORM_AFTER_GAIN, _FORM_AFTER_BLANK, _FORM_KEPT = 4.0, 0.5, 0.7
 _PRIOR_GAINS = 2.0
@@ -30,21 +29,23 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
     presolved, problem = context.presolved, context.problem
     mixed, continuous = len(presolved.discrete) > 0, len(presolved.continuous) > 0
     relaxable = mixed and not problem.calls  # a black box may not be called between integers, and has no envelope
-    proposes = relaxable and settings.milp and len(problem.rows) > 0 and len(problem.tape.code) <= _LARGEST_MILP
+    proposes = relaxable and settings.milp and len(problem.rows) > 0
     is_small = designs.count * cycle.evaluation_cost <= _SWEEP_WORK and (mixed or not continuous)
     sweeps = settings.memory and is_small and _is_all_design(presolved)
     wanted: list[tuple[type[Operator], bool]] = [
         (Exhaust, sweeps),
         (Dive, relaxable and cycle.refines and settings.relaxation),
-        (Envelope, proposes),
+        (OuterApproximation, proposes),
         (Scatter, True),
         (Flip, mixed),
         (Enumerate, mixed and not sweeps and designs.count <= _FEW_DESIGNS and settings.memory),
         (Shake, continuous),
         (Coordinates, settings.coordinate_moves),
-        (Anneal, continuous),
+        (Anneal, continuous and settings.simplex),
         (Magnitudes, continuous),
-        (Tangent, proposes),
+        (Neighbourhood, proposes and settings.neighbourhoods),
+        (Undercover, proposes and settings.neighbourhoods),
+        (Tangent, proposes and settings.neighbourhoods),
     ]
     return [kind(context, cycle, designs) for kind, is_wanted in wanted if is_wanted]
 

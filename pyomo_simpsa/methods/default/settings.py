@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from pyomo_simpsa.refinement.refiner import RefinerSettings
 
+_CLOSED = 1e-5  # about what HiGHS's tolerances let a proof reach
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -19,3 +21,11 @@ class Settings:
     milp: bool = True
     coordinate_moves: bool = True
     restarts: bool = True
+    simplex: bool = True
+    neighbourhoods: bool = True
+    gap: float | None = None
+
+    @property
+    def closing_gap(self) -> float:
+        """The proven gap at which the search ends."""
+        return _CLOSED if self.gap is None else self.gap

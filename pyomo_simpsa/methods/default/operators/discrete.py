@@ -16,6 +16,7 @@ from pyomo_simpsa.tape.jit import Array, kernel
 
 _ATTEMPTS = 12
 _DECIDED, _LOOSE_TOLERANCE = 1e-4, 1e-6
+_IDLE = 1e-6
 _FIRST_DIVE_STEPS = 4
 _RELAXATIONS_KEPT = 4
 
@@ -52,7 +53,7 @@ class Flip(Operator):
     def _wake(self, x: Array) -> Array:
         """Variables at zero may belong to a unit just switched on, and would stay there if started there."""
         if self.random.random() < 0.5:
-            idle = self.continuous[np.abs(x[self.continuous]) < 1e-8]
+            idle = self.continuous[np.abs(x[self.continuous]) < _IDLE]
             x[idle] = math.nan
         return x
 
@@ -92,6 +93,8 @@ class Exhaust(Operator):
         swept = enumerate_designs(context.evaluator.run(), x, discrete)
         step_best, self.retired = context.evaluator.best_of_step(), True
         self.settled = swept and not len(self.continuous)
+        if self.settled and self.variables["discrete"].all():
+            context.incumbents.raise_bound(context.incumbents.best_merit)
         if step_best is not None:
             yield step_best.x
 
@@ -113,7 +116,7 @@ class Dive(Operator):
         if box is None:
             return
         for depth in range(steps):
-            x = refiner.solve(x, box, _LOOSE_TOLERANCE).x
+            x = refiner.solve(x, box, _LOOSE_TOLERANCE, 0.1 if self._dives == 1 and not depth else None).x
             if depth == 0 and len(self.designs.relaxed) < _RELAXATIONS_KEPT:
                 self.designs.relaxed.append(x.copy())
             deeper = None if context.budget.stopped else self._fix_some(x, box, noise, 2 / steps)

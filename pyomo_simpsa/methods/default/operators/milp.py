@@ -1,83 +1,209 @@
-"""Operators that take their designs from a MILP on a linear model of the problem."""
+"""Operators that take their starts from a MILP: on the whole relaxation, or near the accepted point."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
+from pyomo_simpsa.methods.default.operators.neighbourhoods import Cover, Neighbourhoods
 from pyomo_simpsa.methods.default.operators.operator import Operator
-from pyomo_simpsa.relaxation.proposals import Proposer
-from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.relaxation.relaxation import Relaxation
+from pyomo_simpsa.search.point import NEGLIGIBLE, Point
+from pyomo_simpsa.solvers.highs import Answer, Program, Rows
 from pyomo_simpsa.tape.jit import Array
 
-_DELAY_PER_NODE = 2e4  # a MILP costs many cycles, so the cheap moves go first
+INF = math.inf
+_LEAST_DELAY, _DELAY_PER_NODE = 4e6, 4e3  # a MILP costs many cycles, so the cheap operators go first
 _PROPOSALS_TRIED = 3
-_NEWEST_POINTS = 20
-_RADII = (2, 4, 8, 16)
+_LEAST_WORK, _WORK_PER_NODE, _MOST_FIRST_WORK = 3e7, 1.5e5, 5e8  # for one MILP, at first
+_GAP, _LEAST_GAIN = 1e-3, 2e-5  # relative
+_MOST_EXCLUDED = 100
+_SLACK_PRICE = 10.0  # times the objective, for breaking a tangent by the size of its terms
 
 
 class _MilpOperator(Operator):
-    is_local = False
-
     def prepare(self) -> None:
-        self.delay = _DELAY_PER_NODE * len(self.context.problem.tape.code) * (1.5 if self.is_local else 1.0)
-        self._visited: list[Array] = []  # where to add tangents
-        self._tried: list[Array] = []  # what to exclude
-        self._is_running, self._relaxations_seen = False, 0
-
-    @cached_property
-    def proposer(self) -> Proposer:
-        return Proposer(self.context, self.cycle.refiner.functions, self.cycle.curvature, self.is_local)
+        size, variables = len(self.context.problem.tape.code), self.context.presolved.variables
+        self.delay = _LEAST_DELAY + _DELAY_PER_NODE * size
+        self._allowed = min(_LEAST_WORK + _WORK_PER_NODE * size, _MOST_FIRST_WORK)
+        self._binaries = self.discrete[(variables["upper"] - variables["lower"])[self.discrete] == 1]
+        self._is_running = False
 
     def observe(self, x: Array, point: Point | None) -> None:
-        """Only its own proposals and new best points are kept, or the MILP would soon be too large."""
-        if self._is_running or (
-            point is not None and point.is_feasible and point.merit <= self.context.incumbents.best_merit
-        ):
-            self._tried.append(x)
-            self._visited += [] if point is None else [point.x]
+        if self._is_running and point is not None:
+            self.cycle.relaxer.touch(point.x)
 
     def starts(self, current: Point | None) -> Iterator[Array]:
-        for x in [*self.designs.relaxed[self._relaxations_seen :], *self._visited[-_NEWEST_POINTS:]]:
-            self.proposer.add_tangents(x)
-        for x in self._tried:
-            self.proposer.exclude(x)
-        self._visited, self._tried, self._relaxations_seen = [], [], len(self.designs.relaxed)
-        self._is_running = True
-        for rank, x in enumerate(self._propose(current)[:_PROPOSALS_TRIED]):
+        self._is_running, tried = True, 0
+        for x in self._propose(current):
             x[self.discrete] = np.round(x[self.discrete])
-            self._visited += [x] * (rank == 0)
-            if rank == 0 or not self.designs.times_tried(x):
+            if tried < _PROPOSALS_TRIED and (not self.designs.times_tried(x) or (not tried and self._is_nonconvex)):
+                tried += 1
                 yield x
         self._is_running = False
 
     def _propose(self, current: Point | None) -> list[Array]:
         raise NotImplementedError
 
+    @property
+    def _is_nonconvex(self) -> bool:
+        return len(self.cycle.relaxer.structure.nonconvex) > 0
 
-class Envelope(_MilpOperator):
-    """Designs from tangents and envelopes. Where the model is convex, this is outer approximation."""
+    def _solve(self, relaxation: Relaxation, program: Program, cutoff: float) -> tuple[list[Array], Answer]:
+        relaxer = self.cycle.relaxer
+        with relaxer.model(program) as model:
+            options = {"objective_bound": cutoff} if len(self.discrete) else {}
+            answer = relaxer.solve(
+                model, self._allowed, mip_rel_gap=_GAP, random_seed=int(self.random.integers(2**30)), **options
+            )
+        for point in answer.points[:1]:
+            relaxer.cuts.separate(relaxation.nodes_at(point))
+        return [relaxation.variables_at(point) for point in answer.points], answer
+
+    def _distance(self, x: Array, least: float, most: float) -> Rows:
+        """Limit how many binary variables differ from their values in x."""
+        binaries = self._binaries
+        signs = np.where(x[binaries] > self.context.presolved.variables["lower"][binaries] + 0.5, -1.0, 1.0)
+        here = float(signs @ np.round(x[binaries]))
+        return Rows.one(here + least, self.context.problem.variable_nodes[binaries], signs, here + most)
+
+    def _with_rows(self, relaxation: Relaxation, rows: list[Rows]) -> Program:
+        return relaxation.program._replace(
+            rows=Rows.stack([relaxation.program.rows, relaxation.as_rows(Rows.stack(rows))])
+        )
+
+    def _finite(self, box: Array, x: Array | None) -> Array:
+        """Envelopes and big Ms need bounds. A proposal may take them from the search regions."""
+        reach = 0.0 if x is None else 2 * np.abs(x)
+        box["lower"] = np.where(box["lower"] > -INF, box["lower"], np.minimum(self.variables["low"], -reach))
+        box["upper"] = np.where(box["upper"] < INF, box["upper"], np.maximum(self.variables["high"], reach))
+        return box
+
+
+def _cutoff(point: Point | None) -> float:
+    return (
+        INF
+        if point is None or not point.is_feasible
+        else point.objective - _LEAST_GAIN * max(abs(point.objective), NEGLIGIBLE)
+    )
+
+
+class OuterApproximation(_MilpOperator):
+    """Designs from the whole relaxation. Where the model is convex, this is Duran and Grossmann's method."""
 
     share = 2.0
 
+    def prepare(self) -> None:
+        super().prepare()
+        self._excluded: list[Rows] = []
+        self._allowed *= 2
+
     def _propose(self, current: Point | None) -> list[Array]:
-        proposer, context = self.proposer, self.context
-        best = context.incumbents.best if context.incumbents.size == 1 else None
-        points = proposer.better_than(best)
-        self.share = 8.0 if proposer.model.is_tight else 2.0
-        self.retired = proposer.is_exhausted
-        self.settled = proposer.is_exhausted and proposer.model.is_tight and best is not None
+        prover, incumbents = self.cycle.prover, self.context.incumbents
+        self.share = 1.5 if self._is_nonconvex else 5.0
+        if not self._excluded:
+            for x in self.designs.relaxed[:1]:
+                self.cycle.relaxer.touch(x)
+            points, is_complete = prover.solve_mixed(self._allowed, divide=False), not prover.was_cut_short
+        if self._excluded or (is_complete and not points):
+            points, is_complete = self._propose_untried(incumbents.best if incumbents.size == 1 else None)
+        self._allowed *= 1 if is_complete else 2
+        can_exclude = len(self._binaries) == len(self.discrete) and (self._is_nonconvex or incumbents.size > 1)
+        if points and can_exclude:
+            self._excluded = [*self._excluded[-_MOST_EXCLUDED:], self._distance(points[0], 1, INF)]
         return points
 
+    def _propose_untried(self, best: Point | None) -> tuple[list[Array], bool]:
+        """This bounds nothing, since the designs that it leaves out were only searched."""
+        box = self._finite(self.cycle.prover.box.copy(), None if best is None else best.x)
+        relaxation = self.cycle.relaxer.relax(box, _cutoff(best))
+        if relaxation is None:
+            self.retired = True
+            return [], True
+        points, answer = self._solve(relaxation, self._with_rows(relaxation, self._excluded), _cutoff(best))
+        self.retired = answer.is_complete and not points
+        return points, answer.is_complete
 
-class Tangent(_MilpOperator):
-    """Designs near the accepted one, from the tangents at the accepted point."""
 
-    needs_current = is_local = True
+class Neighbourhood(_MilpOperator):
+    """Large neighbourhood search: fix most of the accepted design, and relax the rest."""
+
+    share = 2.0
+    needs_current = True
+
+    @cached_property
+    def _neighbourhoods(self) -> Neighbourhoods:
+        return Neighbourhoods(self.context.presolved, self.random)
 
     def _propose(self, current: Point | None) -> list[Array]:
         assert current is not None
-        self.share = 1.0 if self.proposer.model.pinned else 0.3  # with nothing pinned, this repeats the envelope model
-        return self.proposer.near(current, int(self.random.choice(_RADII)))
+        x, relaxer, neighbourhoods = current.x, self.cycle.relaxer, self._neighbourhoods
+        relaxer.touch(x)
+        box, kept = (
+            self._finite(self.context.presolved.variables.copy(), x),
+            neighbourhoods.draw(x, self._guides(), current.is_feasible),
+        )
+        box["lower"][kept] = box["upper"][kept] = x[kept]
+        cutoff = _cutoff(current)
+        relaxation = self._relax(box, x, cutoff)
+        if relaxation is None:
+            neighbourhoods.adapt(0.0)
+            return []
+        has_binaries = len(self._binaries) == len(self.discrete) > 0
+        program = self._with_rows(relaxation, [self._distance(x, 1, INF)] if has_binaries else [])
+        points, answer = self._solve(relaxation, self._steered(relaxation, program, current), cutoff)
+        neighbourhoods.adapt(answer.work / self._allowed if answer.is_complete else 1.0)
+        self._allowed *= 1.03
+        return points
+
+    def _guides(self) -> list[Array]:
+        relaxed, best = self.cycle.prover.relaxed, self.context.incumbents.best
+        return [*self.designs.relaxed, *([] if relaxed is None else [relaxed]), *([] if best is None else [best.x])]
+
+    def _relax(self, box: Array, x: Array, cutoff: float) -> Relaxation | None:
+        return self.cycle.relaxer.relax(box, cutoff)
+
+    def _steered(self, relaxation: Relaxation, program: Program, current: Point) -> Program:
+        return program
+
+
+class Undercover(Neighbourhood):
+    """Also hold one factor of each product at or near its value, so that the envelopes are nearly exact."""
+
+    share = 1.5
+    _RADII = (0.0, 0.0, 0.03, 0.15)  # shares of a variable's range
+
+    @cached_property
+    def _cover(self) -> Cover:
+        return Cover(self.cycle.relaxer.structure, self.context.presolved.gradients)
+
+    def _relax(self, box: Array, x: Array, cutoff: float) -> Relaxation | None:
+        held = self._cover.draw(self.random)
+        self.retired = not len(held)
+        reach = self.random.choice(self._RADII) * (box["upper"] - box["lower"])[held]
+        box["lower"][held] = np.maximum(box["lower"][held], np.minimum(x[held] - reach, box["upper"][held]))
+        box["upper"][held] = np.minimum(box["upper"][held], np.maximum(x[held] + reach, box["lower"][held]))
+        return None if self.retired else super()._relax(box, x, cutoff)
+
+
+class Tangent(Neighbourhood):
+    """Replace the envelopes by tangents at the accepted point, which may be broken at a price."""
+
+    share = 1.0
+
+    def _relax(self, box: Array, x: Array, cutoff: float) -> Relaxation | None:
+        self.retired = not self._is_nonconvex
+        return (
+            None
+            if self.retired
+            else self.cycle.relaxer.relax(box, cutoff, left_out=self.cycle.relaxer.structure.nonconvex)
+        )
+
+    def _steered(self, relaxation: Relaxation, program: Program, current: Point) -> Program:
+        relaxer, size = self.cycle.relaxer, 1 + abs(float(np.nan_to_num(current.objective)))
+        rows = relaxation.as_rows(relaxer.cuts.guide(current.x, relaxer.structure.nonconvex).rows)
+        magnitudes = np.bincount(rows.owners, np.abs(rows.entries), len(rows.counts))
+        return program.with_soft_rows(rows, _SLACK_PRICE * size / np.clip(magnitudes, 1e-3, 1 + 0.1 * size))

@@ -1,0 +1,1 @@
+"""A compiled interior-point method, for the many quick local solves of a search."""

@@ -1,0 +1,149 @@
+"""Sparse L D L' without pivoting, row by row (Davis, Direct Methods for Sparse Linear Systems, chapter 4).
+
+A regularised KKT matrix has such a factorisation in any order (Vanderbei, 1995), and the signs in D are its inertia.
+No library that installs with pip can be called from a kernel for this, and a call through Python would cost more than
+a whole iteration on most models.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_simpsa.tape.bundle import Bundle
+from pyomo_simpsa.tape.jit import Array, step
+
+_REFINEMENTS = 4
+_SOLVED = 1e-11  # residual, relative to the right-hand side
+
+
+@dataclass(frozen=True)
+class Matrix(Bundle):
+    """A symmetric matrix and its factors. Column k holds entries[starts[k]:starts[k + 1]], all above the diagonal."""
+
+    starts: Array
+    rows: Array
+    entries: Array
+    diagonal: Array
+    parents: Array  # the elimination tree
+    marks: Array
+    reach: Array
+    factor_starts: Array
+    factor_ends: Array
+    factor_rows: Array
+    factor_entries: Array
+    inverse_pivots: Array
+    dense: Array
+    residual: Array
+
+    @classmethod
+    def allocate(cls, size: int, entries: int, fill: int) -> Matrix:
+        def indices(count: int) -> Array:
+            return np.zeros(count, np.uint32)
+
+        return cls(
+            indices(size + 1), indices(entries), np.zeros(entries), np.zeros(size), indices(size), indices(size),
+            indices(size), indices(size + 1), indices(size), indices(fill), np.zeros(fill), *np.zeros((3, size)),
+        )  # fmt: skip
+
+
+@step
+def analyse(matrix: Matrix, size: int) -> float:
+    """Find the elimination tree and the room for each column of L. Return the multiplications in a factorisation."""
+    parents, marks, counts = matrix.parents, matrix.marks, matrix.factor_ends
+    for k in range(size):
+        parents[k], marks[k], counts[k] = size, k, 0
+        for t in range(matrix.starts[k], matrix.starts[k + 1]):
+            i = matrix.rows[t]
+            while marks[i] != k:
+                parents[i] = min(parents[i], k)
+                counts[i] += 1
+                marks[i] = k
+                i = parents[i]
+    multiplications = 0.0
+    for k in range(size):
+        matrix.factor_starts[k + 1] = matrix.factor_starts[k] + counts[k]
+        multiplications += 0.5 * counts[k] * counts[k]
+    return multiplications
+
+
+@step
+def factorise(matrix: Matrix, size: int) -> int:
+    """Return the number of negative pivots, or -1 if one vanishes."""
+    dense, rows, entries, negative = matrix.dense, matrix.factor_rows, matrix.factor_entries, 0
+    for k in range(size):
+        pivot, matrix.factor_ends[k] = matrix.diagonal[k], matrix.factor_starts[k]
+        for place in range(_scatter(matrix, size, k), size):
+            i = matrix.reach[np.uint32(place)]
+            value, dense[i], end = dense[i], 0.0, matrix.factor_ends[i]
+            for t in range(matrix.factor_starts[i], end):
+                dense[rows[t]] -= entries[t] * value
+            rows[end], entries[end], matrix.factor_ends[i] = k, value * matrix.inverse_pivots[i], end + 1
+            pivot -= entries[end] * value
+        if not 0 < abs(pivot) < math.inf:
+            return -1
+        matrix.inverse_pivots[k] = 1 / pivot
+        negative += pivot < 0
+    return negative
+
+
+@step
+def _scatter(matrix: Matrix, size: int, k: int) -> int:
+    """Put column k into `dense`, and the pattern of row k of L at the end of `reach`. Return where it begins."""
+    reach, marks, top = matrix.reach, matrix.marks, size
+    marks[k], matrix.dense[k] = k, 0.0
+    for t in range(matrix.starts[k], matrix.starts[k + 1]):
+        i, length = matrix.rows[t], 0
+        matrix.dense[i] += matrix.entries[t]
+        while marks[i] != k:
+            reach[np.uint32(length)], marks[i] = i, k
+            i, length = matrix.parents[i], length + 1
+        while length > 0:
+            top, length = top - 1, length - 1
+            reach[np.uint32(top)] = reach[np.uint32(length)]
+    return top
+
+
+@step
+def solve(matrix: Matrix, size: int, right: Array, x: Array) -> float:
+    """Solve with iterative refinement. Return the residual, relative to the right-hand side."""
+    residual, scale, error = matrix.residual, 1e-300, 1.0
+    for k in range(size):
+        x[k], residual[k], scale = 0.0, right[k], max(scale, abs(right[k]))
+    for _ in range(_REFINEMENTS):
+        _substitute(matrix, size, residual)
+        for k in range(size):
+            x[k] += residual[k]
+        previous, error = error, _find_residual(matrix, size, right, x) / scale
+        if error < _SOLVED or not error < 0.3 * previous:
+            break
+    return error
+
+
+@step
+def _substitute(matrix: Matrix, size: int, x: Array) -> None:
+    starts, rows, entries = matrix.factor_starts, matrix.factor_rows, matrix.factor_entries
+    for k in range(size):
+        for t in range(starts[k], starts[k + 1]):
+            x[rows[t]] -= entries[t] * x[k]
+    for k in range(size - 1, -1, -1):
+        value = x[k] * matrix.inverse_pivots[k]
+        for t in range(starts[k], starts[k + 1]):
+            value -= entries[t] * x[rows[t]]
+        x[k] = value
+
+
+@step
+def _find_residual(matrix: Matrix, size: int, right: Array, x: Array) -> float:
+    residual, largest = matrix.residual, 0.0
+    for k in range(size):
+        value = right[k] - matrix.diagonal[k] * x[k]
+        for t in range(matrix.starts[k], matrix.starts[k + 1]):
+            value -= matrix.entries[t] * x[matrix.rows[t]]
+            residual[matrix.rows[t]] -= matrix.entries[t] * x[k]
+        residual[k] = value
+    for k in range(size):
+        largest = max(largest, abs(residual[k])) if residual[k] == residual[k] else math.inf
+    return largest

@@ -1,0 +1,100 @@
+"""Which variables a large neighbourhood sets free, and which ones cover the products."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+
+import numpy as np
+
+from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.relaxation.structure import Structure
+from pyomo_simpsa.tape.derivatives import Gradients
+from pyomo_simpsa.tape.jit import Array
+
+_FIRST_FREE, _LEAST_FREE = 40, 4  # discrete variables
+_EASY, _GROWTH, _SHRINKAGE = 0.4, 1.3, 0.7  # a MILP that takes less than this share of its work was too small
+_SPREADING_STEPS = 6
+_KINDS = 3
+
+
+class Neighbourhoods:
+    """Each kind keeps its own size, which follows the work that its MILPs take."""
+
+    def __init__(self, presolved: Presolved, random: np.random.Generator) -> None:
+        self._discrete, self._lower, self._random = presolved.discrete, presolved.variables["lower"], random
+        rows, self._count = presolved.problem.rows, len(presolved.variables)
+        owners, places = presolved.gradients.places(rows["node"])
+        guarded = np.flatnonzero(rows["guard"] >= 0)
+        self._rows = np.append(owners, guarded)
+        self._columns = np.append(presolved.gradients.columns[places], rows["guard"][guarded]).astype(np.int64)
+        self._row_lengths = np.bincount(self._rows)[self._rows]
+        self._degrees = np.bincount(self._columns, minlength=self._count) + 1.0
+        self._sizes = [float(min(_FIRST_FREE, 0.5 * len(self._discrete)))] * _KINDS
+        self._kind = 0
+
+    def draw(self, x: Array, guides: list[Array], is_feasible: bool) -> Array:
+        """The discrete variables to keep at their values in x. `guides` are other good points, relaxed or not."""
+        discrete, random = self._discrete, self._random
+        if not len(discrete):
+            return discrete
+        self._kind = int(random.integers(_KINDS))
+        size = math.ceil(self._sizes[self._kind])
+        if self._kind == 0 and guides:  # RINS (Danna, Rothberg and Le Pape): free what another good point would change
+            guide = guides[random.integers(len(guides))]
+            urge = np.minimum(np.abs(guide - x)[discrete], 1.0) + 0.3 * random.random(len(discrete))
+        else:  # one unit, or period, and its neighbours; or several
+            in_use = discrete[x[discrete] > self._lower[discrete]]
+            seeds = random.choice(
+                in_use if len(in_use) and random.random() < 0.7 else discrete,
+                1 if self._kind == 1 else random.integers(2, 6),
+            )
+            urge = self._nearness(seeds)[discrete] * np.exp(0.3 * random.normal(size=len(discrete)))
+        return discrete[np.argsort(-urge)[size:]]
+
+    def adapt(self, effort: float) -> None:
+        """`effort` is the share of its allowed work that the last neighbourhood's MILP took."""
+        size = self._sizes[self._kind] * (_GROWTH if effort < _EASY else _SHRINKAGE if effort >= 1 else 1.0)
+        self._sizes[self._kind] = min(max(size, _LEAST_FREE), len(self._discrete))
+
+    def _nearness(self, seeds: Array) -> Array:
+        """How often a short random walk along the rows, from one of the seeds, comes by each variable."""
+        mass: Array = np.bincount(seeds, minlength=self._count) + 0.0
+        total = mass + 1e-12 * self._random.random(self._count)
+        for _ in range(_SPREADING_STEPS):
+            by_row = np.bincount(self._rows, (mass / self._degrees)[self._columns] / self._row_lengths)
+            mass = np.bincount(self._columns, by_row[self._rows], self._count)
+            total += mass
+        return total / self._degrees
+
+
+class Cover:
+    """The factors of the nonconvex products, in two colours. Either colour nearly covers them all."""
+
+    def __init__(self, structure: Structure, gradients: Gradients) -> None:
+        products = structure.products[np.isin(structure.products["node"], structure.nonconvex)]
+        self._gradients, self._is_continuous = gradients, ~structure.problem.variables["discrete"]
+        self._a, self._b = products["a"], products["b"]
+        partners = defaultdict(list)
+        for a, b in zip(self._a.tolist(), self._b.tolist(), strict=True):
+            partners[a].append(b)
+            partners[b].append(a)
+        self._colours = np.full(len(structure.nodes), -1)
+        for root in partners:
+            self._paint(root, partners)
+
+    def _paint(self, root: int, partners: dict[int, list[int]]) -> None:
+        """Colour 0 goes to the side with fewer factors, such as the concentrations of a blend."""
+        colours, members = self._colours, [root] * bool(self._colours[root] < 0)
+        colours[members] = 0
+        for node in members:
+            new = [other for other in dict.fromkeys(partners[node]) if colours[other] < 0]
+            colours[new] = 1 - colours[node]
+            members += new
+        if 2 * colours[members].sum() < len(members):
+            colours[members] = 1 - colours[members]
+
+    def draw(self, random: np.random.Generator) -> Array:
+        factors = np.where(self._colours[self._a] == (random.random() < 0.4), self._a, self._b)
+        variables = np.unique(self._gradients.columns[self._gradients.places(np.unique(factors))[1]])
+        return variables[self._is_continuous[variables]]

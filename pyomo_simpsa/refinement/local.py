@@ -1,0 +1,107 @@
+"""One local solve: by the compiled barrier method, or by a library where that one does badly."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_simpsa import work
+from pyomo_simpsa.barrier import method as barrier
+from pyomo_simpsa.barrier.iterate import Iterate
+from pyomo_simpsa.barrier.system import lay_out
+from pyomo_simpsa.search.budget import Budget
+from pyomo_simpsa.solvers.choice import ITERATIONS, Solvers
+from pyomo_simpsa.solvers.subproblem import Abandoned, Functions, Solution, Subproblem, Watch
+from pyomo_simpsa.tape.jit import Array
+
+BARRIER_ITERATIONS = 2 * ITERATIONS
+_MOST_MULTIPLICATIONS = 1e9  # in one factorisation; a denser one is left to MUMPS
+_CREDITS = {barrier.CONVERGED: 1.0, barrier.AT_TARGET: 1.0, barrier.INFEASIBLE: 0.5}
+_LIBRARY_HANDICAP = 150  # of its iterations, counted against it before it has been tried
+_RECORD_KEPT = 0.98
+
+
+class Task(NamedTuple):
+    x: Array
+    box: Array
+    scales: Array  # by variable; zero for one that is not free
+    rows: Array  # all that may be live, the same for every task
+    live: Array  # a mask
+    tolerance: float
+    mu: float
+    evaluations: int
+    target: float = -math.inf
+    weight: float = 1.0  # of the objective
+    give: float = 0.0
+    scaled: bool = True
+
+
+class LocalSolver:
+    def __init__(self, functions: Functions, budget: Budget, choice: str, discrete: Array) -> None:
+        self._functions, self._budget, self._discrete = functions, budget, discrete
+        self._library, self._may_use_barrier = Solvers(choice), choice == "auto"
+        self._iterates: dict[bool, Iterate | None] = {}  # by whether the discrete variables are free
+        self._records = np.zeros((2, 2))  # the work and the successes of the barrier method, and of the library
+
+    def solve(self, task: Task, by_library: bool = False) -> tuple[Solution, int]:
+        """Also return the number of evaluations."""
+        began, free = self._budget.work, int(np.count_nonzero(task.scales))
+        by_library = (
+            by_library or self._prefers_library(free, int(np.count_nonzero(task.live)))
+        ) and self._library.can_take(free)
+        iterate = None if by_library else self._iterate_for(task)
+        solution, evaluations, credit = self._by_library(task) if iterate is None else self._by_barrier(iterate, task)
+        self._records[int(iterate is None)] *= _RECORD_KEPT
+        self._records[int(iterate is None)] += self._budget.work - began, credit
+        return solution, evaluations
+
+    def _prefers_library(self, variables: int, rows: int) -> bool:
+        (own_work, own_successes), (library_work, library_successes) = self._records.tolist()
+        handicap = _LIBRARY_HANDICAP * work.interior_point_iteration(self._functions.cost, variables, rows)
+        return own_work / (1 + own_successes) > (library_work + handicap) / (1 + library_successes)
+
+    def _iterate_for(self, task: Task) -> Iterate | None:
+        functions, is_relaxed = self._functions, bool(task.scales[self._discrete].any())
+        if not self._may_use_barrier or functions.hessian is None:
+            return None
+        if is_relaxed not in self._iterates:
+            candidates = np.ones(len(task.x), bool)
+            candidates[self._discrete] = is_relaxed
+            system = lay_out(
+                functions.gradients, functions.hessian, task.rows["node"], candidates, _MOST_MULTIPLICATIONS
+            )
+            parts = functions.tape, functions.gradients, functions.hessian
+            self._iterates[is_relaxed] = None if system is None else Iterate.allocate(*parts, system, task.box)
+        return self._iterates[is_relaxed]
+
+    def _by_barrier(self, iterate: Iterate, task: Task) -> tuple[Solution, int, float]:
+        course = barrier.Course(task.mu, task.tolerance, BARRIER_ITERATIONS, task.evaluations, task.target, task.weight)
+        iterate.x[:], iterate.system.scales[: len(task.x)] = task.x, task.scales
+        iterate.box["lower"], iterate.box["upper"] = task.box["lower"], task.box["upper"]
+        functions, budget = self._functions, self._budget
+        ending = barrier.minimise(
+            iterate, functions.objective, task.rows, task.live, course, functions.cost, budget.poll
+        )
+        budget.spend(ending.work)
+        solution = Solution(
+            ending.x, None, ending.status == barrier.CONVERGED, ending.iterations, ending.status == barrier.INFEASIBLE
+        )
+        return solution, ending.evaluations, _CREDITS.get(ending.status, 0.0)
+
+    def _by_library(self, task: Task) -> tuple[Solution, int, float]:
+        budget, free = self._budget, np.flatnonzero(task.scales)
+        watch = Watch(task.evaluations, budget.is_out_of_time, budget.poll, task.target)
+        problem = Subproblem(self._functions, task.x, task.box, free, task.rows[task.live], watch)
+        solution, spent, problem.give = Solution(task.x, None, False, 0), 0.0, task.give
+        try:
+            if task.scaled:
+                problem.scale(task.scales[free])
+            problem.objective_factor *= task.weight
+            if self._library.can_take(len(free)):
+                solution, spent = self._library.solve(problem, task.tolerance)
+        except Abandoned:
+            pass
+        budget.spend(work.LIBRARY_SOLVE + spent)
+        return solution, problem.evaluations, float(solution.converged)

@@ -1,0 +1,75 @@
+"""Rows that hold at every point of a box: McCormick's for products, and chords and tangents for curves.
+
+A switch may turn them on for one part of an argument's range. The columns then stand for the nodes times that switch,
+which gives the convex hull of the parts (Balas, 1979).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pyomo_simpsa.relaxation import curves
+from pyomo_simpsa.relaxation.structure import CEILING, FLOOR
+from pyomo_simpsa.solvers.highs import Rows
+from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.jit import Array
+
+INF = math.inf
+ONE = -1  # the column of the constant 1
+_NEAR_END = 1e-3  # of an interval: a tangent at the very end may be vertical
+_SHARES = np.array([_NEAR_END, 0.1, 0.35, 0.65, 1.0])[:, None]
+_OPEN_REACH = 10.0  # typical sizes, where an interval has no end
+
+
+def lines(node: Array, a: Array, slopes: Array, heights: Array, sides: Array, switch: Any = ONE) -> Rows:
+    """node >= slope a + height on the side FLOOR, and <= on the side CEILING."""
+    terms = [(node, 1.0), (a, -slopes), (np.broadcast_to(switch, np.shape(node)), -heights)]
+    return Rows.of(np.where(sides & FLOOR, 0.0, -INF), terms, np.where(sides & CEILING, 0.0, INF))
+
+
+def mccormick(
+    result: Array, a: Array, b: Array, a_ends: Any, b_ends: Any, sides: Any = FLOOR | CEILING, switch: Any = ONE
+) -> Rows:
+    """(a - one of its ends) (b - one of its ends) has a known sign. Rows with an infinite end are dropped later."""
+    p, q = np.array(a_ends)[[0, 1, 0, 1]], np.array(b_ends)[[0, 1, 1, 0]]
+    side = np.array([[FLOOR], [FLOOR], [CEILING], [CEILING]]) & np.broadcast_to(sides, len(result))
+    kept = side > 0
+    result, a, b, switch = (np.broadcast_to(columns, kept.shape)[kept] for columns in (result, a, b, switch))
+    p, q, side = p[kept], q[kept], side[kept]
+    terms = [(result, 1.0), (a, -q), (b, -p), (switch, p * q)]
+    return Rows.of(np.where(side == FLOOR, 0.0, -INF), terms, np.where(side == CEILING, 0.0, INF))
+
+
+def around_curves(bent: Array, low: Array, high: Array, node: Array, a: Array, switch: Any = ONE) -> list[Rows]:
+    """For curves whose arguments lie in these intervals."""
+    low, switch = curves.in_domain(bent, low), np.broadcast_to(switch, len(bent))
+    shape = curves.curvature(bent, low, high)
+    by_tangents, by_chord = bent["sides"] & shape, bent["sides"] & ~shape * (shape > 0)
+    parts = [lines(node, a, *curves.chords(bent, low, high), by_chord, switch)]
+    if (own := by_tangents > 0).any():
+        first = np.where(low > -INF, low, np.minimum(high, 0.0) - _OPEN_REACH)[own]
+        last = np.where(high < INF, high, np.maximum(low, 0.0) + _OPEN_REACH)[own]
+        slopes, heights = curves.tangents(bent[own], first + _SHARES * (last - first))
+        columns = (np.tile(values[own], len(_SHARES)) for values in (node, a, by_tangents, switch))
+        nodes, arguments, sides, switches = columns
+        parts.append(lines(nodes, arguments, slopes.ravel(), heights.ravel(), sides, switches))
+    if (own := (shape == 0) & (high - low < INF)).any():
+        bent, low, high = bent[own], low[own], high[own]
+        end_slopes = curves.evaluate(bent, np.array([low, high]))[1]
+        for slopes in (curves.chords(bent, low, high)[0], *end_slopes, 0 * low):
+            for heights, side in zip(curves.clearances(bent, low, high, slopes), (FLOOR, CEILING), strict=True):
+                parts.append(lines(node[own], a[own], slopes, heights, bent["sides"] & side, switch[own]))
+    return parts
+
+
+def around_extremes(code: Array, low: Array, high: Array) -> list[Rows]:
+    """max(a, b) is at least each, and at most a + b - the least of both; min likewise. Exact for truth values."""
+    node, a, b, sign = code["out"], code["a"], code["b"], np.where(code["op"] == ops.MAX, 1.0, -1.0)
+    far = np.where(sign > 0, np.minimum(low[a], low[b]), np.maximum(high[a], high[b]))
+    return [
+        *(Rows.of(0.0, [(node, sign), (argument, -sign)], INF) for argument in (a, b)),
+        Rows.of(sign * far, [(a, sign), (b, sign), (node, -sign)], INF),
+    ]

@@ -1,0 +1,206 @@
+"""A lower bound on the objective, raised step by step.
+
+First comes the linear program with rounds of cuts. Then the bounds of what nonconvex nodes read are tightened against
+the incumbent, by one LP each. Then HiGHS solves the MILP, whose ranges are divided around its last solution
+(Nagarajan et al., 2019). The incumbent always stays inside, so a relaxation that excludes it is known to be faulty.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_simpsa.relaxation import curves
+from pyomo_simpsa.relaxation.relaxation import LARGEST_CUT_ENTRY, Relaxation
+from pyomo_simpsa.relaxation.relaxer import Relaxer, continuous
+from pyomo_simpsa.search.incumbents import Incumbents
+from pyomo_simpsa.search.point import NEGLIGIBLE
+from pyomo_simpsa.solvers.highs import Answer, Rows
+from pyomo_simpsa.tape.jit import Array
+
+INF = math.inf
+_SAFETY = 1e-7  # relative, for HiGHS's tolerances in a MILP
+_CUTOFF_MARGIN, _BOUND_MARGIN = 1e-6, 1e-7
+_WORTH_REPEATING = 0.04  # the mean share by which a round of tightening shrinks the ranges
+_DIVIDED_AT_ONCE, _NARROWING = 8, 6.0  # nodes in a round; how many times narrower the new piece is
+_LOOSE = 1e-7
+
+
+class Prover:
+    def __init__(self, relaxer: Relaxer, incumbents: Incumbents, gap: float) -> None:
+        self._relaxer, self._incumbents, self._gap, presolved = relaxer, incumbents, gap, relaxer.presolved
+        self.box = presolved.variables.copy()  # holds every point that is better than the incumbent
+        self.relaxed: Array | None = None  # the solution of the last linear program
+        self.is_stuck = self.was_cut_short = False
+        self._partitions: dict[int, Array] = {}
+        self._candidates: list[tuple[int, float]] = []  # the variables and directions left in this round of tightening
+        self._shrinkage, self._tightened_for = 1.0, INF
+        self._is_cut = False
+        self._milp_gap = 1e-2
+
+    def advance(self, allowed: float) -> list[Array]:
+        """Take the next step, with about this much work. Return any points of the relaxation: they are good starts."""
+        if not self._is_cut:
+            return self.solve_linear(allowed)
+        if not self._candidates and (self._shrinkage > _WORTH_REPEATING or self._has_new_cutoff()):
+            self._candidates = [(j, sign) for j in self._nonconvex_variables().tolist() for sign in (1.0, -1.0)]
+            self._shrinkage, self._tightened_for = 0.0, self._cutoff()
+        return self._tighten(allowed) if self._candidates else self.solve_mixed(allowed, divide=True)
+
+    def solve_linear(self, allowed: float = INF) -> list[Array]:
+        self._is_cut, relaxation = True, self._relax()
+        if relaxation is None:
+            return []
+        with self._relaxer.model(continuous(relaxation.program)) as model:
+            answer = self._relaxer.cut_until_stalled(relaxation, model, allowed)
+        self._incumbents.raise_bound(answer.bound)
+        self.relaxed = relaxation.variables_at(answer.points[0]) if answer.points else self.relaxed
+        return [] if self.relaxed is None else [self.relaxed.copy()]
+
+    def solve_mixed(self, allowed: float, divide: bool, **options: object) -> list[Array]:
+        relaxer, best = self._relaxer, self._incumbents.best
+        if not self._is_cut:
+            self.solve_linear(allowed)
+        relaxation = self._relax(self._partitions if divide else None)
+        if relaxation is None:
+            return []
+        remaining = (
+            INF if best is None else (best.objective - self._incumbents.bound) / max(abs(best.objective), NEGLIGIBLE)
+        )
+        gap = max(0.3 * self._gap, min(self._milp_gap, 0.2 * remaining))
+        with relaxer.model(relaxation.program) as model:
+            if best is not None:
+                model.suggest(*relaxation.integers_at(relaxer.functions.run(best.x, self.box)))
+            answer = relaxer.solve(model, allowed, mip_rel_gap=gap, **options)
+        self._incumbents.raise_bound(answer.bound - _SAFETY * (abs(answer.bound) + 1e-2) if answer.bound < INF else INF)
+        self.was_cut_short = not answer.is_complete
+        self._learn_from(relaxation, answer, divide, gap)
+        return [relaxation.variables_at(point) for point in answer.points]
+
+    def _learn_from(self, relaxation: Relaxation, answer: Answer, divide: bool, gap: float) -> None:
+        changes = sum(
+            len(self._relaxer.cuts.separate(relaxation.nodes_at(point)).counts) for point in answer.points[:3]
+        )
+        if answer.is_complete:
+            changes += (
+                self._divide_around(relaxation, relaxation.nodes_at(answer.points[0]))
+                if divide and answer.points
+                else 0
+            )
+            self._milp_gap = gap * (0.5 if changes else 0.05)
+            self.is_stuck = divide and not changes and (gap <= 0.3 * self._gap or not answer.points)
+
+    def _cutoff(self) -> float:
+        best = self._incumbents.best if self._incumbents.size == 1 else None
+        return INF if best is None else best.objective + _CUTOFF_MARGIN * (abs(best.objective) + 1e-2)
+
+    def _has_new_cutoff(self) -> bool:
+        cutoff = self._cutoff()
+        return self._tightened_for - cutoff > 0.1 * min(cutoff - self._incumbents.bound, abs(cutoff))
+
+    def _relax(self, partitions: dict[int, Array] | None = None) -> Relaxation | None:
+        box, best = self.box.copy(), self._incumbents.best
+        if best is not None:
+            box["lower"], box["upper"] = np.minimum(box["lower"], best.x), np.maximum(box["upper"], best.x)
+        relaxation = self._relaxer.relax(box, self._cutoff(), partitions)
+        if relaxation is None or (best is not None and not _holds(box, best.x)):
+            relaxation = self._relaxer.relax(box := self._relaxer.presolved.variables.copy(), INF, partitions)
+        self.box, self.is_stuck = box, relaxation is None
+        return relaxation
+
+    def _nonconvex_variables(self) -> Array:
+        gradients = self._relaxer.functions.gradients
+        variables = np.unique(gradients.columns[gradients.places(self._relaxer.structure.nonconvex)[1]])
+        box = self.box[variables]
+        return variables[box["upper"] - box["lower"] > np.where(box["discrete"], 1, _BOUND_MARGIN)]
+
+    def _tighten(self, allowed: float) -> list[Array]:
+        """Minimise and maximise each candidate over the linear program (Gleixner et al., 2017)."""
+        relaxer, relaxation, last = self._relaxer, self._relax(), self._relaxer.budget.work + allowed
+        if relaxation is None:
+            return []
+        problem, box, count = relaxer.presolved.problem, self.box, len(self._nonconvex_variables())
+        with relaxer.model(continuous(relaxation.program)) as model:
+            answer = relaxer.cut_until_stalled(relaxation, model, 0.3 * allowed)
+            self._incumbents.raise_bound(answer.bound)
+            model.add_rows(relaxation.as_rows(Rows.one(-INF, [problem.objective], [1.0], self._cutoff())))
+            while self._candidates and not relaxer.budget.poll():
+                j, sign = self._candidates.pop()
+                cost = np.zeros(len(relaxation.program.cost))
+                cost[problem.variable_nodes[j]] = sign
+                model.set_cost(cost)
+                answer = relaxer.solve(model, simplex_strategy=4, presolve="off")  # the basis stays primal feasible
+                if answer.points:
+                    self._shrinkage += self._move_bound(j, sign, answer.bound) / max(count, 1)
+                    x = answer.points[0][problem.variable_nodes]
+                    reached = {1.0: x <= box["lower"] + _BOUND_MARGIN, -1.0: x >= box["upper"] - _BOUND_MARGIN}
+                    self._candidates = [(k, way) for k, way in self._candidates if not reached[way][k]]
+                if relaxer.budget.work > last:
+                    break
+        return []
+
+    def _move_bound(self, j: int, sign: float, bound: float) -> float:
+        """sign x_j is at least the bound. Return the share of the range that this takes away."""
+        variable, side = self.box[j], "lower" if sign > 0 else "upper"
+        bound -= _BOUND_MARGIN * (1 + abs(bound))
+        bound, old, width = (
+            np.ceil(bound) if variable["discrete"] else bound,
+            sign * variable[side],
+            variable["upper"] - variable["lower"],
+        )
+        if not old < bound <= sign * variable["upper" if sign > 0 else "lower"]:
+            return 0.0
+        variable[side] = sign * bound + 0.0
+        return 1.0 if old == -INF else (bound - old) / width
+
+    def _divide_around(self, relaxation: Relaxation, values: Array) -> int:
+        """Give the arguments of the loosest nodes a narrow piece around their values. Return how many."""
+        structure, low, high = self._relaxer.structure, relaxation.low, relaxation.high
+        products, bent = (
+            part[np.isin(part["node"], structure.nonconvex)] for part in (structure.products, structure.curves)
+        )
+        piece_low, piece_high = low.copy(), high.copy()
+        for node, (ends, _, _) in relaxation.pieces.items():
+            k = np.searchsorted(ends[1:-1], values[node])
+            piece_low[node], piece_high[node] = ends[k : k + 2]
+        can_divide = (np.maximum(-low, high) < LARGEST_CUT_ENTRY) & (
+            piece_high - piece_low > _LOOSE * (1 + np.abs(values[: len(low)]))
+        )
+        uses = np.bincount(np.concatenate([products["a"], products["b"], bent["a"]]), minlength=len(low)) + 0.0
+        uses[list(self._partitions)] += len(low)
+        arguments = np.append(
+            np.where(
+                (uses * can_divide)[products["a"]] > (uses * can_divide)[products["b"]], products["a"], products["b"]
+            ),
+            bent["a"],
+        )
+        exact = np.append(
+            values[products["a"]] * values[products["b"]],
+            curves.evaluate(bent, np.maximum(values[bent["a"]], curves.in_domain(bent, low[bent["a"]])))[0],
+        )
+        errors = np.nan_to_num(
+            exact - values[np.append(products["result"], bent["node"])], nan=1.0, posinf=1.0, neginf=-1.0
+        )
+        sides = np.append(products["sides"], bent["sides"] & ~curves.curvature(bent, low[bent["a"]], high[bent["a"]]))
+        scores = (
+            np.bincount(arguments, np.abs(errors) * (sides & np.where(errors > 0, 1, 2) > 0), len(low)) * can_divide
+        )
+        chosen = [
+            node
+            for node in np.argsort(-scores)[:_DIVIDED_AT_ONCE].tolist()
+            if scores[node] > max(_LOOSE, 1e-3 * scores.max())
+        ]
+        for node in chosen:
+            reach = 0.5 * (piece_high[node] - piece_low[node]) / _NARROWING
+            new = values[node] + np.array([-reach, reach])
+            new = np.round(values[node] + np.zeros(1)) if structure.is_integer[node] else new
+            self._partitions[node] = np.union1d(
+                self._partitions.get(node, []), new[(piece_low[node] < new) & (new < piece_high[node])]
+            )
+        return len(chosen)
+
+
+def _holds(box: Array, x: Array) -> bool:
+    margin = 1e-6 * (1 + np.abs(x))
+    return bool(((box["lower"] - margin <= x) & (x <= box["upper"] + margin)).all())
