@@ -70,6 +70,7 @@ class Options:
     milp: bool | None = _switch("Take starts from MILP relaxations: of the whole model, and of neighbourhoods.")
     coordinate_moves: bool | None = _switch("Anneal by moves of one or two variables at a time.")
     neighbourhoods: bool | None = _switch("Search large neighbourhoods of the accepted point by MILPs.")
+    equations: bool | None = _switch("Solve the equalities block by block, until a point is feasible.")
     simplex: bool | None = _switch("Anneal the continuous variables by SIMPSA's simplex.")
     restarts: bool | None = _switch("Start again from a random point when the search stalls.")
 

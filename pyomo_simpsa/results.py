@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import enum
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from numpy import ndarray
@@ -15,6 +16,7 @@ class Stop(enum.Enum):
     """Why the search ended. The values are the words that the result's message uses."""
 
     CONVERGED = "the search converged"
+    OPTIMAL = "the gap was proven"
     TARGET = "the target was reached"
     TIME = "the time limit was reached"
     EVALUATIONS = "the evaluation limit was reached"
@@ -45,6 +47,16 @@ class History:
     violation: ndarray
     temperature: ndarray
     design: dict[str, ndarray]  # the first twelve discrete variables, by name
+    bound: ndarray | None = None
+
+
+class Standing(NamedTuple):
+    """Where a search stands, in the user's units."""
+
+    objective: float | None  # None while no point is feasible
+    violation: float
+    bound: float
+    gap: float
 
 
 @dataclass(frozen=True)
@@ -72,6 +84,8 @@ class Outcome:
     message: str = ""
     solutions: list[Solution] = field(default_factory=list)
     violation: float | None = None  # at the best point, or at the nearest to feasible
+    bound: float = -math.inf  # on the user's objective: from below, or from above if it is maximised
+    gap: float = math.inf
     evaluations: int = 0
     seconds: float = 0.0
     black_box_calls: int = 0
@@ -81,11 +95,16 @@ class Outcome:
     multipliers: Callable[[int], Multipliers | None] = lambda solution: None  # computed only on demand
     error: BaseException | None = None  # to be raised once the best point is safe
 
+    @property
+    def has_converged(self) -> bool:
+        return self.stop in (Stop.CONVERGED, Stop.OPTIMAL)
+
     def figures(self) -> dict[str, Any]:
         """The extra results that both solver interfaces carry."""
         return {
             "message": self.message,
             "objective": self.solutions[0].objective if self.solutions and self.objective is not None else None,
+            "proven_gap": self.gap,
             "max_violation": self.violation,
             "evaluations": self.evaluations,
             "seed": self.seed,

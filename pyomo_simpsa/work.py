@@ -41,6 +41,14 @@ def projection_step(tape: float) -> float:
     return 3e5 + 100 * tape
 
 
+def block_ordering(entries: int) -> float:
+    return 1e6 + 3e3 * entries
+
+
+def newton_step(tape: float, unknowns: int) -> float:
+    return 8e4 + 8 * tape + 3e3 * unknowns
+
+
 def relaxation(tape: float, entries: int) -> float:
     """Building a relaxation, or one round of cuts."""
     return 5e5 + 60 * tape + 150 * entries
@@ -70,8 +78,20 @@ def _callbacks(tape: float) -> float:
     return 1.6e5 + 6 * tape
 
 
-def highs(size: float, is_mixed: bool, is_warm: bool, iterations: int, nodes: int) -> float:
+def linear_program(size: float, is_warm: bool, iterations: int) -> float:
     """`size` counts the columns and rows that are in use, and a fifth of the entries."""
-    if not is_mixed:
-        return (2e5 + 150 * size if is_warm else 6e5 + 1500 * size) + iterations * (5e3 + 15 * size)
-    return 2e6 + 2e4 * size + iterations * (7e4 + 25 * size) + 450 * size * nodes
+    return (
+        4e5 + 400 * size + iterations * (1e3 + 9 * size)
+        if is_warm
+        else 1.5e6 + 1250 * size + iterations * (3e4 + 2 * size)
+    )
+
+
+def milp(size: float, iterations: int, checks: int) -> float:
+    """`checks` counts how often HiGHS asks whether to stop: once a round of cuts, and a few times a node."""
+    return 1.4e6 + 2800 * size + iterations * (8e4 + 3.4 * size) + 200 * size * checks
+
+
+def milp_so_far(size: float, checks: int) -> float:
+    """Rougher, since HiGHS does not tell its iterations until the end."""
+    return 7e5 + 7000 * size + checks * (3e5 + 500 * size)

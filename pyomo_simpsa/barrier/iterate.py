@@ -35,10 +35,10 @@ LIVE_ROW = table(
 )  # fmt: skip
 PROGRESS = table(
     variables="i8", slots="i8", rows="i8", size="i8", objective_node="i8", multiplications="f8",
-    weight="f8", price="f8", mu="f8", tolerance="f8", target="f8", shift="f8", last_shift="f8",
+    weight="f8", price="f8", mu="f8", tolerance="f8", target="f8", cutoff="f8", shift="f8", last_shift="f8",
     objective="f8", infeasibility="f8", merit="f8", violation="f8", filtered="i8", least_infeasibility="f8",
     status="i8", iterations="i8", evaluations="i8", most_evaluations="i8", factorisations="i8", setbacks="i8",
-    least_shift="f8", stage_began="i8", last_violation="f8",
+    least_shift="f8", stage_began="i8", last_violation="f8", watched_violation="f8", watched_since="i8",
 )  # fmt: skip
 
 

@@ -19,10 +19,12 @@ from pyomo_simpsa.barrier.newton import find_direction
 from pyomo_simpsa.barrier.start import begin
 from pyomo_simpsa.tape.jit import Array, kernel, step
 
-RUNNING, CONVERGED, AT_TARGET, INFEASIBLE, STALLED, UNDEFINED = range(6)
+RUNNING, CONVERGED, AT_TARGET, INFEASIBLE, STALLED, UNDEFINED, DOMINATED = range(7)
 _STAGE_TOLERANCE, _SHRINK, _SHRINK_POWER = 10.0, 0.2, 1.5  # kappa_epsilon, kappa_mu and theta_mu in equation 7
 _FIRST_PRICE, _PRICE_STEP, _MOST_PRICE = 30.0, 100.0, 1e9
+_WATCH, _MOST_EAGER_PRICE = 6, 1e4  # iterations in which the violation should halve
 _MET = 1e-7  # a violation that rounded data may leave
+_WARM_MU = 2e-4  # a solve that starts from less is meant to stay near its rows
 _MOST_SETBACKS, _LAST_ITERATIONS = 3, 12
 _SHORT_STEP, _NO_STEP = 0.2, 1e-8
 _LEAST_PROXIMITY, _MOST_PROXIMITY = 1e-2, 1.0
@@ -39,6 +41,7 @@ class Course(NamedTuple):
     evaluations: int
     target: float
     weight: float = 1.0  # of the objective
+    cutoff: float = math.inf  # an objective above this is of no interest
 
 
 class Ending(NamedTuple):
@@ -61,10 +64,11 @@ def minimise(
     """The iterate holds the start, the box and the variables' scales. `tape` is the work of one evaluation."""
     iterate.progress[0] = 0
     progress = iterate.progress[0]
-    progress["objective_node"], progress["price"], progress["last_violation"] = objective, _FIRST_PRICE, math.inf
-    progress["mu"], progress["tolerance"], _, progress["most_evaluations"], progress["target"], progress["weight"] = (
-        course
-    )
+    progress["objective_node"], progress["last_violation"] = objective, math.inf
+    for field in ("mu", "tolerance", "target", "weight", "cutoff"):
+        progress[field] = getattr(course, field)
+    progress["most_evaluations"] = course.evaluations
+    progress["watched_violation"], progress["price"] = math.inf, _FIRST_PRICE * (1 if course.mu > _WARM_MU else _PRICE_STEP)
     if not begin(iterate, rows, live):
         return Ending(iterate.x.copy(), UNDEFINED, 0, 1, 0.0)
     shape = tape, len(iterate.products), progress["slots"].item(), progress["multiplications"].item()
@@ -74,7 +78,9 @@ def minimise(
         _iterate_until(iterate, done)
     status, iterations, evaluations = (progress[field].item() for field in ("status", "iterations", "evaluations"))
     spent = work.barrier(*shape, iterations, progress["factorisations"].item())
-    return Ending(np.clip(iterate.x, iterate.box["lower"], iterate.box["upper"]), status, iterations, evaluations, spent)
+    return Ending(
+        np.clip(iterate.x, iterate.box["lower"], iterate.box["upper"]), status, iterations, evaluations, spent
+    )
 
 
 @kernel
@@ -82,6 +88,7 @@ def _iterate_until(iterate: Iterate, last: int) -> None:
     progress = iterate.progress[0]
     while progress.status == RUNNING and progress.iterations < last:
         differentiate(iterate)
+        _watch_violation(iterate)
         _update_stage(iterate)
         if progress.status != RUNNING:
             return
@@ -112,12 +119,16 @@ def _update_stage(iterate: Iterate) -> None:
     if not abs(progress.weight * progress.objective) < _DIVERGED:
         progress.status = STALLED
     while progress.status == RUNNING and _error(iterate) <= _STAGE_TOLERANCE * progress.mu:
+        if _is_dominated(iterate):
+            progress.status = DOMINATED
+            return
         if _stretch(iterate) > max(_MET, 100 * progress.mu / progress.price, 0.1 * progress.mu):
             if progress.price >= _MOST_PRICE or (
                 progress.violation > 0.9 * progress.last_violation and progress.price > 1e5
             ):
                 progress.status = INFEASIBLE
-            _raise_price(iterate)
+            _raise_price(iterate, _PRICE_STEP)
+            progress.last_violation = progress.violation
             return
         # Each slot on a bound keeps the objective mu away from its optimum.
         last_mu = _OBJECTIVE_ERROR * progress.tolerance * abs(progress.weight * progress.objective) / progress.slots
@@ -131,6 +142,18 @@ def _update_stage(iterate: Iterate) -> None:
 
 
 @step
+def _is_dominated(iterate: Iterate) -> bool:
+    """On the central path the optimum lies about mu for each bound below the cost, or exactly that if it is convex."""
+    progress, floor = iterate.progress[0], iterate.progress[0].weight * iterate.progress[0].objective
+    for k in range(progress.slots):
+        slot = iterate.slots[k]
+        floor -= slot.lower_dual * (slot.value - slot.lower) if slot.lower > -INF else 0.0
+        floor -= slot.upper_dual * (slot.upper - slot.value) if slot.upper < INF else 0.0
+        floor += slot.cost * slot.value if k >= progress.variables else 0.0
+    return floor - 10 * progress.mu > progress.weight * progress.cutoff
+
+
+@step
 def _stretch(iterate: Iterate) -> float:
     """The largest elastic variable."""
     progress, largest = iterate.progress[0], 0.0
@@ -140,16 +163,28 @@ def _stretch(iterate: Iterate) -> float:
 
 
 @step
-def _raise_price(iterate: Iterate) -> None:
+def _watch_violation(iterate: Iterate) -> None:
+    """At too low a price the objective buys violations, and the barrier problem may have no solution at all."""
     progress = iterate.progress[0]
-    rise = (_PRICE_STEP - 1) * progress.price
+    if progress.violation < 0.5 * progress.watched_violation or progress.violation < _MET:
+        progress.watched_violation, progress.watched_since = progress.violation, progress.iterations
+    elif progress.iterations >= progress.watched_since + _WATCH and progress.price < _MOST_EAGER_PRICE:
+        if _stretch(iterate) > max(0.1 * progress.violation, 1e3 * progress.mu / progress.price):
+            _raise_price(iterate, 10.0)
+            progress.watched_violation, progress.watched_since = progress.violation, progress.iterations
+
+
+@step
+def _raise_price(iterate: Iterate, factor: float) -> None:
+    progress = iterate.progress[0]
+    rise = (factor - 1) * progress.price
     for k in range(progress.variables, progress.slots):
         slot = iterate.slots[k]
         if slot.cost > 0:
             slot.cost, slot.pull, slot.lower_dual = slot.cost + rise, slot.pull + rise, slot.lower_dual + rise
-            if slot.value * slot.cost < 1e3 * _PRICE_STEP * progress.mu:
-                slot.value = slot.trial = slot.value / _PRICE_STEP
-    progress.price, progress.last_violation, progress.filtered = progress.price + rise, progress.violation, 0
+            if slot.value * slot.cost < 1e3 * factor * progress.mu:
+                slot.value = slot.trial = slot.value / factor
+    progress.price, progress.filtered = progress.price + rise, 0
     measure_trial(iterate)
 
 

@@ -16,7 +16,7 @@ from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Graph, value_of
-from pyomo_simpsa.tape.problem import Problem, Units
+from pyomo_simpsa.tape.problem import Likeness, Problem, Units
 
 _TOLERANCE = 1e-6
 _loaded = threading.Event()
@@ -43,7 +43,7 @@ def _toy_problem() -> Problem:
         graph, nodes[0], 1.0, np.array([(row, -1, 2.0, 2.0)], ops.ROW),
         np.array([(-2, 2, -2, 2, False, False)] * 2 + [(0, 1, 0, 1, True, False)], ops.VARIABLE),
         np.array(nodes), unknown, ["x", "y", "switch"], ["circle"], None, unknown, unknown[:1],
-        Units(np.ones(3), np.ones(1), 1.0),
+        Units(np.ones(3), np.ones(1), 1.0), Likeness(lambda: (np.arange(3), {})),
     )  # fmt: skip
     problem.sizes = estimate_sizes(problem)
     return scale(problem)

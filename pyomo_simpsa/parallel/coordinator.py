@@ -26,13 +26,13 @@ from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.tape.blackbox import Tally
 from pyomo_simpsa.tape.jit import Array
 
-# Called with the best points so far and the total of evaluations. Returns whether to stop.
-Monitor = Callable[[Callable[[], list[Point]], float, int], bool]
+# Called with the best points so far, the best merit, the bound and the total of evaluations. Returns whether to stop.
+Monitor = Callable[[Callable[[], list[Point]], float, float, int], bool]
 
 _FIRST_ROUND, _LONGEST_ROUND = 1e7, 4e8  # nominal nanoseconds
 _MOST_LOST_ROUNDS = 3
 _RETURN_TIME = 0.05  # seconds left for a worker's last report to arrive
-_ENDS_ALL = (budget.TARGET, budget.UNBOUNDED, budget.INFEASIBLE, budget.FAILED)
+_ENDS_ALL = (budget.TARGET, budget.UNBOUNDED, budget.INFEASIBLE, budget.FAILED, budget.OPTIMAL)
 
 _logger = logging.getLogger("pyomo_simpsa")
 
@@ -114,11 +114,12 @@ class Coordinator:
         reports = [track.reports[track.rounds - 1] for track in self._tracks if track.rounds]
         evaluations = sum(report.evaluations for report in reports)
         merit = min((report.solutions[0].merit for report in reports if report.solutions), default=math.inf)
+        bound = max((report.bound for report in reports), default=-math.inf)
         if here is not None and context is not None:
             evaluations += context.budget.evaluations - (
                 here.reports[here.rounds - 1].evaluations if here.rounds else 0
             )
-            merit = min(merit, context.incumbents.best_merit)
+            merit, bound = min(merit, context.incumbents.best_merit), max(bound, context.incumbents.bound)
 
         def points() -> list[Point]:
             found = [point for report in reports for point in report.solutions]
@@ -132,7 +133,7 @@ class Coordinator:
             return sorted(found, key=lambda point: (point.merit, point.violation))
 
         try:
-            return self._monitor(points, merit, evaluations)
+            return self._monitor(points, merit, bound, evaluations)
         except KeyboardInterrupt:
             self.stop = budget.INTERRUPTED
         except BaseException as error:  # this may run inside a callback of Uno, which would swallow it

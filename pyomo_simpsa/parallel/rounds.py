@@ -35,6 +35,8 @@ class Report(NamedTuple):
     undefined: list[str]
     tallies: list[Tally]  # of this round alone, by black box
     error: BaseException | None
+    bound: float
+    explanation: str
 
 
 def run_round(
@@ -56,7 +58,7 @@ def run_round(
     tallies = [box.take_tally() for box in context.problem.black_boxes]
     return Report(
         budget.reason, solutions, evaluator.closest, budget.evaluations, evaluator.trace.samples(), undefined, tallies,
-        budget.error,
+        budget.error, context.incumbents.bound, budget.explanation,
     )  # fmt: skip
 
 

@@ -84,6 +84,13 @@ def _run(model: Any, name: str, label: str, options: Mapping[str, Any], seed: in
     with np.errstate(all="ignore"):
         verdict = Checker(translation, _TOLERANCE)(values, leeway=True)
     if verdict.is_feasible:
-        return Trial(label, seed, verdict.objective, verdict.worst, seconds)
+        return Trial(
+            label, seed, verdict.objective, verdict.worst, seconds, bound=_bound(results, translation.problem.sense)
+        )
     note = f"violates {verdict.broken[0].component.name}" if verdict.broken else "undefined objective"
     return Trial(label, seed, None, verdict.worst, seconds, note)
+
+
+def _bound(results: Any, sense: float) -> float | None:
+    bound = results.problem.lower_bound if sense > 0 else results.problem.upper_bound
+    return float(bound) if isinstance(bound, (int, float)) and math.isfinite(bound) else None

@@ -19,11 +19,13 @@ from pyomo_simpsa.plugin.checking import Checker
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.refinement.diagnosis import multipliers_at
 from pyomo_simpsa.refinement.refiner import Refiner
+from pyomo_simpsa.relaxation.culprit import open_term
+from pyomo_simpsa.report.log import percent
 from pyomo_simpsa.results import History, Multipliers, Outcome, Solution, Stop
 from pyomo_simpsa.search import budget, trace
 from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.context import ChainContext
-from pyomo_simpsa.search.incumbents import distinct
+from pyomo_simpsa.search.incumbents import CLOSED_GAP, distinct, is_refuted, relative_gap
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.translate.model import Translation, implied_values
@@ -31,6 +33,7 @@ from pyomo_simpsa.translate.model import Translation, implied_values
 # When chains end differently, the first of these speaks for the whole search.
 _STOPS = {
     budget.FAILED: Stop.FAILED, budget.UNBOUNDED: Stop.UNBOUNDED, budget.INFEASIBLE: Stop.PROVED_INFEASIBLE,
+    budget.OPTIMAL: Stop.OPTIMAL,
     budget.TARGET: Stop.TARGET, budget.INTERRUPTED: Stop.INTERRUPTED, budget.CALLBACK: Stop.CALLBACK,
     budget.TIME: Stop.TIME, budget.EVALUATIONS: Stop.EVALUATIONS, budget.CONVERGED: Stop.CONVERGED,
 }  # fmt: skip
@@ -56,12 +59,16 @@ def conclude(
     outcome.evaluations = sum(report.evaluations for report in reports)
     points = distinct([point for report in reports for point in report.solutions], presolved, options.pool_size)
     closest = min((r.closest for r in reports if r.closest is not None), key=lambda p: p.violation, default=None)
+    if outcome.stop not in (Stop.UNBOUNDED, Stop.PROVED_INFEASIBLE):
+        outcome.bound = presolved.problem.objective_factor * max(
+            (report.bound for report in reports), default=-math.inf
+        )
     if outcome.stop is Stop.UNBOUNDED:
         outcome.message = _unbounded(presolved, points[0])
     elif kept := _keep_feasible(outcome, translation, check, presolved, options, points):
         outcome.multipliers = functools.cache(lambda k: _multipliers(translation, presolved, options, kept[k].x))
-        reason = outcome.stop.value
-        outcome.message = f"{reason[0].upper()}{reason[1:]}. The point is feasible; global optimality is not proven."
+        _take_bound(outcome, presolved, reports, options.gap)
+        outcome.message = _feasible(outcome, presolved, reports)
     elif outcome.stop is Stop.PROVED_INFEASIBLE:
         outcome.message = "Presolve proved the model infeasible: its linear rows contradict each other."
         outcome.message += _worst_rows(outcome, check, presolved, closest)
@@ -87,7 +94,7 @@ def _keep_feasible(
         verdict = check(values)
         if not verdict.is_feasible:  # Pyomo may round to the other side of a domain's edge
             with _refiner(presolved, options) as refiner:
-                point = point._replace(x=refiner.confirmer.projected(point.x, snap=False))
+                point = point._replace(x=refiner.confirmer.projected(point.x, snap=False, exactly=True))
             values = presolved.problem.decode(point.x + 0.0)
             verdict = check(values)
         if verdict.is_feasible:
@@ -108,6 +115,36 @@ def _refiner(presolved: Presolved, options: Options) -> Iterator[Refiner]:
     clock.interruption.raise_if_happened()
 
 
+def _take_bound(outcome: Outcome, presolved: Presolved, reports: list[Report], wanted: float | None) -> None:
+    """The word optimal is given here, on the objective as the user's model computes it."""
+    factor, size = presolved.problem.objective_factor, presolved.problem.sizes.objective
+    objective = outcome.solutions[0].objective / factor
+    bound = max((report.bound for report in reports if not is_refuted(report.bound, objective)), default=-math.inf)
+    outcome.bound, outcome.gap = factor * min(bound, objective), relative_gap(objective, min(bound, objective), size)
+    if outcome.stop in (Stop.OPTIMAL, Stop.CONVERGED):
+        outcome.stop = Stop.OPTIMAL if wanted is not None and outcome.gap <= wanted else Stop.CONVERGED
+
+
+def _feasible(outcome: Outcome, presolved: Presolved, reports: list[Report]) -> str:
+    why = next(
+        (f": {report.explanation}" for report in reports if report.explanation and outcome.stop is Stop.CONVERGED), ""
+    )
+    message = f"{outcome.stop.value.capitalize()}{why}. The point is feasible"
+    if outcome.objective is None:
+        return f"{message}."
+    if outcome.gap <= CLOSED_GAP or outcome.stop is Stop.OPTIMAL:
+        return f"{message}, and within {percent(outcome.gap)} of the optimum."
+    message += "; global optimality is not proven."
+    if math.isfinite(outcome.bound):
+        return (
+            f"{message} No objective passes {outcome.bound:.8g}"
+            + f", a gap of {percent(outcome.gap)}" * (outcome.gap < 100)
+            + "."
+        )
+    term = open_term(presolved) if outcome.stop is not Stop.TARGET else None
+    return f"{message} There is no finite bound: {term}." if term else f"{message} No finite bound was reached."
+
+
 def _unbounded(presolved: Presolved, point: Point) -> str:
     problem = presolved.problem
     j = int(np.abs(np.log(np.abs(point.x) / problem.variable_sizes, where=point.x != 0, out=0 * point.x)).argmax())
@@ -121,6 +158,7 @@ def _nothing_feasible(
     outcome: Outcome, check: Checker, presolved: Presolved, closest: Point | None, reports: list[Report]
 ) -> str:
     message = f"No feasible point was found before {outcome.stop.value}; presolve did not prove that there is none."
+    message += next((f" {report.explanation}" for report in reports if report.explanation), "")
     undefined = [
         name for name in (reports[0].undefined if reports else []) if all(name in r.undefined for r in reports)
     ]
@@ -168,9 +206,11 @@ def _history(report: Report, presolved: Presolved) -> History:
     for j, column in zip(presolved.design.tolist(), lines[:, trace.COLUMNS :].T, strict=False):
         encoding = problem.encodings.get(j)
         design[problem.variable_names[j]] = column if encoding is None else np.array(list(map(encoding.decode, column)))
-    evaluations, best, objective, violation, temperature = lines[:, : trace.COLUMNS].T
+    evaluations, best, objective, violation, temperature, bound = lines[:, : trace.COLUMNS].T
     factor = problem.objective_factor
-    return History(evaluations, factor * best, factor * objective, violation, abs(factor) * temperature, design)
+    return History(
+        evaluations, factor * best, factor * objective, violation, abs(factor) * temperature, design, factor * bound
+    )
 
 
 def _multipliers(translation: Translation, presolved: Presolved, options: Options, x: Array) -> Multipliers | None:

@@ -24,6 +24,7 @@ from pyomo.opt.results.solution import Solution, SolutionSet
 from pyomo_simpsa.errors import OptionError
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.plugin import startup
+from pyomo_simpsa.plugin.ipopt_options import without_ipopts
 from pyomo_simpsa.plugin.loader import Loader, import_suffixes
 from pyomo_simpsa.plugin.solver import VERSION
 from pyomo_simpsa.report.log import Log
@@ -35,10 +36,12 @@ _WITHOUT_EFFECT = (
     "keepfiles", "solnfile", "solver_io", "executable", "validate", "file_determinism", "io_options", "report_timing",
     "symbolic_solver_labels", "export_defined_variables", "skip_trivial_constraints", "output_fixed_variable_bounds",
     "warmstart_file", "save_results", "writer_config", "raise_exception_on_nonoptimal_result", "type", "doc",
+    "export_nonlinear_variables",
 )  # fmt: skip
 _KEYWORDS = ("tee", "timelimit", "load_solutions", "logfile", "options", "options_string", "warmstart")
 _CONDITIONS = {
     Stop.CONVERGED: TerminationCondition.locallyOptimal,
+    Stop.OPTIMAL: TerminationCondition.optimal,
     Stop.TARGET: TerminationCondition.minFunctionValue,
     Stop.TIME: TerminationCondition.maxTimeLimit,
     Stop.EVALUATIONS: TerminationCondition.maxIterations,
@@ -47,6 +50,7 @@ _CONDITIONS = {
     Stop.UNBOUNDED: TerminationCondition.unbounded,
     Stop.FAILED: TerminationCondition.internalSolverError,
 }
+_STATUSES = {Stop.CONVERGED: SolutionStatus.locallyOptimal, Stop.OPTIMAL: SolutionStatus.optimal}
 
 _logger = logging.getLogger("pyomo_simpsa")
 
@@ -57,6 +61,7 @@ class LegacyMSimpsa:
     def __init__(self, **keywords: Any) -> None:
         self.name = keywords.pop("name", self.name)
         self.options = Bunch()
+        self.config = Bunch(writer_config=Bunch())  # IDAES puts settings for the .nl writer here
         self.set_options(_gather(keywords))
         startup.pipeline()
 
@@ -109,6 +114,8 @@ class LegacyMSimpsa:
         problem.number_of_variables, problem.number_of_constraints = outcome.variable_count, outcome.row_count
         problem.number_of_objectives = int(outcome.objective is not None)
         problem.lower_bound, problem.upper_bound = -math.inf, math.inf
+        if outcome.objective is not None:
+            setattr(problem, "upper_bound" if maximises else "lower_bound", outcome.bound)
         if figures["objective"] is not None:
             setattr(problem, "lower_bound" if maximises else "upper_bound", figures["objective"])
         vars(results).update(history=outcome.history, _smap=None, _smap_id=None)  # kept out of the printed results
@@ -177,7 +184,7 @@ def _gather(keywords: Mapping[str, Any]) -> dict[str, Any]:
         loose,
     ):
         pairs = _parse_string(group) if isinstance(group, str) else dict((group or {}).items())
-        settings |= {"timelimit" if name == "time_limit" else name: v for name, v in pairs.items() if v is not None}
+        settings |= without_ipopts({name: value for name, value in pairs.items() if value is not None})
     return settings
 
 
@@ -197,7 +204,11 @@ def _deliver(model: Any, outcome: Outcome, results: SolverResults, load: bool, s
     symbols = _LocalSymbols((lambda component: f"s{id(component)}") if load else (lambda component: component.name))
     for k, found in enumerate(outcome.solutions):
         solution = Solution()
-        solution.status = SolutionStatus.locallyOptimal if outcome.stop is Stop.CONVERGED else SolutionStatus.feasible
+        solution.status = (
+            _STATUSES.get(outcome.stop, SolutionStatus.feasible)
+            if k == 0 or outcome.stop is Stop.CONVERGED
+            else SolutionStatus.feasible
+        )
         solution._cuid = False
         for variable, value in found.values:
             solution.variable[symbols.getSymbol(variable)] = {"Value": value}

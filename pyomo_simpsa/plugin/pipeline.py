@@ -48,6 +48,7 @@ def solve(model: Any, options: Options, time_limit: float | None, log: Log, warm
     outcome = Outcome(
         Stop.CONVERGED, options.seed, translation.contents.objective, len(translation.variables), len(problem.rows)
     )
+    outcome.bound = -problem.sense * math.inf
     if log.is_read:
         log.heading(model.name, _summary(translation, options))
     with clock.excusing_compilation(), np.errstate(all="ignore"):

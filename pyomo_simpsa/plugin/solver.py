@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import datetime
 import io
-import math
 from typing import Any
 
 from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
-from pyomo.core import maximize
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_simpsa._version import __version__
@@ -25,6 +23,7 @@ from pyomo_simpsa.validation import parse
 VERSION = tuple(int(part) for part in __version__.split(".") if part.isdigit())
 _CONDITIONS = {
     Stop.CONVERGED: TerminationCondition.convergenceCriteriaSatisfied,
+    Stop.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
     Stop.TARGET: TerminationCondition.objectiveLimit,
     Stop.TIME: TerminationCondition.maxTimeLimit,
     Stop.EVALUATIONS: TerminationCondition.iterationLimit,
@@ -75,7 +74,7 @@ class MSimpsa(SolverBase):
             results.solution_loader.load_solution()
         if outcome.error is not None:
             raise outcome.error
-        ended_as_asked = outcome.solutions and outcome.stop in (Stop.CONVERGED, Stop.TARGET, Stop.CALLBACK)
+        ended_as_asked = outcome.solutions and (outcome.has_converged or outcome.stop in (Stop.TARGET, Stop.CALLBACK))
         if config.raise_exception_on_nonoptimal_result and not ended_as_asked:
             raise NoOptimalSolutionError(f"{outcome.message} Set raise_exception_on_nonoptimal_result=False to go on.")
         if config.load_solutions and not outcome.solutions:
@@ -87,14 +86,12 @@ class MSimpsa(SolverBase):
         results.solution_loader = Loader(model, outcome)
         results.termination_condition = _CONDITIONS[outcome.stop]
         if outcome.solutions:
-            results.solution_status = (
-                SolutionStatus.optimal if outcome.stop is Stop.CONVERGED else SolutionStatus.feasible
-            )
+            results.solution_status = SolutionStatus.optimal if outcome.has_converged else SolutionStatus.feasible
         elif outcome.stop is Stop.CONVERGED:
             results.termination_condition = TerminationCondition.locallyInfeasible
         results.incumbent_objective = figures["objective"]
         if outcome.objective is not None:
-            results.objective_bound = math.inf if outcome.objective.sense == maximize else -math.inf
+            results.objective_bound = outcome.bound
         results.solver_name, results.solver_version = self.name, VERSION
         results.timing_info.wall_time = outcome.seconds
         for name, value in (figures | {"history": outcome.history}).items():

@@ -14,9 +14,9 @@ from pyomo_simpsa.plugin.checkpoint import Checkpoint, Saved
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.report.progress import ProgressBar
-from pyomo_simpsa.results import NewBest
+from pyomo_simpsa.results import NewBest, Standing
 from pyomo_simpsa.search.clock import Clock
-from pyomo_simpsa.search.incumbents import distinct
+from pyomo_simpsa.search.incumbents import distinct, relative_gap
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.solvers import uno
 from pyomo_simpsa.tape.jit import Array
@@ -74,12 +74,12 @@ class Watcher:
         checkpoint.write(saved)  # a folder that cannot be written should fail now, not after an hour
         return starts
 
-    def __call__(self, points: Callable[[], list[Point]], merit: float, evaluations: int) -> bool:
+    def __call__(self, points: Callable[[], list[Point]], merit: float, bound: float, evaluations: int) -> bool:
         """See `parallel.coordinator.Monitor`."""
         now = self._clock.elapsed
         if now >= self._next_display:
             self._next_display = now + _DISPLAY_INTERVAL
-            self.display(points(), evaluations)
+            self._display(points, bound, evaluations)
         if self._checkpoint is not None and merit < self._saved_merit and now >= self._next_save:
             self._next_save = now + _SAVE_INTERVAL
             self.save(points())
@@ -92,12 +92,19 @@ class Watcher:
         answer = self._options.callback(NewBest(verdict.objective, self._by_name(values), evaluations, now))
         return bool(answer)
 
-    def display(self, points: list[Point], evaluations: int) -> None:
-        best = points[0] if points else None
-        objective = self._problem.objective_factor * best.objective if best is not None and best.is_feasible else None
+    def _display(self, points: Callable[[], list[Point]], bound: float, evaluations: int) -> None:
+        if not (self._log.is_read or self._bar.is_wanted):
+            return
+        best, problem = next(iter(points()), None), self._problem
+        standing = Standing(
+            None, math.inf if best is None else best.violation, problem.objective_factor * bound, math.inf
+        )
+        if best is not None and best.is_feasible:
+            gap = relative_gap(best.objective, min(bound, best.objective), problem.sizes.objective)
+            standing = standing._replace(objective=problem.objective_factor * best.objective, gap=gap)
         if best is not None:
-            self._log.progress(self._clock.elapsed, evaluations, objective, best.violation)
-        self._bar.update(self._clock.elapsed, objective, math.inf if best is None else best.violation)
+            self._log.progress(self._clock.elapsed, evaluations, standing)
+        self._bar.update(self._clock.elapsed, standing)
 
     def save(self, points: list[Point]) -> None:
         feasible = distinct([point for point in points if point.is_feasible], self._presolved, self._options.pool_size)

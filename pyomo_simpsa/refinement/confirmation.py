@@ -76,23 +76,29 @@ class Confirmer:
 
     def perfect(self, point: Point) -> None:
         """Report a point with no more than rounding error in its rows, if one is found close by."""
-        x = self.projected(point.x, snap=True)
-        exact = None if np.array_equal(x, point.x) else self._context.evaluator.judge(x)
-        if exact is not None and exact.is_feasible:
-            self._context.evaluator.supersede(point, exact)
+        for snap in (True, False):
+            x = self.projected(point.x, snap, exactly=True)
+            exact = None if np.array_equal(x, point.x) else self._context.evaluator.judge(x)
+            if exact is not None and exact.is_feasible and self._context.evaluator.supersede(point, exact):
+                point = exact
+            if np.array_equal(x, point.x) and self._projector.is_there:
+                return
 
-    def projected(self, x: Array, snap: bool) -> Array:
+    def projected(self, x: Array, snap: bool, exactly: bool = False) -> Array:
         rows = self.enforced_rows(x)
         domains = np.unique(self.partial_functions(rows)["a"])
         rows = rows[self._is_cheap[self._problem.rows["node"][rows]]]
-        steps, x = self._projector.steps, self._projector.project(x, rows, domains[self._is_cheap[domains]], snap)
+        steps, x = (
+            self._projector.steps,
+            self._projector.project(x, rows, domains[self._is_cheap[domains]], 0.0 if exactly else STRICT, snap),
+        )
         self._context.budget.spend((self._projector.steps - steps) * work.projection_step(self._functions.cost))
         return x
 
     def _mend(self, x: Array) -> Point | None:
         context, lenient = self._context, None
-        for start, snap in [(x, True), (x, False)]:
-            point = context.evaluator.judge(self.projected(start, snap))
+        for snap in (False, True):
+            point = context.evaluator.judge(self.projected(x, snap))
             if point is not None and point.is_feasible:
                 if not context.evaluator.was_refused:
                     return point
@@ -119,6 +125,9 @@ class Confirmer:
     def _use_tolerance(self, point: Point) -> Point | None:
         context = self._context
         self._lenient_from = min(self._lenient_from, 2 * context.budget.work + _GRACE)
+        ranges, objective = context.presolved.ranges, self._problem.objective
+        if ranges.low[objective] == ranges.high[objective] and not len(context.presolved.discrete):
+            self._lenient_from = 0.0  # there is no design to get wrong
         if (context.incumbents.best is None and context.budget.work > self._lenient_from) or self._equalities_disagree(
             point.x
         ):
@@ -134,5 +143,5 @@ class Confirmer:
     def _equalities_disagree(self, x: Array) -> bool:
         rows = self.enforced_rows(x)
         rows = rows[self._problem.rows["lower"][rows] == self._problem.rows["upper"][rows]]
-        x = self._projector.project(x, rows, np.zeros(0, np.int64), snap=True, bounded=False)
+        x = self._projector.project(x, rows, np.zeros(0, np.int64), STRICT, snap=True, bounded=False)
         return not self._projector.worst_share(x, rows, STRICT) <= 1

@@ -18,7 +18,7 @@ from pyomo_simpsa.tape.jit import Array
 
 BARRIER_ITERATIONS = 2 * ITERATIONS
 _MOST_MULTIPLICATIONS = 1e9  # in one factorisation; a denser one is left to MUMPS
-_CREDITS = {barrier.CONVERGED: 1.0, barrier.AT_TARGET: 1.0, barrier.INFEASIBLE: 0.5}
+_CREDITS = {barrier.CONVERGED: 1.0, barrier.AT_TARGET: 1.0, barrier.INFEASIBLE: 0.5, barrier.DOMINATED: 1.0}
 _LIBRARY_HANDICAP = 150  # of its iterations, counted against it before it has been tried
 _RECORD_KEPT = 0.98
 
@@ -36,6 +36,7 @@ class Task(NamedTuple):
     weight: float = 1.0  # of the objective
     give: float = 0.0
     scaled: bool = True
+    cutoff: float = math.inf
 
 
 class LocalSolver:
@@ -77,7 +78,9 @@ class LocalSolver:
         return self._iterates[is_relaxed]
 
     def _by_barrier(self, iterate: Iterate, task: Task) -> tuple[Solution, int, float]:
-        course = barrier.Course(task.mu, task.tolerance, BARRIER_ITERATIONS, task.evaluations, task.target, task.weight)
+        course = barrier.Course(
+            task.mu, task.tolerance, BARRIER_ITERATIONS, task.evaluations, task.target, task.weight, task.cutoff
+        )
         iterate.x[:], iterate.system.scales[: len(task.x)] = task.x, task.scales
         iterate.box["lower"], iterate.box["upper"] = task.box["lower"], task.box["upper"]
         functions, budget = self._functions, self._budget
@@ -86,7 +89,11 @@ class LocalSolver:
         )
         budget.spend(ending.work)
         solution = Solution(
-            ending.x, None, ending.status == barrier.CONVERGED, ending.iterations, ending.status == barrier.INFEASIBLE
+            ending.x,
+            None,
+            ending.status == barrier.CONVERGED,
+            ending.iterations,
+            ending.status in (barrier.INFEASIBLE, barrier.DOMINATED),
         )
         return solution, ending.evaluations, _CREDITS.get(ending.status, 0.0)
 

@@ -1,13 +1,14 @@
 """Move a nearly feasible point onto its rows, to the last digits.
 
 A local solver stops at its own tolerance, which leaves 1e-10 through a closed valve and 0.01 W in a balance of
-megawatts. Each step here is the shortest one that meets the broken rows to first order (Gauss-Newton, on the active set
-of Han, 1980), with every variable measured by its own size.
+megawatts. Each step here is the shortest one that meets the broken rows to first order. As in Dikin's affine scaling,
+a variable or slack is measured by its size or by the room that it has, so that what is tight stays tight.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -18,12 +19,21 @@ from pyomo_simpsa.tape.allowance import EPSILON, NEAR_ZERO, ULPS, Allowances, wo
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem
 
-_MOST_STEPS, _MOST_IDLE_STEPS = 40, 3
+_MOST_STEPS, _MOST_IDLE_STEPS = 30, 2
 _SNAP = 1e-8  # of a variable's typical size: about what a local solver leaves between it and its bound
 _DAMPING = 1e-10  # keeps redundant rows from making the system singular, or a rounded datum from moving the point far
-_RELUCTANCE = 1e-2  # a variable on a bound leaves it only if no other can do the job
-_TO_THE_BOUND = 0.99  # how much of the way there a variable may go in one step, where none is snapped
-_EXACT = 1e-8  # the share of the tolerance at which a point is as good as exact
+_MOST_DAMPING, _SETBACK = 1e-4, 1.5
+_RELUCTANCE = 1e-4  # a variable on a bound leaves it only if no other can do the job
+_TO_THE_BOUND = 0.999  # how much of the way there a variable may go in one step, where none is snapped
+_NEARLY_TIGHT = 1e-4  # of a row's size
+_LARGEST_DENSE = 80  # unknowns
+
+
+class _Demand(NamedTuple):
+    nodes: Array
+    changes: Array  # wanted in the nodes' values
+    slacks: Array
+    distance: float  # from the goal: 1 or less is there
 
 
 class Projector:
@@ -31,34 +41,45 @@ class Projector:
         self._problem, self._functions, self._tolerance = problem, functions, tolerance
         self._allowances = Allowances.allocate(problem, functions.tape, functions.gradients)
         self.steps = 0  # taken so far
+        self.is_there = False  # whether the last projection reached its goal
 
-    def project(self, x: Array, rows: Array, domains: Array, snap: bool, bounded: bool = True) -> Array:
-        """The point nearest to exact that was met. `rows` are numbers, and `domains` nodes that must not be negative.
+    def project(
+        self, x: Array, rows: Array, domains: Array, strictness: float, snap: bool, bounded: bool = True
+    ) -> Array:
+        """The best point met on the way to passing the test at this strictness, or with 0 to rounding error.
 
-        With `snap`, variables close to a bound or to zero are put there. That suits all but trace quantities.
+        `rows` are numbers, and `domains` nodes that must not be negative. With `snap`, variables close to a bound or to
+        zero are put there, which suits all but trace quantities.
         """
         variables = self._problem.variables
         lower, upper = (
             (variables["lower"], variables["upper"]) if bounded else np.outer([-1, 1], np.full(len(x), math.inf))
         )
         x, held = self._snapped(x) if snap else x.copy(), variables["discrete"] | (lower == upper)
-        best, least, idle = x, math.inf, 0
+        best, least, idle, damping = x, math.inf, 0, _DAMPING
         for _ in range(_MOST_STEPS):
-            nodes, residuals, share = self._residuals(x, rows, domains)
-            idle = 0 if share < 0.7 * least else idle + 1
-            best, least = (x, share) if share < least else (best, least)
-            if share <= 1 or idle > _MOST_IDLE_STEPS or not len(nodes):
+            demand = self._demand(x, rows, domains, strictness)
+            if demand.distance > _SETBACK * least and damping < _MOST_DAMPING:  # as in Levenberg and Marquardt's method
+                x, damping = best, 100 * max(damping, _DAMPING)
+                demand = self._demand(x, rows, domains, strictness)
+                idle -= 1
+            idle = 0 if demand.distance < 0.7 * least else idle + 1
+            if idle and strictness and damping <= _DAMPING:  # the rows may be nearly dependent, yet have a solution
+                damping *= 1e-3
+            best, least = (x, demand.distance) if demand.distance < least else (best, least)
+            if demand.distance <= 1 or idle > _MOST_IDLE_STEPS or not len(demand.nodes):
                 break
-            weights = (np.abs(x) + NEAR_ZERO * self._allowances.floors) * ~held
-            weights[(x == lower) | (x == upper)] *= _RELUCTANCE if snap else 1.0
-            moved = x + self._step(nodes, residuals, weights)
+            sizes, room = np.abs(x) + NEAR_ZERO * self._allowances.floors, np.minimum(x - lower, upper - x)
+            moved = x + self._step(
+                demand, sizes * ~held, np.minimum(sizes, np.where(room > 0, room, _RELUCTANCE * sizes)) * ~held, damping
+            )
+            held = held | ((room <= 0) & ((moved < lower) | (moved > upper)))
             if snap:
-                held = held | (moved < lower) | (moved > upper)
-                moved[np.abs(moved) < 1e4 * _DAMPING * np.abs(x)] = 0.0  # all that the damping left of it
+                moved[np.abs(moved) < min(1e4 * damping, 1e-3) * np.abs(x)] = 0.0  # all that the damping left of it
                 x = np.clip(moved, lower, upper)
             else:
                 x = np.clip(moved, x + _TO_THE_BOUND * (lower - x), x + _TO_THE_BOUND * (upper - x))
-                idle -= bool((x != moved).any()) * (idle > 0)
+        self.is_there = least <= 1
         return best
 
     def worst_share(self, x: Array, rows: Array, strictness: float) -> float:
@@ -69,17 +90,16 @@ class Projector:
         return float(np.max(measured["gap"] / measured["allowed"], initial=0.0, where=measured["gap"] != 0))
 
     def _snapped(self, x: Array) -> Array:
-        variables, reach = self._problem.variables, _SNAP * self._allowances.floors
-        x = np.where(np.abs(x) < reach, 0.0, x)
+        variables = self._problem.variables
+        x = np.where(np.abs(x) < _SNAP * self._allowances.floors, 0.0, x)
         for bound in (variables["lower"], variables["upper"]):
-            x = np.where(np.abs(x - bound) < 1e-2 * _SNAP * np.abs(x), bound, x)
+            x = np.where(np.abs(x - bound) < 0.1 * _SNAP * np.abs(x), bound, x)
         return x
 
-    def _residuals(self, x: Array, rows: Array, domains: Array) -> tuple[Array, Array, float]:
-        """The nodes to move, by how much, and how far the point is from exact."""
+    def _demand(self, x: Array, rows: Array, domains: Array, strictness: float) -> _Demand:
         self.steps += 1
         values = self._functions.run(x, self._problem.variables, forgiving=True)
-        worst_share(self._allowances, x, self._tolerance * _EXACT, 1.0)
+        worst_share(self._allowances, x, self._tolerance, strictness)
         measured = self._allowances.rows[rows]
         bodies, rounding, lower, upper = (
             values[measured["node"]],
@@ -91,39 +111,40 @@ class Projector:
         room = np.where(
             (rounding * measured["unit"] > 0.1 * self._tolerance) & (upper - lower > 2 * rounding), rounding, 0
         )
-        residuals = np.clip(bodies, lower + room, upper - room) - bodies
-        active = np.minimum(bodies - lower, upper - bodies) <= rounding + room
-        shares = np.abs(residuals) / np.where(
-            room > 0, room, np.maximum(rounding / ULPS, 1e-2 * EPSILON * measured["size"])
+        changes = np.clip(bodies, lower + room, upper - room) - bodies
+        slacks = np.maximum(np.minimum(bodies - lower, upper - bodies) - room, 0.0)
+        goals = 0.3 * measured["allowed"] if strictness else rounding / ULPS
+        distance = np.max(
+            np.abs(changes) / np.maximum(np.maximum(goals, room), 1e-2 * EPSILON * measured["size"]), initial=0.0
         )
-        edges = ULPS * self._allowances.nodes["error"][domains]
-        near = values[domains] < edges
-        share = (
-            np.max(shares, initial=0.0)
-            + 2 * (values[domains] < 0.25 * edges).any()
-            + (values[domains] < 0).sum() / _SNAP
+        edges, bases = ULPS * self._allowances.nodes["error"][domains], values[domains]
+        distance += 2 * (bases < 0.25 * edges).any() + (bases < 0).sum() / _SNAP
+        tight = np.append(slacks < _NEARLY_TIGHT * measured["size"], bases < _NEARLY_TIGHT)
+        changes, slacks = (
+            np.append(changes, np.maximum(edges - bases, 0)),
+            np.append(slacks, np.maximum(bases - edges, 0)),
         )
-        nodes = np.append(measured["node"][active], domains[near])
-        return nodes, np.append(residuals[active], (edges - values[domains])[near]), float(share)
+        return _Demand(np.append(measured["node"], domains)[tight], changes[tight], slacks[tight], float(distance))
 
-    def _step(self, nodes: Array, residuals: Array, weights: Array) -> Array:
-        """Solve [I A'; A -damping] [d; y] = [0; r], where A is the Jacobian with weighted columns and unit rows."""
-        gradients = self._functions.gradients
-        rows, places = gradients.places(nodes)
+    def _step(self, demand: _Demand, sizes: Array, weights: Array, damping: float) -> Array:
+        """Solve [I A'; A -D] [d; y] = [0; r], where A is the Jacobian with weighted columns and unit rows."""
+        gradients, count = self._functions.gradients, len(weights)
+        rows, places = gradients.places(demand.nodes)
         columns = gradients.columns[places].astype(np.int64)
-        entries = np.nan_to_num(gradients.entries[places], posinf=0.0, neginf=0.0) * weights[columns]
-        kept = entries != 0
+        entries = gradients.entries[places]
+        kept = (entries * sizes[columns] != 0) & (np.abs(entries) < math.inf)
         rows, columns, entries = rows[kept], columns[kept], entries[kept]
-        norms = np.sqrt(np.bincount(rows, entries * entries, len(nodes)))
+        norms = np.sqrt(np.bincount(rows, (entries * sizes[columns]) ** 2, len(demand.nodes)) + demand.slacks**2)
         norms[norms == 0] = math.inf
-        entries, rows, size = entries / norms[rows], rows + len(weights), len(weights) + len(nodes)
-        diagonal, pivots = np.arange(size), np.repeat([1.0, -_DAMPING], [len(weights), len(nodes)])
+        entries, rows, size = entries * weights[columns] / norms[rows], rows + count, count + len(norms)
+        diagonal, right = np.arange(size), np.append(np.zeros(count), demand.changes / norms)
         where = np.concatenate([rows, columns, diagonal]), np.concatenate([columns, rows, diagonal])
-        matrix = csc_array((np.concatenate([entries, entries, pivots]), where), shape=(size, size))
+        entries = np.concatenate([entries, entries, np.ones(count), -damping - (demand.slacks / norms) ** 2])
         try:
-            factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=1e-3)
-        except RuntimeError:
-            return np.zeros(len(weights))
-        return weights * np.nan_to_num(
-            factors.solve(np.append(np.zeros(len(weights)), residuals / norms))[: len(weights)]
-        )
+            if size <= _LARGEST_DENSE:
+                solution = np.linalg.solve(np.bincount(where[0] * size + where[1], entries).reshape(size, size), right)
+            else:
+                solution = splu(csc_array((entries, where), shape=(size, size)), "MMD_AT_PLUS_A", 1e-3).solve(right)
+        except (RuntimeError, np.linalg.LinAlgError):
+            return np.zeros(count)
+        return weights * np.where(np.isfinite(solution[:count]), solution[:count], 0.0)

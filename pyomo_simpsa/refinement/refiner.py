@@ -34,13 +34,21 @@ _ROUNDED_DATA = 0.1  # of the tolerance: how far rows give way once they are kno
 _MU_DECADES = (-3.5, -1.0)  # a small barrier stays near the start, and a large one smooths the way; neither always wins
 _RESUMING_MU = 1e-6
 _LARGEST_ACTIVE_SET_POLISH = 150  # variables. An active set ends exactly on its bounds, but is slow on more
-_RETREATS = (1e-3, 0.01, 0.1, 0.3, 0.6, *[1.0] * 10)  # toward random points, from a start that is undefined
+_RETREATS = (1e-3, 0.03, 0.3, 0.6, 0.9, 0.99, *[1.0] * 10)  # from a start that is undefined
 
 
 class RefinerSettings(NamedTuple):
     local_solver: str = "auto"
     scales: bool = True
     propagates: bool = True
+
+
+class Approach(NamedTuple):
+    """How the next starts are to be refined."""
+
+    mu: float | None = None
+    cutoff: float = math.inf  # a solve that cannot get below this is given up
+    is_relative: bool = False  # whether each variable is measured by its own value, however small
 
 
 class Refiner:
@@ -53,10 +61,11 @@ class Refiner:
             self.functions = self.surrogates.functions
         self.ranges = Ranges.allocate(len(problem.tape.values))
         self.confirmer = Confirmer(context, self.functions)
-        self.is_relative = False  # whether each variable is measured by its own value, however small
+        self.approach = Approach()
         self.converged = False  # whether the last solve ended at a local optimum
         self.found_rough = False  # whether it met a black box that its models did not fit
         self._sizes, self._discrete = problem.variable_sizes, np.flatnonzero(problem.variables["discrete"])
+        self._anchor: Array | None = None  # the last start that was defined
         self._local = LocalSolver(self.functions, context.budget, settings.local_solver, self._discrete)
         # The model's rows, then one to keep each root's or logarithm's argument positive.
         self._domains = np.unique(self.confirmer.partial["a"])
@@ -73,7 +82,7 @@ class Refiner:
     def narrowed(self, box: Array) -> Array | None:
         context, passes = self.context, _PASSES if self._settings.propagates else 0
         context.budget.spend(work.propagation(_PASSES, self.functions.cost))
-        for margin in (0.0,) if self.is_relative or not self.confirmer.has_poles else (_MARGIN, 0.0):
+        for margin in (0.0,) if self.approach.is_relative or not self.confirmer.has_poles else (_MARGIN, 0.0):
             trial = box.copy()
             if (
                 propagate(context.problem.tape, context.presolved.rows, trial, self.ranges, passes, margin)
@@ -92,11 +101,13 @@ class Refiner:
             return self._refine_around_black_boxes(self.surrogates, np.clip(x, box["lower"], box["upper"]), box)
         incumbents, best, tolerance = self.context.incumbents, None, _FINAL_TOLERANCE if final else TOLERANCE
         mu, by_library = (
-            _RESUMING_MU if final else None,
+            _RESUMING_MU if final else self.approach.mu,
             final and len(self.context.presolved.continuous) <= _LARGEST_ACTIVE_SET_POLISH,
         )
         for _ in range(_MOST_RESUMPTIONS):
             record, solution = incumbents.best_merit, self.solve(x, box, tolerance, mu, by_library)
+            if solution.is_hopeless and self.approach.cutoff < math.inf:
+                return best
             if (by_library or not solution.converged) and len(edges := self._edges_at(solution.x, box)):
                 held = self.solve(solution.x, box, tolerance, _RESUMING_MU, by_library, edges=edges)
                 solution = held if held.converged else solution
@@ -108,13 +119,7 @@ class Refiner:
             has_gained = point is not None and (best is None or point.gains_on(best))
             best = point if best is None or (point is not None and point.rank <= best.rank) else best
             # A solve that was cut off is given more only while it leads. It is scaled afresh, which often frees it.
-            if (
-                solution.converged
-                or solution.is_infeasible
-                or point is None
-                or not has_gained
-                or not solution.iterations
-            ):
+            if solution.converged or solution.is_hopeless or point is None or not has_gained or not solution.iterations:
                 break
             if not (point.merit < record or (record == math.inf and not point.is_feasible)):
                 break
@@ -127,9 +132,9 @@ class Refiner:
         if ((point.x != 0) & (np.abs(point.x) < _TRACE * self._sizes))[
             self.context.presolved.continuous
         ].any() and self.surrogates is None:
-            self.is_relative = True
+            self.approach = Approach(is_relative=True)
             point = self._polish(point)
-            self.is_relative = False
+            self.approach = Approach()
         return point
 
     def _polish(self, point: Point) -> Point:
@@ -188,9 +193,19 @@ class Refiner:
             weight == 1 and self.surrogates is None and not scales[self._discrete].any()
         )  # no model, no relaxation
         task = Task(
-            start, box, scales if self._settings.scales else 1.0 * (scales > 0), self._rows_holding(edges), live, tolerance,
-            mu or 10 ** context.random.uniform(*_MU_DECADES), allowed - evaluations, context.incumbents.target if is_real else -math.inf,
-            weight, _ROUNDED_DATA * context.evaluator.tolerance * self.confirmer.has_rounded_data, scaled and self._settings.scales,
+            start,
+            box,
+            scales if self._settings.scales else 1.0 * (scales > 0),
+            self._rows_holding(edges),
+            live,
+            tolerance,
+            mu or 10 ** context.random.uniform(*_MU_DECADES),
+            allowed - evaluations,
+            context.incumbents.target if is_real else -math.inf,
+            weight,
+            _ROUNDED_DATA * context.evaluator.tolerance * self.confirmer.has_rounded_data,
+            scaled and self._settings.scales,
+            self.approach.cutoff if is_real else math.inf,
         )
         solution, more = self._local.solve(task, by_library)
         budget.spend(work.LOCAL_SOLVE, 0 if self.surrogates else min(evaluations + more, allowed))
@@ -199,7 +214,7 @@ class Refiner:
 
     def _scales(self, x: Array, box: Array) -> Array:
         scales = np.empty(len(x))
-        find_scales(box, self._sizes, x, self.is_relative, scales)
+        find_scales(box, self._sizes, x, self.approach.is_relative, scales)
         return scales
 
     def _live_rows(self, box: Array, scales: Array) -> Array:
@@ -229,11 +244,23 @@ class Refiner:
         return rows
 
     def _defined_start(self, x: Array, box: Array, live: Array) -> tuple[Array, int]:
-        """Move the start toward random points until every function has a value there. Also count the evaluations."""
-        start, nodes = x, self._rows["node"][live]
+        """Move the variables of undefined functions toward a known point, then random ones. Count the evaluations."""
+        start, nodes, code = x, self._rows["node"][live], self.functions.tape.code
         for evaluations, share in enumerate(_RETREATS, 1):
             values = self.functions.run(start, box, True)
             if math.isfinite(values[self.functions.objective] + values[nodes].sum()):
+                self._anchor = start
                 return start, evaluations
-            start = np.clip(x + share * (random_point(self.context.random, box) - x), box["lower"], box["upper"])
+            first = code["out"][
+                np.isnan(values[code["out"]])
+                & (code["op"] > ops.LINEAR)
+                & ~np.isnan(values[code["a"]] + values[code["b"]])
+            ]
+            culprits = self.functions.gradients.columns[self.functions.gradients.places(first)[1]]
+            is_anchored = self._anchor is not None and share < 1
+            toward = (
+                self._anchor if self._anchor is not None and is_anchored else random_point(self.context.random, box)
+            )
+            start = start.copy()
+            start[culprits] += share * (np.clip(toward, box["lower"], box["upper"]) - start)[culprits]
         return start, len(_RETREATS)

@@ -20,7 +20,7 @@ from pyomo_simpsa.solvers.highs import Answer, Rows
 from pyomo_simpsa.tape.jit import Array
 
 INF = math.inf
-_SAFETY = 1e-7  # relative, for HiGHS's tolerances in a MILP
+_SAFETY, _LEAST_SAFETY = 1e-7, 1e-11  # relative and absolute, for HiGHS's tolerances in a MILP
 _CUTOFF_MARGIN, _BOUND_MARGIN = 1e-6, 1e-7
 _WORTH_REPEATING = 0.04  # the mean share by which a round of tightening shrinks the ranges
 _DIVIDED_AT_ONCE, _NARROWING = 8, 6.0  # nodes in a round; how many times narrower the new piece is
@@ -29,7 +29,7 @@ _LOOSE = 1e-7
 
 class Prover:
     def __init__(self, relaxer: Relaxer, incumbents: Incumbents, gap: float) -> None:
-        self._relaxer, self._incumbents, self._gap, presolved = relaxer, incumbents, gap, relaxer.presolved
+        self._relaxer, self._incumbents, self.gap, presolved = relaxer, incumbents, gap, relaxer.presolved
         self.box = presolved.variables.copy()  # holds every point that is better than the incumbent
         self.relaxed: Array | None = None  # the solution of the last linear program
         self.is_stuck = self.was_cut_short = False
@@ -37,7 +37,7 @@ class Prover:
         self._candidates: list[tuple[int, float]] = []  # the variables and directions left in this round of tightening
         self._shrinkage, self._tightened_for = 1.0, INF
         self._is_cut = False
-        self._milp_gap = 1e-2
+        self._milp_gap, self._touched = 1e-2, INF
 
     def advance(self, allowed: float) -> list[Array]:
         """Take the next step, with about this much work. Return any points of the relaxation: they are good starts."""
@@ -46,6 +46,7 @@ class Prover:
         if not self._candidates and (self._shrinkage > _WORTH_REPEATING or self._has_new_cutoff()):
             self._candidates = [(j, sign) for j in self._nonconvex_variables().tolist() for sign in (1.0, -1.0)]
             self._shrinkage, self._tightened_for = 0.0, self._cutoff()
+        self.was_cut_short = False
         return self._tighten(allowed) if self._candidates else self.solve_mixed(allowed, divide=True)
 
     def solve_linear(self, allowed: float = INF) -> list[Array]:
@@ -68,13 +69,16 @@ class Prover:
         remaining = (
             INF if best is None else (best.objective - self._incumbents.bound) / max(abs(best.objective), NEGLIGIBLE)
         )
-        gap = max(0.3 * self._gap, min(self._milp_gap, 0.2 * remaining))
+        gap = max(0.3 * self.gap, min(self._milp_gap, 0.2 * remaining))
         with relaxer.model(relaxation.program) as model:
             if best is not None:
                 model.suggest(*relaxation.integers_at(relaxer.functions.run(best.x, self.box)))
             answer = relaxer.solve(model, allowed, mip_rel_gap=gap, **options)
-        self._incumbents.raise_bound(answer.bound - _SAFETY * (abs(answer.bound) + 1e-2) if answer.bound < INF else INF)
+        self._incumbents.raise_bound(
+            answer.bound - _SAFETY * abs(answer.bound) - _LEAST_SAFETY if answer.bound < INF else INF
+        )
         self.was_cut_short = not answer.is_complete
+        self.is_stuck = answer.bound == -INF and not answer.points and answer.work < allowed
         self._learn_from(relaxation, answer, divide, gap)
         return [relaxation.variables_at(point) for point in answer.points]
 
@@ -89,7 +93,7 @@ class Prover:
                 else 0
             )
             self._milp_gap = gap * (0.5 if changes else 0.05)
-            self.is_stuck = divide and not changes and (gap <= 0.3 * self._gap or not answer.points)
+            self.is_stuck = divide and not changes and (gap <= 0.3 * self.gap or not answer.points)
 
     def _cutoff(self) -> float:
         best = self._incumbents.best if self._incumbents.size == 1 else None
@@ -101,6 +105,9 @@ class Prover:
 
     def _relax(self, partitions: dict[int, Array] | None = None) -> Relaxation | None:
         box, best = self.box.copy(), self._incumbents.best
+        if best is not None and best.merit < self._touched:
+            self._relaxer.touch(best.x)
+            self._touched = best.merit
         if best is not None:
             box["lower"], box["upper"] = np.minimum(box["lower"], best.x), np.maximum(box["upper"], best.x)
         relaxation = self._relaxer.relax(box, self._cutoff(), partitions)

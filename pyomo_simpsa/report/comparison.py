@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 _SAME_OBJECTIVE = 1e-4
-_TITLES = ("solver", "best objective", "median", "violation", "feasible", "success", "median s", "note")
+_TITLES = ("solver", "best objective", "median", "violation", "feasible", "success", "median s", "bound", "gap", "note")
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Trial:
     violation: float | None = None
     seconds: float | None = None  # None if the solver is not installed
     note: str = ""
+    bound: float | None = None  # as the solver reports it
 
 
 class Comparison:
@@ -40,7 +41,7 @@ class Comparison:
     def __repr__(self) -> str:
         rows = [_TITLES, *self._cells()]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        aligns = "<>>>>>><"
+        aligns = "<>>>>>>>><"
         return "\n".join("  ".join(map("{:{}{}}".format, row, aligns, widths)).rstrip() for row in rows)
 
     def _repr_html_(self) -> str:
@@ -50,7 +51,7 @@ class Comparison:
         return "<table>" + line("th", _TITLES) + "".join(line("td", row) for row in self._cells()) + "</table>"
 
     def _cells(self) -> list[tuple[str, ...]]:
-        formats = ("", ".8g", ".8g", ".1e", ".0%", ".0%", ".3f", "")
+        formats = ("", ".8g", ".8g", ".1e", ".0%", ".0%", ".3f", ".8g", ".2%", "")
         return [
             tuple(
                 "-" if value is None else format(value, spec) for value, spec in zip(row.values(), formats, strict=True)
@@ -68,6 +69,7 @@ class Comparison:
             trials = [trial for trial in self._trials if trial.solver == solver]
             costs = [self._sense * trial.objective for trial in trials if trial.objective is not None]
             times = [trial.seconds for trial in trials if trial.seconds is not None]
+            bounds = [self._sense * trial.bound for trial in trials if trial.bound is not None]
             rows.append(
                 {
                     "solver": solver,
@@ -79,6 +81,8 @@ class Comparison:
                     "feasible_rate": len(costs) / len(times) if times else None,
                     "success_rate": sum(cost <= good_enough for cost in costs) / len(times) if times else None,
                     "seconds": statistics.median(times) if times else None,
+                    "bound": self._sense * max(bounds) if bounds else None,
+                    "gap": max(min(costs) - max(bounds), 0) / max(abs(min(costs)), 1e-10) if bounds and costs else None,
                     "note": next((trial.note for trial in trials if trial.note), ""),
                 }
             )

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import TextIO
 
 from pyomo_simpsa._version import __version__
-from pyomo_simpsa.results import Outcome
+from pyomo_simpsa.results import Outcome, Standing
 
 _QUIET_SECONDS = 5.0  # the longest that the table stays silent
 
@@ -15,6 +15,10 @@ _QUIET_SECONDS = 5.0  # the longest that the table stays silent
 def printable(text: str) -> str:
     """A component's name may hold anything, and must not forge a line or steer a terminal."""
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def percent(gap: float) -> str:
+    return f"{100 * gap:.2g}%" if gap < 0.1 else f"{gap:.0%}" if gap < 100 else "-"
 
 
 class Log:
@@ -27,12 +31,15 @@ class Log:
             f"pyomo-simpsa {__version__}: model {model}", *(f"  {name:<12} {text}" for name, text in summary.items())
         )
 
-    def progress(self, seconds: float, evaluations: int, objective: float | None, violation: float) -> None:
+    def progress(self, seconds: float, evaluations: int, standing: Standing) -> None:
         if not self.is_read:
             return
-        state = f"{'infeasible' if objective is None else format(objective, '.8g'):>16} {violation:>10.1e}"
+        objective = "infeasible" if standing.objective is None else format(standing.objective, ".8g")
+        state = f"{objective:>16} {standing.violation:>10.1e} {standing.bound:>16.8g} {percent(standing.gap):>9}"
         if self._last_line is None:
-            self._write("", f"{'seconds':>9} {'evaluations':>12} {'objective':>16} {'violation':>10}")
+            self._write(
+                "", f"{'seconds':>9} {'evaluations':>12} {'objective':>16} {'violation':>10} {'bound':>16} {'gap':>9}"
+            )
         elif state == self._last_line[1] and seconds < self._last_line[0] + _QUIET_SECONDS:
             return
         self._last_line = seconds, state
@@ -42,7 +49,9 @@ class Log:
         if outcome.violation is not None:
             self._last_line = self._last_line and (-math.inf, "")
             objective = outcome.solutions[0].objective if outcome.solutions else None
-            self.progress(outcome.seconds, outcome.evaluations, objective, outcome.violation)
+            self.progress(
+                outcome.seconds, outcome.evaluations, Standing(objective, outcome.violation, outcome.bound, outcome.gap)
+            )
         self._write("", outcome.message)
 
     def _write(self, *lines: str) -> None:

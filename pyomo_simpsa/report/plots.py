@@ -9,7 +9,7 @@ from pyomo_simpsa.results import History
 
 
 def plot_history(results: Any) -> Any:
-    """Plot objective, violation, temperature and design against evaluations. Return the matplotlib figure."""
+    """Plot objective and bound, violation, temperature and design against evaluations. Return the matplotlib figure."""
     import numpy as np
 
     history: History | None = results.extra_info.history if "extra_info" in results else results.history
@@ -27,9 +27,12 @@ def plot_history(results: Any) -> Any:
 
     axis["objective"].plot(effort, history.objective, ".", markersize=3, color="0.65", label="point tried")
     axis["objective"].step(effort, history.best_objective, where="post", label="best feasible")
-    axis["objective"].legend(loc="upper right", framealpha=1, ncols=2)
+    bounds = np.zeros(0) if history.bound is None or np.isnan(history.bound).all() else history.bound
+    if len(bounds):
+        axis["objective"].step(effort, bounds, "--", where="post", label="bound")
+    axis["objective"].legend(loc="upper right", framealpha=1, ncols=3)
     shown = np.append(
-        history.best_objective,
+        np.append(history.best_objective, bounds[-1:]),
         np.nanpercentile(np.append(history.objective, history.best_objective), [5, 90])
         if np.isfinite(history.objective).any()
         else [],

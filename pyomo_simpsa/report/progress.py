@@ -10,24 +10,28 @@ import sys
 import threading
 from typing import Any
 
+from pyomo_simpsa.report.log import percent
+from pyomo_simpsa.results import Standing
+
 _DELAY = 2.0  # seconds
 
 
 class ProgressBar:
     def __init__(self, time_limit: float, wanted: bool) -> None:
-        self._limit, self._wanted = time_limit, wanted and _has_audience()
+        self._limit, self.is_wanted = time_limit, wanted and _has_audience()
         self._bar: Any = None
 
-    def update(self, seconds: float, objective: float | None, violation: float) -> None:
-        if not self._wanted or seconds < _DELAY:
+    def update(self, seconds: float, standing: Standing) -> None:
+        if not self.is_wanted or seconds < _DELAY:
             return
         if self._bar is None:
             limited = self._limit < math.inf
             layout = "{bar:20} {n:.0f}/{total:.0f} s  {desc}" if limited else "{n:.0f} s  {desc}"
             self._bar = _bar_type()(total=self._limit if limited else None, bar_format=f"msimpsa {layout}", leave=False)
         self._bar.n = min(seconds, self._limit)
-        best = "no feasible point yet" if objective is None else f"best {objective:.8g}"
-        self._bar.set_description_str(f"{best}, violation {violation:.1e}")
+        best = "no feasible point yet" if standing.objective is None else f"best {standing.objective:.8g}"
+        bound = f", bound {standing.bound:.6g}, gap {percent(standing.gap)}" * math.isfinite(standing.gap)
+        self._bar.set_description_str(f"{best}, violation {standing.violation:.1e}{bound}")
 
     def close(self) -> None:
         if self._bar is not None:

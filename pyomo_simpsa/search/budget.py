@@ -12,6 +12,7 @@ from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.tape.jit import table
 
 RUNNING, CONVERGED, TARGET, TIME, EVALUATIONS, INTERRUPTED, CALLBACK, UNBOUNDED, INFEASIBLE, FAILED = range(10)
+OPTIMAL = 10
 UNLIMITED = 2**62
 _REPORT_INTERVAL = 0.004  # seconds
 
@@ -29,6 +30,7 @@ class Budget:
         self.ledger["max_evaluations"] = min(UNLIMITED, UNLIMITED if max_evaluations is None else max_evaluations)
         self.ledger["pause"], self.ledger["reports_gains"] = math.inf, reports_gains
         self.clock = Clock(None)
+        self.explanation = ""  # of a stop that the method chose
         self.error: BaseException | None = None
         self._observer: Callable[[], Any] | None = None
         self._next_report = 0.0

@@ -165,7 +165,7 @@ def _account(run: Run, x: Array) -> None:
         if ledger.stop == RUNNING and ranking.objective <= run.pool.standards[0].target:
             ledger.stop = TARGET
     if ledger.evaluations >= run.trace.cursor[0].due:
-        sample(run.trace, ledger.evaluations, run.pool.points[0, 1], ranking, x)
+        sample(run.trace, ledger.evaluations, run.pool.points[0, 1], run.pool.standards[0].bound, ranking, x)
     if ledger.stop == RUNNING and ledger.evaluations >= ledger.max_evaluations:
         ledger.stop = EVALUATIONS
     if ledger.work >= ledger.next_poll:

@@ -13,10 +13,11 @@ from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.jit import Array, copy_array, step, table
 
 INF = math.inf
-_NEAR_ZERO = 1e-3
+CLOSED_GAP = 1e-5  # about what HiGHS's tolerances let a proof reach
 _SAME_MINIMUM = 1e-3  # as a share of each variable's region
 _REFUTED = 1e-5  # relative; a point within the feasibility tolerance may pass a true bound by less
-_STANDARDS = table(admission="f8", target="f8")  # the merit that a newcomer must beat; the objective that is enough
+# The merit that a newcomer must beat, the objective that is enough, and the bound as the trace is to show it.
+_STANDARDS = table(admission="f8", target="f8", bound="f8")
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,11 @@ class Incumbents:
         self._presolved, self.size, self.has_target = presolved, size, target is not None
         self.target = -INF if target is None else target / presolved.problem.objective_factor
         points = np.full((size if len(presolved.design) else 1, len(presolved.variables) + 2), INF)
-        self.pool = Pool(points, presolved.design, np.array([(INF, self.target)], _STANDARDS))
+        self.pool = Pool(
+            points,
+            presolved.design,
+            np.array([(INF, self.target, presolved.ranges.low[presolved.problem.objective])], _STANDARDS),
+        )
         self.reserve: Point | None = None  # the best point that needs the whole tolerance, while no other is known
         self._bounds = [float(presolved.ranges.low[presolved.problem.objective])]
         self._minima: list[Point] = []  # distinct local minima, which make the pool of a model with no design
@@ -50,13 +55,14 @@ class Incumbents:
     def bound(self) -> float:
         """No feasible point has a lower objective. A bound that a point refutes was spoilt by rounding, and goes."""
         objective = self.pool.points.item(0, 1)
-        while self._bounds and self._bounds[-1] > objective + _REFUTED * (abs(objective) + NEGLIGIBLE):
+        while self._bounds and is_refuted(self._bounds[-1], objective):
             self._bounds.pop()
         return min(self._bounds[-1], objective) if self._bounds else -INF
 
     def raise_bound(self, bound: float) -> None:
         if self.bound < bound < INF:
             self._bounds.append(bound)
+            self.pool.standards["bound"] = bound
 
     def is_within(self, gap: float) -> bool:
         """Whether the incumbent is proven to be within this relative gap of the optimum."""
@@ -82,9 +88,13 @@ class Incumbents:
         self.keep_minimum(successor)
 
 
+def is_refuted(bound: float, objective: float) -> bool:
+    return bound > objective + _REFUTED * (abs(objective) + NEGLIGIBLE)
+
+
 def relative_gap(objective: float, bound: float, size: float) -> float:
     """Near zero, a share of the objective's typical size takes the place of its value."""
-    return abs(objective - bound) / max(abs(objective), _NEAR_ZERO * size) if abs(objective) < INF else INF
+    return abs(objective - bound) / max(abs(objective), NEGLIGIBLE * size) if abs(objective) < INF else INF
 
 
 def distinct(points: list[Point], presolved: Presolved, count: int) -> list[Point]:

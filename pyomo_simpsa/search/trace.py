@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.jit import Array, Record, copy_array, step, table
 
-COLUMNS = 5  # evaluations, best objective, objective, violation, temperature; then the design
+COLUMNS = 6  # evaluations, best objective, objective, violation, temperature, bound; then the design
 _LENGTH, _MOST_VARIABLES = 512, 12
 _CURSOR = table(due="i8", stride="i8", length="i8", temperature="f8")
 
@@ -31,7 +31,7 @@ class Trace(Bundle):
 
 
 @step
-def sample(trace: Trace, evaluations: int, best: float, last: Record, x: Array) -> None:
+def sample(trace: Trace, evaluations: int, best: float, bound: float, last: Record, x: Array) -> None:
     """The interval doubles whenever the table is full."""
     cursor, lines = trace.cursor[0], trace.lines
     if cursor.length == len(lines):
@@ -40,6 +40,7 @@ def sample(trace: Trace, evaluations: int, best: float, last: Record, x: Array) 
             copy_array(lines[2 * k], lines[k])
     line = lines[cursor.length]
     line[0], line[1], line[2], line[3], line[4] = evaluations, best, last.objective, last.violation, cursor.temperature
+    line[5] = min(bound, best)
     for i in range(len(line) - COLUMNS):
         line[COLUMNS + i] = x[trace.design[i]]
     cursor.length += 1

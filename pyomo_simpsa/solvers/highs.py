@@ -18,8 +18,9 @@ INF = math.inf
 _OPTIONS = {
     "output_flag": False, "threads": 1, "mip_improving_solution_save": True, "mip_detect_symmetry": False,
     "mip_allow_restart": False, "mip_heuristic_run_feasibility_jump": False, "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False, "mip_heuristic_run_root_reduced_cost": False, "mip_pscost_minreliable": 1,
+    "mip_heuristic_run_rens": False, "mip_heuristic_run_root_reduced_cost": False, "mip_pscost_minreliable": 0,
     "mip_allow_cut_separation_at_nodes": False, "mip_abs_gap": 0.0, "mip_find_analytic_centre": False,
+    "mip_pool_soft_limit": 200,
 }  # fmt: skip
 _POLL_INTERVAL = 0.01  # seconds
 _DUAL_NOISE = 1e-9  # a reduced cost below this, on a column without a bound, is rounding error
@@ -171,9 +172,9 @@ class Model:
         for name, value in (options | {"time_limit": limit}).items():
             highs.setOptionValue(name, value)
         if not self._is_valid or not self._run():
-            return Answer([], -INF, False, self._work(0, 0))
+            return Answer([], -INF, False, self._work(0))
         info, status = highs.getInfo(), highs.getModelStatus()
-        spent = self._work(max(info.simplex_iteration_count, 0), max(info.mip_node_count, 0))
+        spent = self._work(max(info.simplex_iteration_count, 0))
         self._is_warm, is_complete = True, status in (_STATUS.kOptimal, _STATUS.kInfeasible)
         if status == _STATUS.kInfeasible:
             return Answer([], INF, True, spent)
@@ -198,14 +199,14 @@ class Model:
             self._is_abandoned = self._is_abandoned or self._must_stop()
         return running.result() != highspy.HighsStatus.kError
 
-    def _work(self, iterations: int, nodes: int) -> float:
-        return work.highs(self._size, self._is_mixed, self._is_warm, iterations, nodes)
+    def _work(self, iterations: int) -> float:
+        if self._is_mixed:
+            return work.milp(self._size, iterations, self._checks)
+        return work.linear_program(self._size, self._is_warm, iterations)
 
     def _limit_milp(self, event: Any) -> None:
         self._checks += 1
-        nodes = event.data_out.mip_node_count
-        spent = self._work(8 * nodes, nodes)
-        event.interrupt(self._is_abandoned or spent > self._allowed)
+        event.interrupt(self._is_abandoned or work.milp_so_far(self._size, self._checks) > self._allowed)
 
 
 def dual_bound(program: Program, duals: Array) -> float:

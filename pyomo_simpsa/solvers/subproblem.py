@@ -34,7 +34,7 @@ class Solution(NamedTuple):
     multipliers: Array | None  # by row of the subproblem: how the objective moves with the row's limit
     converged: bool
     iterations: int
-    is_infeasible: bool = False  # whether it ended at a local minimum of the violations
+    is_hopeless: bool = False  # whether it ended at a local minimum of the violations, or above its cutoff
 
 
 class Functions:

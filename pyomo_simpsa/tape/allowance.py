@@ -22,7 +22,8 @@ from pyomo_simpsa.tape.schedule import Tape, depends_on, nodes_with
 
 EPSILON = 2.0**-53  # the relative error of one operation
 ULPS = 4.0  # times the estimated rounding error of a row is always allowed
-NEAR_ZERO = 1e-6  # a variable that can vanish counts as at least this share of its typical size
+NEAR_ZERO = 1e-4  # a variable that can vanish counts as at least this share of its typical size
+_EPSILON_BOUND = 1e-7  # of a variable's range
 _WORST_ROUNDING = 1e-12  # of a row's terms; more than that is ill-conditioning, and earns no allowance
 _NOISE = 1e-7  # relative; a product or quotient with a larger rounding error is 0/0 in all but name
 
@@ -43,6 +44,7 @@ class Allowances(Bundle):
     rows: Array
     is_continuous: Array
     floors: Array  # by variable: its typical size if it can vanish, else 0
+    epsilons: Array  # by variable: a lower bound that only stands for zero, else 0
     objective: int
 
     @classmethod
@@ -58,7 +60,9 @@ class Allowances(Bundle):
             rows["opaque"] = depends_on(tape, nodes_with(tape, ops.CALL))[rows["node"]]
         is_continuous = ~variables["discrete"]
         floors = problem.variable_sizes * (is_continuous & (variables["lower"] <= 0) & (variables["upper"] >= 0))
-        return cls(tape, gradients, nodes, rows, is_continuous, floors, problem.objective)
+        reach = np.fmax(np.where(variables["upper"] < math.inf, variables["upper"], problem.variable_sizes), problem.start)
+        epsilons = variables["lower"] * (is_continuous & (variables["lower"] > 0) & (variables["lower"] <= _EPSILON_BOUND * reach))
+        return cls(tape, gradients, nodes, rows, is_continuous, floors, epsilons, problem.objective)
 
 
 def typical_rounding(problem: Problem) -> Array:
@@ -133,21 +137,23 @@ def _measure_node(allowances: Allowances, node: Record) -> None:
         # A root or quotient can be infinitely steep. That must not widen a row.
         magnitude = min(magnitude + value, value + own.size) if node.op != ops.MUL else magnitude
     noisy |= (node.op == ops.MUL or node.op == ops.DIV) and error > _NOISE * (value + own.size)
-    own.error, own.magnitude, own.reach, own.noisy = error, magnitude, min(reach, magnitude), noisy
+    own.error, own.magnitude, own.reach = error, magnitude, min(reach, magnitude)
+    own.noisy = noisy and error > _NOISE * value  # noise that is lost in a larger sum does no harm
 
 
 @step
 def _allow(allowances: Allowances, row: Record, x: Array, tolerance: float, strictness: float) -> None:
     gradients, body = allowances.gradients, allowances.nodes[row.node]
-    sensitivity = floor = 0.0
+    sensitivity = floor = resting = 0.0
     for k in range(gradients.start[row.node], gradients.stop[row.node]):
         j, slope = gradients.columns[k], abs(gradients.entries[k])
         if allowances.is_continuous[j] and slope < math.inf:
             sensitivity, floor = sensitivity + slope * abs(x[j]), floor + slope * allowances.floors[j]
+            resting += slope * x[j] if strictness == 1 and 0 < x[j] < 1.01 * allowances.epsilons[j] else 0.0
     # A black box has no known slopes, and may well return zero.
     sensitivity = max(body.reach, row.size) if row.opaque else min(sensitivity, body.reach)
     limit = row.lower if allowances.tape.values[row.node] < row.lower or row.upper == math.inf else row.upper
     by_limit = tolerance * max(1 / row.unit, abs(limit))
     row.rounding = min(ULPS * body.error, _WORST_ROUNDING * body.magnitude)
-    by_sensitivity = tolerance * (strictness * sensitivity + NEAR_ZERO * min(floor, row.size))
+    by_sensitivity = tolerance * (strictness * sensitivity + NEAR_ZERO * min(floor, row.size)) + 1.01 * resting
     row.allowed = max(row.rounding, min(by_limit, by_sensitivity))

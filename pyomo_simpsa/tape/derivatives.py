@@ -22,7 +22,7 @@ from pyomo_simpsa.tape.values import interpolate
 
 MOST_GRADIENT_ENTRIES = 100_000_000
 MOST_HESSIAN_PRODUCTS = 5_000_000
-_LEAST_BASE, _NEAR_ZERO = 1e-14, 1e-10  # a root or power of less than the first is differentiated at the second
+_LEAST_BASE, _NEAR_ZERO = 1e-30, 1e-10  # a root or power of less than the first is differentiated at the second
 _BEYOND = 1e-8  # this far past the edge of its domain, a forgiven root is flat
 
 

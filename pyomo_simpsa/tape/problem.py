@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import NamedTuple
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,6 +57,16 @@ class Units(NamedTuple):
     objective: float
 
 
+class Likeness:
+    """Which variables have the same name in different blocks. Few models need this, so it is found on demand."""
+
+    def __init__(self, find: Callable[[], tuple[Array, dict[int, list[float]]]]) -> None:
+        self.get = cache(find)  # each variable's kind, and by kind the values of fixed variables
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Likeness, (partial(tuple, self.get()),)
+
+
 @dataclass
 class Problem:
     graph: Graph
@@ -72,6 +82,7 @@ class Problem:
     variable_factors: Array  # from the scaling_factor Suffix; NaN where there is none
     row_factors: Array
     units: Units
+    likeness: Likeness
     sizes: Sizes = field(default=Sizes(np.zeros(0), np.zeros(0), np.zeros(0, bool), 1.0))  # presolve estimates them
     encodings: dict[int, Catalogue | Steps] = field(default_factory=dict)
     calls: list[Call] = field(default_factory=list)

@@ -27,13 +27,15 @@ class Tape(Bundle):
         return Tape(self.code[~is_call], self.terms, np.full(len(self.values), np.nan)) if is_call.any() else self
 
 
-def schedule(nodes: Array, terms: Array, roots: Sequence[int] | Array) -> tuple[Tape, Array]:
+def schedule(
+    nodes: Array, terms: Array, roots: Sequence[int] | Array, values: Array | None = None
+) -> tuple[Tape, Array]:
     """Return the tape that computes the roots, and how much of its code has run when each root is known."""
     order, ends = np.zeros(len(nodes), np.int64), np.zeros(len(roots), np.int64)
     count = _depth_first(
         nodes, terms, np.array(roots, np.int64), order, ends, np.full(len(nodes), -1), np.zeros_like(order)
     )
-    return Tape(nodes[order[:count]], terms, np.zeros(len(nodes))), ends
+    return Tape(nodes[order[:count]], terms, np.zeros(len(nodes)) if values is None else values), ends
 
 
 def depends_on(tape: Tape, sources: Array) -> Array:

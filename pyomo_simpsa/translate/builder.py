@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +12,8 @@ import numpy as np
 from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Affine, Graph, Value, value_of
-from pyomo_simpsa.tape.problem import Catalogue, Problem, Steps, Units
+from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.tape.problem import Catalogue, Likeness, Problem, Steps, Units
 
 MOST_VARIABLES = 100_000
 MOST_ROWS = 300_000
@@ -71,7 +73,9 @@ class Builder:
         """The index of the variable that an expression consists of."""
         return int(self.graph.nodes[self.graph.node(variable)].constant)
 
-    def finish(self, objective: Value, sense: float, name: str | None, factors: dict[int, float]) -> Problem:
+    def finish(
+        self, objective: Value, sense: float, name: str | None, factors: dict[int, float], fixed: list[Any]
+    ) -> Problem:
         variables = np.array(self._variables, ops.VARIABLE)
         sources = zip(self.variable_sources, variables["auxiliary"].tolist(), strict=True)
         values = [math.nan if auxiliary or source.value is None else source.value for source, auxiliary in sources]
@@ -89,10 +93,26 @@ class Builder:
             variable_factors=np.array([factors.get(id(source), math.nan) for source in self.variable_sources]),
             row_factors=np.array([factors.get(id(source), math.nan) for source in self.row_sources]),
             units=Units(np.ones(len(variables)), np.ones(len(self._rows)), 1.0),
+            likeness=Likeness(functools.partial(_find_likeness, self.variable_sources, fixed)),
             encodings=self.encodings,
         )
         problem.start = problem.encode(values)
         return problem
+
+
+def _find_likeness(sources: list[Any], fixed: list[Any]) -> tuple[Array, dict[int, list[float]]]:
+    numbers: dict[Any, int] = {}
+
+    def kind(source: Any) -> int:
+        is_variable = hasattr(source, "is_variable_type") and source.is_variable_type() and hasattr(source, "index")
+        key = (source.parent_component().local_name, source.index()) if is_variable else len(numbers)
+        return numbers.setdefault(key, len(numbers))
+
+    kinds = np.array(list(map(kind, sources)), np.int64)
+    values: dict[int, list[float]] = {}
+    for variable in fixed:
+        values.setdefault(kind(variable), []).append(float(variable.value))
+    return kinds, values
 
 
 def too_large(source: Any, limit: str) -> ModelError:

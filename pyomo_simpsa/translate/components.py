@@ -104,6 +104,9 @@ class _Collector:
                 _refuse(component)
 
     def _take_members(self, component: Any, disjunct: Any) -> None:
+        if isinstance(component, BlockData) and not isinstance(component, Block):  # as IDAES's initialisers list them
+            self._pending += [(component, disjunct)] * component.active
+            return
         members = _active(component) if component.active else []
         if component.is_reference():
             self._references += [(component, member, disjunct) for member in members]

@@ -46,7 +46,9 @@ def translate(model: Any) -> Translation:
     value = 0.0 if objective is None else walker.walk(objective, objective)
     translator.tie_to_what_is_used(contents)
     sense = -1.0 if objective is not None and objective.sense == maximize else 1.0
-    problem = builder.finish(value, sense, None if objective is None else objective.name, contents.scaling_factors)
+    problem = builder.finish(
+        value, sense, None if objective is None else objective.name, contents.scaling_factors, walker.fixed_variables
+    )
     problem.calls = list(walker.calls)
     auxiliary = problem.variables["auxiliary"].tolist()
     variables = {j: source for j, source in enumerate(builder.variable_sources) if not auxiliary[j]}

@@ -24,7 +24,7 @@ from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.schedule import depends_on, nodes_with
 
-SMALLEST_SUBSPACE, LARGEST_SUBSPACE = 4, 24  # the simplex slows down badly in more dimensions
+SMALLEST_SUBSPACE, USUAL_SUBSPACE, LARGEST_SUBSPACE = 3, 12, 24  # the simplex slows down badly in more dimensions
 _QUENCH_SHARE, _QUENCH_MOVES = 0.3, 60  # of each interval, and per variable
 _COOLING, _SIMPLEX_TOLERANCE = 0.3, 1e-10  # delta, and the error criterion
 _MOVES_PER_TEMPERATURE, _MOVES_PER_GROUP = 5, 20  # per variable
@@ -74,7 +74,7 @@ class Cycle:
         free = free[box["high"][free] > box["low"][free]]
         if len(free) > LARGEST_SUBSPACE:
             free = context.random.choice(
-                free, context.random.integers(SMALLEST_SUBSPACE, LARGEST_SUBSPACE), replace=False
+                free, context.random.integers(SMALLEST_SUBSPACE, USUAL_SUBSPACE), replace=False
             )
         x, run = np.clip(x, box["lower"], box["upper"]), self.priced_run(box)
         context.evaluator.begin_step(2 * (moves * len(free) + 1) * self.evaluation_cost)

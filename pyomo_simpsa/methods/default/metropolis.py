@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from pyomo_simpsa import work
 from pyomo_simpsa.methods.default.cycle import Cycle
 from pyomo_simpsa.methods.default.designs import Designs
+from pyomo_simpsa.methods.default.operators.bounding import SHARE_WITH_GAP, USUAL_SHARE, Bounding
 from pyomo_simpsa.methods.default.operators.discrete import Exhaust
+from pyomo_simpsa.methods.default.operators.equations import Equations
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.methods.default.selection import OperatorSelector, choose_operators
 from pyomo_simpsa.methods.default.settings import Settings
 from pyomo_simpsa.methods.default.termination import Termination
 from pyomo_simpsa.refinement.diagnosis import contradicts_itself, runs_away
-from pyomo_simpsa.search.budget import CONVERGED, INFEASIBLE, TIME, UNBOUNDED
+from pyomo_simpsa.refinement.refiner import Approach
+from pyomo_simpsa.search.budget import CONVERGED, INFEASIBLE, OPTIMAL, TIME, UNBOUNDED
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.regions import centre, given_point, grow_regions
@@ -22,7 +27,10 @@ from pyomo_simpsa.tape.jit import Array
 _DOUBT_AFTER = 4  # moves without a feasible point, before the linear rows are tested for a contradiction
 # Idle cycles before a restart: a few, and more for each discrete and continuous variable. Tuned on MINLPLib.
 _LEAST_IDLE_CYCLES, _IDLE_PER_DISCRETE, _IDLE_PER_CONTINUOUS = 8, 1.2, 0.2
+_CATCHING_UP = 0.2
+_CLOSING_STEPS = 8
 _TEMPERATURE = 0.5  # times the typical rise
+_REJECTED_RISE = 3.0  # times the typical rise
 _SMALLER_RISE, _LARGER_RISE = 0.8, 1.05  # these factors settle the typical rise on about the 20th percentile
 
 
@@ -32,7 +40,10 @@ class MetropolisSearch:
         self._budget, self._incumbents = context.budget, context.incumbents
         self._cycle = Cycle(context, settings)
         self._designs = Designs(presolved, context.variables, context.budget, settings.repair, settings.memory)
-        self._selector = OperatorSelector(choose_operators(context, self._cycle, self._designs, settings))
+        self._bounding = Bounding(context, self._cycle, self._designs)
+        self._bounding.quota = USUAL_SHARE if settings.gap is None else SHARE_WITH_GAP
+        operators = choose_operators(context, self._cycle, self._designs, settings)
+        self._selector = OperatorSelector(operators, self._bounding if context.number == 0 else None)
         self._termination = Termination(
             presolved, context.budget, context.incumbents, settings.effort, self._cycle.has_kinks
         )
@@ -57,20 +68,25 @@ class MetropolisSearch:
         budget, incumbents = self._budget, self._incumbents
         self._take_in_points()
         while budget.work < mark and not budget.poll():
+            if self._is_proven():
+                self._finish("the bound shows that nothing better exists")
+                break
             operator = self._make_move()
             if self._moves_made == _DOUBT_AFTER and incumbents.best is None and contradicts_itself(self.context):
                 budget.stop(INFEASIBLE)
-            elif (operator.settled and not incumbents.has_target) or self._termination.is_due():
-                self._finish()
+            elif operator.settled and not incumbents.has_target:
+                self._finish("every design has been tried")
+            elif not budget.stopped and self._termination.is_due(self._pursues_goal()):
+                self._finish(self._termination.explanation())
             elif self._idle_cycles > self._cycles_per_restart and self._settings.restarts:
                 self._restart()
-        if budget.reason in (CONVERGED, TIME) and not self.context.problem.calls:
-            for point in incumbents.solutions(final=True)[: None if budget.reason == CONVERGED else 1]:
+        if budget.reason in (CONVERGED, OPTIMAL, TIME) and not self.context.problem.calls:
+            for point in incumbents.solutions(final=True)[: 1 if budget.reason == TIME else None]:
                 self._cycle.refiner.confirmer.perfect(point)
 
     def rehearse(self) -> None:
         """Use each operator once."""
-        for operator in [*self._selector.operators, Exhaust(self.context, self._cycle, self._designs)]:
+        for operator in [*self._selector.operators, self._bounding, Exhaust(self.context, self._cycle, self._designs)]:
             for x in operator.starts(self._current):
                 self._try(x)
 
@@ -78,8 +94,14 @@ class MetropolisSearch:
         starts, self._inbox = [self._completed(x) for x in self._inbox], []
         for x in starts:
             self._consider(self._cycle.refiner.confirmer.judge(x))
+        first = self._selector.next(self._current is not None) if starts and not self._moves_made else None
+        if isinstance(first, Equations) and first.is_first and self._incumbents.best is None:
+            self._make_move()
         for x in starts:
-            self._try(self._designs.repaired(x))
+            if not self._is_proven():
+                self._cycle.refiner.approach = Approach(Equations.mu if self._incumbents.best is not None else None)
+                self._try(self._designs.repaired(x))
+        self._cycle.refiner.approach = Approach()
 
     def _completed(self, x: Array) -> Array:
         """x with its auxiliary switches set to suit the user's variables."""
@@ -96,20 +118,34 @@ class MetropolisSearch:
 
     def _make_move(self) -> Operator:
         budget, operator = self._budget, self._selector.next(self._current is not None)
-        began, leader, cycles = budget.work, self._leader, 0
+        began, leader, best, cycles = budget.work, self._leader, self._incumbents.best, 0
         for x in operator.starts(self._current):
             cycles += 1
-            self._cycle.refiner.is_relative = operator.is_relative
+            if self._is_proven():
+                break
+            self._cycle.refiner.approach = Approach(
+                operator.mu, self._cutoff() if operator.is_local else math.inf, operator.is_relative
+            )
             self._try(x)
-            self._cycle.refiner.is_relative = False
-            if budget.stopped:
+            self._cycle.refiner.approach = Approach()
+            if budget.stopped or self._is_proven():
                 break
         budget.spend(work.OPERATOR)
-        gained = leader is not None and self._leader is not None and self._leader.gains_on(leader)
-        self._selector.charge(operator, budget.work - began, gained, drew_blank=not cycles)
+        self._selector.charge(operator, budget.work - began, self._gain(leader, best), drew_blank=not cycles)
         self._moves_made += 1
         self._idle_cycles += not cycles
         return operator
+
+    def _gain(self, leader: Point | None, best: Point | None) -> float:
+        """An operator's reward. Climbing back after a restart counts for little, since any operator can do that."""
+        if leader is None or self._leader is None or not self._leader.gains_on(leader):
+            return 0.0
+        return 1.0 if best is None or self._leader.gains_on(best) else _CATCHING_UP
+
+    def _cutoff(self) -> float:
+        """An objective that the Metropolis test is all but sure to reject."""
+        current, rise = self._current, _REJECTED_RISE * self._typical_rise
+        return current.merit + rise if current is not None and rise and self._incumbents.size == 1 else math.inf
 
     def _try(self, x: Array) -> None:
         cycle, point = self._cycle, None
@@ -125,6 +161,7 @@ class MetropolisSearch:
     def _consider(self, point: Point | None) -> None:
         self._idle_cycles += 1
         if point is None:
+            self._typical_rise *= _LARGER_RISE if self._cycle.refiner.approach.cutoff < math.inf else 1.0
             return
         leads = self._leader is None or point.gains_on(self._leader)
         self._termination.observe(point, leads)
@@ -161,8 +198,41 @@ class MetropolisSearch:
         self._current = self._leader = known[random.integers(len(known))] if returns else None
         self._idle_cycles = 0
 
-    def _finish(self) -> None:
+    def _is_proven(self) -> bool:
+        """A target, or a pool that is to be filled, keeps the search going unless a gap was asked for."""
+        incumbents = self._incumbents
+        wants_more = (incumbents.has_target or incumbents.size > 1) and self._settings.gap is None
+        return not wants_more and incumbents.is_within(self._settings.closing_gap)
+
+    def _pursues_goal(self) -> bool:
+        """Whether the user has said what to wait for: a target, a proof, or within a time limit any feasible point."""
+        has_nothing = self._incumbents.best is None and self._incumbents.reserve is None
+        awaits_proof = self._settings.gap is not None and not self._bounding.retired
+        return self._incumbents.has_target or awaits_proof or (has_nothing and self._budget.clock.limit < math.inf)
+
+    def _finish(self, explanation: str) -> None:
         """Polish every point that will be reported."""
-        for point in self._incumbents.solutions() if self._cycle.refines and not self.context.problem.calls else []:
+        context, gap, incumbents = self.context, self._settings.gap, self._incumbents
+        has_objective = (
+            context.presolved.ranges.low[context.problem.objective]
+            < context.presolved.ranges.high[context.problem.objective]
+        )
+        for point in (
+            incumbents.solutions() if self._cycle.refines and has_objective and not context.problem.calls else []
+        ):
             self._cycle.refiner.polish(point)
-        self._budget.stop(UNBOUNDED if runs_away(self.context) else CONVERGED)
+        self._close_convex_gap()
+        self._budget.explanation = explanation if incumbents.best or incumbents.reserve else self._budget.explanation
+        self._budget.stop(
+            UNBOUNDED if runs_away(context) else OPTIMAL if gap and incumbents.is_within(gap) else CONVERGED
+        )
+
+    def _close_convex_gap(self) -> None:
+        """Tangents at a convex model's optimum prove it at once. A branch and bound around us needs that."""
+        for _ in range(_CLOSING_STEPS if self._incumbents.best is not None and self.context.number == 0 else 0):
+            if self._incumbents.is_within(self._settings.closing_gap) or len(self._cycle.relaxer.structure.nonconvex):
+                return
+            for x in self._bounding.starts(self._current):
+                self._try(x)
+            if self._bounding.retired or self._cycle.prover.was_cut_short or self._budget.stopped:
+                return

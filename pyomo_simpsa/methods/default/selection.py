@@ -8,9 +8,11 @@ import numpy as np
 
 from pyomo_simpsa.methods.default.cycle import Cycle
 from pyomo_simpsa.methods.default.designs import Designs
+from pyomo_simpsa.methods.default.operators.bounding import Bounding
 from pyomo_simpsa.methods.default.operators.continuous import Anneal, Magnitudes, Scatter, Shake
 from pyomo_simpsa.methods.default.operators.coordinates import Coordinates
 from pyomo_simpsa.methods.default.operators.discrete import Dive, Enumerate, Exhaust, Flip
+from pyomo_simpsa.methods.default.operators.equations import Equations
 from pyomo_simpsa.methods.default.operators.milp import Neighbourhood, OuterApproximation, Tangent, Undercover
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.methods.default.settings import Settings
@@ -18,10 +20,11 @@ from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.search.context import ChainContext
 
 _FEW_DESIGNS = 64
+_MOSTLY = 0.6
 _SWEEP_WORK = 3e7
 # An operator's form is raised by a gain, halved by a turn without a start, and fades toward 1. Tuned on MINLPLib.
 _FORM_AFTER_GAIN, _FORM_AFTER_BLANK, _FORM_KEPT = 4.0, 0.5, 0.7
-_PRIOR_GAINS = 2.0
+_PRIOR_GAINS = 1.0
 
 
 def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, settings: Settings) -> list[Operator]:
@@ -34,6 +37,7 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
     sweeps = settings.memory and is_small and _is_all_design(presolved)
     wanted: list[tuple[type[Operator], bool]] = [
         (Exhaust, sweeps),
+        (Equations, settings.equations and cycle.refines and not problem.calls and _is_mostly_equations(presolved)),
         (Dive, relaxable and cycle.refines and settings.relaxation),
         (OuterApproximation, proposes),
         (Scatter, True),
@@ -50,6 +54,11 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
     return [kind(context, cycle, designs) for kind, is_wanted in wanted if is_wanted]
 
 
+def _is_mostly_equations(presolved: Presolved) -> bool:
+    rows, count = presolved.problem.rows, len(presolved.continuous)
+    return count > 0 and np.count_nonzero(rows["lower"] == rows["upper"]) >= _MOSTLY * count
+
+
 def _is_all_design(presolved: Presolved) -> bool:
     """Whether the equalities leave no continuous variable to search. The count spares most models the test."""
     rows = presolved.problem.rows
@@ -61,27 +70,41 @@ def _is_all_design(presolved: Presolved) -> bool:
 class _Account:
     charged: float  # work, divided by the operator's weight at the time
     work: float = 0.0
-    gains: int = 0
+    gains: float = 0.0
     form: float = 1.0
 
 
 class OperatorSelector:
     """Divides the work among the operators by what each has gained."""
 
-    def __init__(self, operators: list[Operator]) -> None:
-        self.operators = operators
+    def __init__(self, operators: list[Operator], bounding: Bounding | None) -> None:
+        self.operators, self._bounding = operators, bounding
+        self._bound_work = self._total_work = 0.0
         self._accounts = [_Account(operator.delay) for operator in operators]
 
     def next(self, has_current: bool) -> Operator:
+        if (
+            self._bounding is not None
+            and self._total_work
+            and self._bounding.is_due(self._bound_work, self._total_work)
+        ):
+            return self._bounding
         ready = [k for k, op in enumerate(self.operators) if not op.retired and (has_current or not op.needs_current)]
         return self.operators[min(ready, key=lambda k: self._accounts[k].charged)]
 
-    def charge(self, operator: Operator, work: float, gained: bool, drew_blank: bool) -> None:
+    def charge(self, operator: Operator, work: float, gain: float, drew_blank: bool) -> None:
+        self._total_work += work
+        if operator is self._bounding:
+            self._bound_work += work
+            return
         account = self._accounts[self.operators.index(operator)]
+        kept = 1 - work / self._total_work  # what was gained long ago says little of what gains now
+        for other in self._accounts:
+            other.work, other.gains = kept * other.work, kept * other.gains
         account.work += work
-        account.gains += gained
+        account.gains += gain
         account.form = (
-            _FORM_AFTER_GAIN if gained else account.form**_FORM_KEPT * (_FORM_AFTER_BLANK if drew_blank else 1.0)
+            _FORM_AFTER_GAIN**gain if gain else account.form**_FORM_KEPT * (_FORM_AFTER_BLANK if drew_blank else 1.0)
         )
         usual_rate = (1 + sum(other.gains for other in self._accounts)) / sum(other.work for other in self._accounts)
         record = (account.gains + _PRIOR_GAINS) / (usual_rate * account.work + _PRIOR_GAINS)

@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pyomo_simpsa.refinement.refiner import RefinerSettings
-
-_CLOSED = 1e-5  # about what HiGHS's tolerances let a proof reach
+from pyomo_simpsa.search.incumbents import CLOSED_GAP
 
 
 @dataclass(frozen=True)
@@ -21,6 +20,7 @@ class Settings:
     milp: bool = True
     coordinate_moves: bool = True
     restarts: bool = True
+    equations: bool = True
     simplex: bool = True
     neighbourhoods: bool = True
     gap: float | None = None
@@ -28,4 +28,4 @@ class Settings:
     @property
     def closing_gap(self) -> float:
         """The proven gap at which the search ends."""
-        return _CLOSED if self.gap is None else self.gap
+        return CLOSED_GAP if self.gap is None else self.gap

@@ -49,14 +49,19 @@ class Termination:
         elif leads and point.is_feasible and not self._leaders[0].gains_on(point):
             self._rediscoveries += 1
 
-    def is_due(self) -> bool:
+    def is_due(self, pursues_goal: bool) -> bool:
         """The search waits as long again as its last gain took, plus a time that grows with size and ruggedness."""
-        if self._incumbents.has_target and self._budget.is_limited:
+        if pursues_goal and self._budget.is_limited:
             return False
         ruggedness = len(self._optima) / _TYPICAL_OPTIMA if self._optima else _MOST_RUGGEDNESS
         ruggedness = max(ruggedness / (1 + self._rediscoveries / self._effort), self._least_ruggedness)
         wait = min(self._base * ruggedness, self._most) + self._calls * math.sqrt(ruggedness)
         wait *= math.sqrt(max(len(self._leaders), 1))
         wait *= 3 if self._idle_cycles < _LEAST_CYCLES and wait < self._most else 1
-        effort = self._effort * (_PURSUIT if self._incumbents.has_target else 1)
+        effort = self._effort * (_PURSUIT if pursues_goal else 1)
         return self._budget.work - self._work_at_gain > effort * (wait + min(self._work_at_gain, 4 * wait))
+
+    def explanation(self) -> str:
+        idle = 1 - self._work_at_gain / self._budget.work
+        met = f"{self._rediscoveries + 1} independent starts met its best value, and " * (self._rediscoveries > 0)
+        return f"{met}the last {idle:.0%} of its work gained nothing"

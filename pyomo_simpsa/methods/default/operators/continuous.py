@@ -29,7 +29,7 @@ class Scatter(Operator):
 class Shake(Operator):
     """Redraw some of the accepted point's continuous variables."""
 
-    needs_current = True
+    needs_current = is_local = True
 
     def starts(self, current: Point | None) -> Iterator[Array]:
         assert current is not None
@@ -54,7 +54,7 @@ class Magnitudes(Operator):
             np.maximum(-variables["lower"], variables["upper"]),
         )
         is_wide = (most > _WIDE * np.where(least > 0, least, sizes)) & (most < math.inf)
-        self.share = 1.0 if is_wide.any() else 0.25
+        self.share = 1.0 if is_wide.any() else 0.15
         self.delay = 0.0 if is_wide.any() else 30 * self.cycle.evaluation_cost + 5e6
         self._logarithms = np.log(np.where(least > 0, least, sizes / _REACH)), np.log(np.minimum(most, sizes * _REACH))
         self._odds = np.abs(self._logarithms[1] - self._logarithms[0]) * (1 + 3 * is_wide) + 1e-9
@@ -80,8 +80,11 @@ class Magnitudes(Operator):
 class Anneal(Operator):
     """A SIMPSA run for the accepted design, from a temperature and over a share of the intervals drawn afresh."""
 
-    share = 0.5
+    share = 0.3
     needs_current = True
+
+    def prepare(self) -> None:
+        self.delay = 50 * len(self.context.problem.rows) * self.cycle.evaluation_cost * self.cycle.refines
 
     def starts(self, current: Point | None) -> Iterator[Array]:
         assert current is not None

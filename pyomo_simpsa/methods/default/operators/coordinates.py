@@ -20,6 +20,7 @@ from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.regions import random_point
 from pyomo_simpsa.tape.jit import Array, Record, kernel, step
 
+_DELAY = 20  # evaluations for each row; elimination and a first run cost many cycles of a large model
 _REPRICING = 0.05
 
 
@@ -29,6 +30,9 @@ class Coordinates(Operator):
     share = 1.5
     _runs = 0
 
+    def prepare(self) -> None:
+        self.delay = _DELAY * len(self.context.problem.rows) * self.cycle.evaluation_cost
+
     def starts(self, current: Point | None) -> Iterator[Array]:
         context = self.context
         elimination = self.context.presolved.elimination
@@ -36,7 +40,8 @@ class Coordinates(Operator):
         self.retired = not len(movable)
         if self.retired:
             return
-        self.share = Coordinates.share * (1 if len(elimination.free) else 8)
+        # One or two variables cannot move along equalities that elimination left, nor far in a large model.
+        self.share = Coordinates.share * (1 if len(elimination.free) else 5) / (1 + len(elimination.unsolved) / 4 + len(movable) / 100) ** 0.5
         x = random_point(self.random, self.variables) if current is None else current.x.copy()
         run, self._runs = self.cycle.priced_run(), self._runs + 1
         temperature = self.cycle.spreads[0] / len(movable) * 10 ** self.random.uniform(-3, 0)

@@ -25,7 +25,7 @@ class Flip(Operator):
     """Change one to three discrete variables of the accepted point, and repair the rest."""
 
     share = 2.0
-    needs_current = True
+    needs_current = is_local = True
 
     def starts(self, current: Point | None) -> Iterator[Array]:
         assert current is not None

@@ -18,7 +18,7 @@ from pyomo_simpsa.tape.jit import Array
 INF = math.inf
 _LEAST_DELAY, _DELAY_PER_NODE = 4e6, 4e3  # a MILP costs many cycles, so the cheap operators go first
 _PROPOSALS_TRIED = 3
-_LEAST_WORK, _WORK_PER_NODE, _MOST_FIRST_WORK = 3e7, 1.5e5, 5e8  # for one MILP, at first
+_LEAST_WORK, _WORK_PER_NODE, _MOST_FIRST_WORK = 4e7, 1e5, 3e8  # for one MILP, at first
 _GAP, _LEAST_GAIN = 1e-3, 2e-5  # relative
 _MOST_EXCLUDED = 100
 _SLACK_PRICE = 10.0  # times the objective, for breaking a tangent by the size of its terms
@@ -99,7 +99,7 @@ class OuterApproximation(_MilpOperator):
     def prepare(self) -> None:
         super().prepare()
         self._excluded: list[Rows] = []
-        self._allowed *= 2
+        self._allowed *= 2.5
 
     def _propose(self, current: Point | None) -> list[Array]:
         prover, incumbents = self.cycle.prover, self.context.incumbents
@@ -131,8 +131,9 @@ class OuterApproximation(_MilpOperator):
 class Neighbourhood(_MilpOperator):
     """Large neighbourhood search: fix most of the accepted design, and relax the rest."""
 
-    share = 2.0
+    share = 3.0
     needs_current = True
+    _loyalty = 0.6  # how often the incumbent is the centre, and not the accepted point
 
     @cached_property
     def _neighbourhoods(self) -> Neighbourhoods:
@@ -140,6 +141,8 @@ class Neighbourhood(_MilpOperator):
 
     def _propose(self, current: Point | None) -> list[Array]:
         assert current is not None
+        best = self.context.incumbents.best
+        current = best if best is not None and self.random.random() < self._loyalty else current
         x, relaxer, neighbourhoods = current.x, self.cycle.relaxer, self._neighbourhoods
         relaxer.touch(x)
         box, kept = (

@@ -17,6 +17,8 @@ class Operator:
     share = 1.0  # of the work, before gains and failures are counted
     delay = 0.0  # work that the other operators get, each for a share of one, before this is first tried
     needs_current = False
+    mu: float | None = None  # the barrier parameter that its cycles start from; by default it is drawn
+    is_local = False  # whether a cycle may be given up once it is clearly worse than the accepted point
     is_relative = False  # whether its starts are refined with each variable measured by its own value
 
     def __init__(self, context: ChainContext, cycle: Cycle, designs: Designs) -> None:

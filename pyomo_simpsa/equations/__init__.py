@@ -1,0 +1,1 @@
+"""Solve the equalities of a flowsheet, block by block."""

@@ -1,0 +1,53 @@
+"""What a flowsheet's own structure suggests. Its streams are blocks whose variables have the same names.
+
+A default temperature of 298 K is a poor start for a tray at 368 K; the temperature of the feed is a good one.
+"""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.tape.problem import Problem
+
+
+class Guesses:
+    def __init__(self, problem: Problem, random: np.random.Generator) -> None:
+        self._problem, self._random = problem, random
+        self._kinds, self._fixed_values = problem.likeness.get()
+
+    def from_like_variables(self, x: Array, unknowns: Array, inputs: Array, is_known: Array, at_random: bool) -> Array:
+        """Give each unknown the value of a like variable: one that its block reads, else a fixed or any known one."""
+        units, variables = self._problem.units.variables, self._problem.variables
+        values, kinds, candidates = x * units, self._kinds, defaultdict(list)
+        wanted = set(kinds[unknowns].tolist())
+        for j in inputs[is_known[inputs]].tolist():
+            candidates[kinds[j]].append(values[j])
+        for kind in wanted:
+            candidates[kind] += [*self._fixed_values.get(kind, ()), *values[is_known & (kinds == kind)][:8]]
+        chosen = {
+            kind: found[self._random.integers(len(found)) * at_random]
+            for kind in sorted(wanted)
+            if (found := candidates[kind])
+        }
+        guess = x.copy()
+        guess[unknowns] = [
+            chosen.get(kind, value) for kind, value in zip(kinds[unknowns].tolist(), values[unknowns], strict=True)
+        ] / units[unknowns]
+        return np.clip(guess, variables["lower"], variables["upper"])
+
+    def decision_likeness(self) -> Array:
+        """From 0 to 1. A user gives a decision a value and bounds of its own, which like variables do not share."""
+        problem, kinds = self._problem, self._kinds.tolist()
+        units, likeness = (
+            problem.units.variables,
+            0.2 * np.isfinite(problem.variables["upper"] - problem.variables["lower"]),
+        )
+        bounds = list(zip(kinds, problem.variables["lower"] * units, problem.variables["upper"] * units, strict=True))
+        values, sizes = list(zip(kinds, np.nan_to_num(problem.start * units), strict=True)), Counter(kinds)
+        for weight, traits in ((0.5, bounds), (0.3, values)):
+            counts = Counter(traits)
+            likeness += weight * np.array([1 - (counts[trait] - 0.5) / sizes[trait[0]] for trait in traits])
+        return likeness

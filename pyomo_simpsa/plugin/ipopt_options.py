@@ -1,0 +1,33 @@
+"""What IDAES and its users pass to any solver, since it is usually Ipopt. These are accepted, and have no effect.
+
+The final point is always moved onto its rows to the last digits, which is stricter than any of Ipopt's tolerances.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+_TIME_LIMITS = ("time_limit", "max_cpu_time", "max_wall_time")
+_NAMES = (
+    "tol", "max_iter", "constr_viol_tol", "dual_inf_tol", "compl_inf_tol", "s_max", "linear_solver",
+    "linear_system_scaling", "linear_scaling_on_demand", "obj_scaling_factor", "halt_on_ampl_error",
+    "honor_original_bounds", "fixed_variable_treatment", "hessian_approximation", "print_level", "print_user_options",
+    "print_info_string", "print_timing_statistics", "output_file", "file_print_level", "option_file_name", "outlev",
+    "wantsol", "sb", "max_soc", "alpha_for_y", "recalc_y", "least_square_init_primal", "least_square_init_duals",
+    "expect_infeasible_problem", "start_with_resto", "required_infeasibility_reduction", "diverging_iterates_tol",
+    "check_derivatives_for_naninf", "ignore_variable_scaling", "ignore_constraint_scaling",
+)  # fmt: skip
+_PREFIXES = (
+    "OF_", "acceptable_", "bound_", "slack_bound_", "mu_", "nlp_scaling_", "warm_start_", "resto_", "ma27_", "ma57_",
+    "ma77_", "ma86_", "ma97_", "mumps_", "pardiso_",
+)  # fmt: skip
+
+
+def without_ipopts(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Ipopt's time limits become `timelimit`."""
+    return {
+        "timelimit" if name in _TIME_LIMITS else name: value
+        for name, value in settings.items()
+        if name not in _NAMES and not str(name).startswith(_PREFIXES)
+    }
