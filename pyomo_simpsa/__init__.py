@@ -5,6 +5,7 @@ from pyomo_simpsa.errors import BlackBoxError, CheckpointError, ModelError, Opti
 from pyomo_simpsa.modelling import maximum, minimum
 from pyomo_simpsa.plugin.entry import compare, explain
 from pyomo_simpsa.report.plots import plot_history, plot_seeds
+from pyomo_simpsa.simulator import simulator
 
 __all__ = [
     "BlackBoxError",
@@ -18,4 +19,5 @@ __all__ = [
     "minimum",
     "plot_history",
     "plot_seeds",
+    "simulator",
 ]

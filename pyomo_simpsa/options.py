@@ -44,13 +44,22 @@ class Options:
         1e-6, between(0, 1), "Largest violation of a row, relative to how far its variables move it."
     )
     pool_size: int = option(1, whole(1, 10_000), "How many distinct solutions to return, best first.")
-    threads: int = option(1, whole(1, 1024), "How many chains run at once on this machine.")
-    chains: int | None = option(None, whole(1, 10_000), "How many chains run. By default, one per thread.")
-    executor: Any = option(None, EXECUTOR, "Runs the chains, in place of this machine's threads.")
+    threads: int = option(1, whole(1, 1024), "How many chains, or calls of black boxes, run at once here.")
+    chains: int | None = option(
+        None,
+        whole(1, 10_000),
+        "How many chains run. By default one per thread, or one in all if the model has black boxes.",
+    )
+    executor: Any = option(None, EXECUTOR, "Runs the chains or the calls, in place of this machine's threads.")
+    call_timeout: float | None = option(
+        None, POSITIVE, "Seconds after which a call of a black box is given up. Calls then run in another process."
+    )
     callback: Callable[[Any], Any] | None = option(
         None, FUNCTION, "Called with each new best point. Returning `True` stops the search."
     )
-    checkpoint: str | None = option(None, PATH, "File that keeps the best points, and from which a run resumes.")
+    checkpoint: str | None = option(
+        None, PATH, "File that keeps the best points and the calls, and from which a run resumes."
+    )
     progress: bool = option(True, TRUTH, "Show a progress bar on a terminal or in a notebook, after two seconds.")
     method: str = option("msimpsa", one_of(*METHODS), "The search method.")
     preset: str = option("default", one_of("default", "paper"), "`paper` runs M-SIMPSA as published.")
@@ -72,6 +81,7 @@ class Options:
     neighbourhoods: bool | None = _switch("Search large neighbourhoods of the accepted point by MILPs.")
     equations: bool | None = _switch("Solve the equalities block by block, until a point is feasible.")
     simplex: bool | None = _switch("Anneal the continuous variables by SIMPSA's simplex.")
+    evolution: bool | None = _switch("Search the inputs of black boxes by an evolution strategy with regression.")
     restarts: bool | None = _switch("Start again from a random point when the search stalls.")
 
     @property

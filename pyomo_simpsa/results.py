@@ -91,6 +91,7 @@ class Outcome:
     black_box_calls: int = 0
     black_box_failures: int = 0
     first_failure: str | None = None
+    is_estimate: bool = False  # whether the answer rests on estimates of a noisy function's mean
     history: History | None = None
     multipliers: Callable[[int], Multipliers | None] = lambda solution: None  # computed only on demand
     error: BaseException | None = None  # to be raised once the best point is safe
@@ -111,4 +112,5 @@ class Outcome:
             "black_box_calls": self.black_box_calls,
             "black_box_failures": self.black_box_failures,
             "first_failure": self.first_failure,
+            "is_estimate": self.is_estimate,
         }

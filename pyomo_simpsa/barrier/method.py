@@ -68,7 +68,10 @@ def minimise(
     for field in ("mu", "tolerance", "target", "weight", "cutoff"):
         progress[field] = getattr(course, field)
     progress["most_evaluations"] = course.evaluations
-    progress["watched_violation"], progress["price"] = math.inf, _FIRST_PRICE * (1 if course.mu > _WARM_MU else _PRICE_STEP)
+    progress["watched_violation"], progress["price"] = (
+        math.inf,
+        _FIRST_PRICE * (1 if course.mu > _WARM_MU else _PRICE_STEP),
+    )
     if not begin(iterate, rows, live):
         return Ending(iterate.x.copy(), UNDEFINED, 0, 1, 0.0)
     shape = tape, len(iterate.products), progress["slots"].item(), progress["multiplications"].item()
@@ -168,10 +171,13 @@ def _watch_violation(iterate: Iterate) -> None:
     progress = iterate.progress[0]
     if progress.violation < 0.5 * progress.watched_violation or progress.violation < _MET:
         progress.watched_violation, progress.watched_since = progress.violation, progress.iterations
-    elif progress.iterations >= progress.watched_since + _WATCH and progress.price < _MOST_EAGER_PRICE:
-        if _stretch(iterate) > max(0.1 * progress.violation, 1e3 * progress.mu / progress.price):
-            _raise_price(iterate, 10.0)
-            progress.watched_violation, progress.watched_since = progress.violation, progress.iterations
+    elif (
+        progress.iterations >= progress.watched_since + _WATCH
+        and progress.price < _MOST_EAGER_PRICE
+        and _stretch(iterate) > max(0.1 * progress.violation, 1e3 * progress.mu / progress.price)
+    ):
+        _raise_price(iterate, 10.0)
+        progress.watched_violation, progress.watched_since = progress.violation, progress.iterations
 
 
 @step

@@ -153,7 +153,9 @@ class FlowsheetSolver:
         errors = np.nan_to_num(np.abs(newton.residuals(x)) / self._problem.sizes.rows[rows], nan=np.inf)
         worst = [names[r] for r in rows[np.argsort(-errors)[:3]].tolist()]
         paths = [name.split(".")[:-1] for name in worst]
-        unit = [parts[0] for parts in itertools.takewhile(lambda parts: len(set(parts)) == 1, zip(*paths, strict=False))]
+        unit = [
+            parts[0] for parts in itertools.takewhile(lambda parts: len(set(parts)) == 1, zip(*paths, strict=False))
+        ]
         unit = unit if len(unit) > 1 else paths[0]
         what = (
             f"The equation '{worst[0]}'"

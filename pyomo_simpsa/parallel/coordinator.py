@@ -55,7 +55,8 @@ class Coordinator:
     def __init__(
         self, chains: list[Chain], workers: GivenExecutor | LocalWorkers, clock: Clock, monitor: Monitor
     ) -> None:
-        self.tallies = [Tally() for _ in chains[0].context.problem.black_boxes]
+        self._boxes = chains[0].context.problem.black_boxes
+        self.tallies = [Tally() for _ in self._boxes]
         self.stop = budget.RUNNING  # set when something other than the chains ends the search
         self.error: BaseException | None = None
         self._tracks = [_Track(chain) for chain in chains]
@@ -162,6 +163,8 @@ class Coordinator:
 
     def _run_here(self, track: _Track) -> None:
         chain: Chain = pickle.loads(track.chain) if isinstance(track.chain, bytes) else track.chain
+        for box, original in zip(chain.context.problem.black_boxes, self._boxes, strict=True):
+            box.memory, box.runner = original.memory, original.runner
         track.chain, track.busy, self._here = chain, True, (track, chain.context)
         report = run_round(chain, *self._orders(track), self._clock, lambda: self._observe(chain.context))
         self._here = None
@@ -204,6 +207,9 @@ class Coordinator:
     def _record(self, track: _Track, report: Report) -> None:
         for total, tally in zip(self.tallies, report.tallies, strict=True):
             total.add(tally)
+        for box, memory in zip(self._boxes, report.memories, strict=True):
+            if memory is not box.memory:
+                box.memory.absorb(memory)
         if report.stop in _ENDS_ALL:
             self._last_round = min(self._last_round, track.rounds)
         track.reports[track.rounds] = report

@@ -52,6 +52,7 @@ while True:
         reply = cloudpickle.dumps((True, function(*arguments)))
     except BaseException as error:
         try:
+            error.__notes__ = [*getattr(error, "__notes__", ()), traceback.format_exc()]
             pickle.loads(reply := cloudpickle.dumps((False, error)))
         except Exception:
             reply = pickle.dumps((False, RuntimeError(traceback.format_exc())))
@@ -99,6 +100,10 @@ class Subprocess:
         if not succeeded:
             raise result
         return result
+
+    @property
+    def is_alive(self) -> bool:
+        return self._process.returncode is None
 
     def kill(self) -> None:
         """Any thread may call this. One that waits in `run` then gets `ProcessDied`."""

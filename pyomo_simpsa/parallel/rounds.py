@@ -13,7 +13,7 @@ from pyomo_simpsa.search.budget import INTERRUPTED
 from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.tape.blackbox import Tally
+from pyomo_simpsa.tape.blackbox import Memory, Tally
 from pyomo_simpsa.tape.jit import Array
 
 
@@ -34,6 +34,7 @@ class Report(NamedTuple):
     trace: Array
     undefined: list[str]
     tallies: list[Tally]  # of this round alone, by black box
+    memories: list[Memory]
     error: BaseException | None
     bound: float
     explanation: str
@@ -56,9 +57,10 @@ def run_round(
     solutions = context.incumbents.solutions(final=budget.stopped)
     undefined = [] if solutions else evaluator.undefined_everywhere()
     tallies = [box.take_tally() for box in context.problem.black_boxes]
+    memories = [box.memory.portable() for box in context.problem.black_boxes]
     return Report(
         budget.reason, solutions, evaluator.closest, budget.evaluations, evaluator.trace.samples(), undefined, tallies,
-        budget.error, context.incumbents.bound, budget.explanation,
+        memories, budget.error, context.incumbents.bound, budget.explanation,
     )  # fmt: skip
 
 
@@ -66,4 +68,7 @@ def run_packed_round(packed: bytes, shared: list[Array], mark: float, deadline: 
     """A worker's task. It keeps nothing, so any worker can run any round. The deadline is a time of day."""
     chain = pickle.loads(packed)
     report = run_round(chain, shared, mark, Clock(deadline - time.time()))
+    for box in chain.context.problem.black_boxes:
+        if box.runner is not None:
+            box.runner.close()
     return cloudpickle.dumps(chain), report

@@ -14,9 +14,9 @@ from pyomo.opt import SolverFactory
 
 from pyomo_simpsa.errors import OptionError
 from pyomo_simpsa.options import Options
-from pyomo_simpsa.plugin.checking import Checker
 from pyomo_simpsa.plugin.legacy import LegacyMSimpsa
 from pyomo_simpsa.report.comparison import Comparison, Trial
+from pyomo_simpsa.solving.checking import Checker
 from pyomo_simpsa.translate.model import translate
 from pyomo_simpsa.validation import parse
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 import functools
 from types import ModuleType
 
-from pyomo_simpsa.plugin.loading import import_scipy_alone
+from pyomo_simpsa.solving.loading import import_scipy_alone
 
 
 @functools.cache
 def pipeline() -> ModuleType:
     """Importing the package only registers the solver. Making one loads the rest, so that no time limit pays for it."""
     import_scipy_alone()
-    from pyomo_simpsa.plugin import pipeline
+    from pyomo_simpsa.solving import pipeline
 
     pipeline.load_cached_kernels()
     return pipeline

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_simpsa.presolve.bounds import widened
 from pyomo_simpsa.presolve.linear import linear_rows
 from pyomo_simpsa.refinement.refiner import Refiner
+from pyomo_simpsa.search.budget import INFEASIBLE, RUNNING, UNBOUNDED
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.solvers import highs
@@ -19,7 +20,17 @@ _STRIDE, _STRIDES = 1e3, 8
 _OVERFLOWING = 1e150  # times the objective's typical size
 
 
-def runs_away(context: ChainContext) -> bool:
+def verdict_on_model(context: ChainContext) -> int:
+    """UNBOUNDED, INFEASIBLE or RUNNING. Far enough out, rounding hides a contradiction between rows."""
+    best = context.incumbents.best
+    is_far = best is not None and (np.abs(best.x) > _FAR**2 * context.problem.variable_sizes).any()
+    is_endless = _runs_away(context)
+    if (is_far or is_endless) and contradicts_itself(context):
+        return INFEASIBLE
+    return UNBOUNDED if is_endless else RUNNING
+
+
+def _runs_away(context: ChainContext) -> bool:
     """Whether the objective falls without slackening along a ray from the best point.
 
     On the ray, the variables that are already huge grow further or, failing that, those that are tiny shrink further.

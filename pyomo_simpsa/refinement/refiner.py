@@ -13,12 +13,14 @@ from pyomo_simpsa.presolve.bounds import restrict_regions
 from pyomo_simpsa.refinement.boxes import find_live_rows, find_scales
 from pyomo_simpsa.refinement.confirmation import Confirmer
 from pyomo_simpsa.refinement.local import LocalSolver, Task
-from pyomo_simpsa.refinement.surrogate import Surrogates
 from pyomo_simpsa.search.budget import UNLIMITED
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.regions import random_point
 from pyomo_simpsa.solvers.subproblem import Functions, Solution
+from pyomo_simpsa.surrogates.differences import TrustRegion
+from pyomo_simpsa.surrogates.models import Models
+from pyomo_simpsa.surrogates.sampler import Sampler
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import join
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
@@ -54,11 +56,13 @@ class Approach(NamedTuple):
 class Refiner:
     def __init__(self, context: ChainContext, settings: RefinerSettings) -> None:
         self.context, self._settings, problem = context, settings, context.problem
-        self.surrogates = Surrogates(context) if problem.calls else None
+        self.surrogates = Models(problem) if problem.calls else None
         if self.surrogates is None:
             self.functions = Functions(problem.tape, context.presolved.gradients, problem.objective)
         else:
             self.functions = self.surrogates.functions
+            self.sampler = Sampler(context)
+            self._trust_region = TrustRegion(context, self.surrogates, self.sampler)
         self.ranges = Ranges.allocate(len(problem.tape.values))
         self.confirmer = Confirmer(context, self.functions)
         self.approach = Approach()
@@ -98,11 +102,12 @@ class Refiner:
         if box is None:
             return None
         if self.surrogates is not None:
-            return self._refine_around_black_boxes(self.surrogates, np.clip(x, box["lower"], box["upper"]), box)
+            return self._refine_around_black_boxes(np.clip(x, box["lower"], box["upper"]), box)
         incumbents, best, tolerance = self.context.incumbents, None, _FINAL_TOLERANCE if final else TOLERANCE
+        wants_every_minimum = incumbents.size > 1 and not len(self._discrete)  # a barrier smooths shallow ones away
         mu, by_library = (
             _RESUMING_MU if final else self.approach.mu,
-            final and len(self.context.presolved.continuous) <= _LARGEST_ACTIVE_SET_POLISH,
+            (final or wants_every_minimum) and len(self.context.presolved.continuous) <= _LARGEST_ACTIVE_SET_POLISH,
         )
         for _ in range(_MOST_RESUMPTIONS):
             record, solution = incumbents.best_merit, self.solve(x, box, tolerance, mu, by_library)
@@ -145,18 +150,23 @@ class Refiner:
             return polished
         return min(point, polished, key=lambda either: either.rank)
 
-    def _refine_around_black_boxes(self, surrogates: Surrogates, x: Array, box: Array) -> Point | None:
-        evaluator, scales = self.context.evaluator, self._scales(x, box)
-        point = evaluator.judge(x)
-        if point is not None and math.isnan(point.objective):  # a cheap row is broken, so nothing was called
-            live = self._live_rows(box, scales)
-            live[: len(surrogates.is_cheap)] &= surrogates.is_cheap
-            point = evaluator.judge(self.solve(x, box, by_library=True, live=live, weight=1e-30).x)
+    def onto_cheap_rows(self, x: Array, box: Array) -> Array:
+        """x, moved if need be to where the black boxes may be called. The box is the last one narrowed."""
+        assert self.surrogates is not None
+        if self.sampler.admits(x):
+            return x
+        live = self._live_rows(box, self._scales(x, box))
+        live[: len(self.surrogates.is_cheap)] &= self.surrogates.is_cheap
+        return self.solve(x, box, by_library=True, live=live, weight=1e-30).x
+
+    def minimise_models(self, x: Array, region: Array) -> Array:
+        return self.solve(x, region, by_library=True).x
+
+    def _refine_around_black_boxes(self, x: Array, box: Array) -> Point | None:
+        point = self.context.evaluator.judge(self.onto_cheap_rows(x, box), self.sampler.has_outputs)
         if point is None or math.isnan(point.objective):
             return point
-        point, self.converged = surrogates.minimise(
-            point, box, scales > 0, lambda at, region: self.solve(at, region, by_library=True).x
-        )
+        point, self.converged = self._trust_region.minimise(point, box, self._scales(x, box) > 0, self.minimise_models)
         self.found_rough = not self.converged
         is_kept = not point.is_feasible or point.merit >= self.context.incumbents.best_merit
         return point if is_kept else self.confirmer.judge(point.x)

@@ -54,12 +54,18 @@ class Relaxation:
             envelopes.around_extremes(structure.extremes, self.low, self.high) if len(structure.extremes) else []
         )
 
+        if structure.hulls is not None:
+            lower, upper, rows = structure.hulls.within(self.low, self.high, self._width)
+            self._add_columns(len(lower), lower, upper)
+            self._derived += rows
+
         lower, upper, integer = self._columns()
         self.assembler = Assembler(structure, lower, upper)
         own = self.assembler.rows(Rows.stack([*self._limits(box), structure.sums]), LARGEST_ENTRY)
-        rows = Rows.stack([own, self.as_rows(Rows.stack(self._derived))])
         cost, offset = self.assembler.cost(structure.problem.objective)
-        self.program = Program(cost, lower, upper, integer, rows, offset)
+        self.program = Program(
+            cost, lower, upper, integer, Rows.stack([own, self.as_rows(Rows.stack(self._derived))]), offset
+        )
 
     def as_rows(self, rows: Rows) -> Rows:
         """Rows over nodes, as rows of the program."""

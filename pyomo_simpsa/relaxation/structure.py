@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.relaxation import curves
 from pyomo_simpsa.relaxation.convexity import AFFINE, CONCAVE, CONVEX, find_atoms
+from pyomo_simpsa.relaxation.hulls import Hulls
 from pyomo_simpsa.solvers.highs import Rows
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.jit import Array, kernel, table
@@ -63,6 +64,10 @@ class Structure:
         self.sums = _definitions(held[(held["op"] == ops.LINEAR) & ~self.is_inlined[held["out"]]], self.terms)
         self.is_integer = np.zeros(size, bool)
         self.is_integer[problem.variable_nodes] = problem.variables["discrete"]
+
+    @cached_property
+    def hulls(self) -> Hulls | None:
+        return Hulls(self.presolved, self.atoms) if (self.problem.rows["guard"] >= 0).any() else None
 
     @cached_property
     def nonconvex(self) -> Array:

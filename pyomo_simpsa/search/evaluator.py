@@ -114,6 +114,16 @@ class Evaluator:
         budget.stop(reason)
         return self.best_of_step()
 
+    def judge_again(self, x: Array) -> Point | None:
+        """Judge a point whose calls have been made and charged, even if the search has stopped since."""
+        ledger = self._budget.ledger
+        reason, spent, evaluations = self._budget.reason, self._budget.work, self._budget.evaluations
+        ledger["stop"], ledger["evaluations"] = RUNNING, evaluations - 1
+        point = self.judge(x, eliminate=True)
+        ledger["work"], ledger["evaluations"] = spent, evaluations
+        ledger["stop"] = reason if reason != RUNNING else self._budget.reason
+        return point
+
     @property
     def was_refused(self) -> bool:
         """Whether the last point judged would have been kept, had it passed the full feasibility test."""
@@ -159,6 +169,9 @@ class Evaluator:
             self._variables, self._incumbents.pool, self.trace,
         )  # fmt: skip
 
+    def call(self, node: int, numbers: list[float]) -> float:
+        return call_black_box(self._budget, self._problem.calls[int(self._problem.graph.nodes[node].constant)], numbers)
+
     def _answer(self, request: int) -> float:
         try:
             if request == POLL:
@@ -170,7 +183,7 @@ class Evaluator:
             node, values = self._problem.graph.nodes[request], self._running.tape.values
             needed, *numbers = values[list(node.arguments)].tolist()
             if needed > 0.5 and not any(map(math.isnan, numbers)):
-                return call_black_box(self._budget, self._problem.calls[int(node.constant)], numbers)
+                return self.call(request, numbers)
         except KeyboardInterrupt:
             self._budget.stop(INTERRUPTED)
         except BaseException as error:  # nothing can be raised through compiled code

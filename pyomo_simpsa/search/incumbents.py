@@ -79,6 +79,10 @@ class Incumbents:
         if point is not None and point.is_feasible and self.size > 1 and not len(self.pool.design):
             self._minima = distinct([*self._minima, point], self._presolved, self.size)
 
+    def restore(self, points: Array) -> None:
+        """Go back to an earlier state of the pool."""
+        self.pool.points[:], self.pool.standards["admission"] = points, points[-1, 0]
+
     def replace(self, point: Point, successor: Point) -> None:
         """The successor keeps the point's rank."""
         for row in self.pool.points:

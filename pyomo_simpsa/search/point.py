@@ -33,6 +33,6 @@ class Point(NamedTuple):
         return self.is_feasible or self.excess < 0.9 * other.excess
 
 
-def has_gained(before: list[Point], after: list[Point]) -> bool:
+def has_gained(before: list[Point], after: list[Point], margin: float = 1e-6) -> bool:
     """Whether a list of points, best first, has grown or become better in some place."""
-    return len(after) > len(before) or any(new.gains_on(old) for new, old in zip(after, before, strict=False))
+    return len(after) > len(before) or any(new.gains_on(old, margin) for new, old in zip(after, before, strict=False))

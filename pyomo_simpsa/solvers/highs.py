@@ -23,6 +23,8 @@ _OPTIONS = {
     "mip_pool_soft_limit": 200,
 }  # fmt: skip
 _POLL_INTERVAL = 0.01  # seconds
+_GRACE = 1.0  # seconds that HiGHS is waited for once told to stop; after that it is left to end by itself
+_NO_PROBING, _LARGEST_PROBED = 1 << 15, 10_000  # on a larger program, probing has run for a minute without a poll
 _DUAL_NOISE = 1e-9  # a reduced cost below this, on a column without a bound, is rounding error
 _STATUS = highspy.HighsModelStatus
 
@@ -119,7 +121,7 @@ class Model:
         self._program, self._must_stop = program, must_stop
         self._is_mixed = bool((program.integer & (program.lower < program.upper)).any())
         self._highs, self._thread = highspy.Highs(), ThreadPoolExecutor(1, "pyomo-simpsa HiGHS")
-        self._is_warm = self._is_abandoned = False
+        self._is_warm = self._is_abandoned = self._is_deaf = False
         self._allowed, self._checks = INF, 0
         for name, value in _OPTIONS.items():
             self._highs.setOptionValue(name, value)
@@ -131,6 +133,7 @@ class Model:
             rows.columns.astype(np.int32), rows.entries, (integer & self._is_mixed).astype(np.int32),
         )  # fmt: skip
         if self._is_mixed:
+            self._highs.setOptionValue("presolve_rule_off", _NO_PROBING * int(self._size > _LARGEST_PROBED))
             self._highs.cbMipInterrupt.subscribe(self._limit_milp)
         elif self._size > 5000:  # a callback at every iteration would slow a small one down
             self._highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(self._is_abandoned))
@@ -140,11 +143,10 @@ class Model:
 
     def __exit__(self, *exception: object) -> None:
         self._is_abandoned = True
-        self._thread.submit(
-            highspy.Highs.resetGlobalScheduler, False
-        )  # left to the thread's exit, this has hung on Windows
-        self._thread.shutdown()
-        self._highs.clearCallbacks()
+        # Left to the thread's exit, the scheduler's end has hung on Windows.
+        self._thread.submit(highspy.Highs.resetGlobalScheduler, False)
+        self._thread.submit(self._highs.clearCallbacks)
+        self._thread.shutdown(wait=not self._is_deaf)
 
     def add_rows(self, rows: Rows) -> None:
         columns = rows.columns.astype(np.int32)
@@ -167,11 +169,13 @@ class Model:
 
     def solve(self, seconds: float, allowed: float = INF, **options: Any) -> Answer:
         """Minimise, within this much work. The options are HiGHS's own."""
+        if not self._is_valid:
+            return Answer([], -INF, False, self._work(0))
         highs, self._allowed = self._highs, allowed
         limit = highs.getRunTime() * (not self._is_mixed) + max(min(seconds, 1e9), 0.0)
         for name, value in (options | {"time_limit": limit}).items():
             highs.setOptionValue(name, value)
-        if not self._is_valid or not self._run():
+        if not self._run():
             return Answer([], -INF, False, self._work(0))
         info, status = highs.getInfo(), highs.getModelStatus()
         spent = self._work(max(info.simplex_iteration_count, 0))
@@ -194,9 +198,13 @@ class Model:
         )
 
     def _run(self) -> bool:
-        running = self._thread.submit(self._highs.run)
+        running, patience = self._thread.submit(self._highs.run), _GRACE
         while not wait([running], _POLL_INTERVAL).done:
             self._is_abandoned = self._is_abandoned or self._must_stop()
+            patience -= _POLL_INTERVAL * self._is_abandoned
+            if patience < 0:
+                self._is_deaf, self._is_valid = True, False
+                return False
         return running.result() != highspy.HighsStatus.kError
 
     def _work(self, iterations: int) -> float:

@@ -60,8 +60,12 @@ class Allowances(Bundle):
             rows["opaque"] = depends_on(tape, nodes_with(tape, ops.CALL))[rows["node"]]
         is_continuous = ~variables["discrete"]
         floors = problem.variable_sizes * (is_continuous & (variables["lower"] <= 0) & (variables["upper"] >= 0))
-        reach = np.fmax(np.where(variables["upper"] < math.inf, variables["upper"], problem.variable_sizes), problem.start)
-        epsilons = variables["lower"] * (is_continuous & (variables["lower"] > 0) & (variables["lower"] <= _EPSILON_BOUND * reach))
+        reach = np.fmax(
+            np.where(variables["upper"] < math.inf, variables["upper"], problem.variable_sizes), problem.start
+        )
+        epsilons = variables["lower"] * (
+            is_continuous & (variables["lower"] > 0) & (variables["lower"] <= _EPSILON_BOUND * reach)
+        )
         return cls(tape, gradients, nodes, rows, is_continuous, floors, epsilons, problem.objective)
 
 

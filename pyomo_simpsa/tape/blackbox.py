@@ -3,12 +3,60 @@
 from __future__ import annotations
 
 import math
+import time
 import traceback
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
-_REMEMBERED_CALLS = 20_000
+Arguments: TypeAlias = tuple[Any, ...]
+Job: TypeAlias = tuple[Callable[..., Any], Arguments]
+
+_REMEMBERED_CALLS = 20_000  # of a quick function
+_SLOW = 1e-3  # seconds for a call, from which none is ever forgotten
+
+
+class Reply(NamedTuple):
+    value: Any
+    error: Exception | None
+    seconds: float
+
+
+def attempt(function: Callable[..., Any], arguments: Arguments) -> Reply:
+    began = time.perf_counter()
+    try:
+        return Reply(function(*arguments), None, time.perf_counter() - began)
+    except Exception as error:
+        return Reply(None, error, time.perf_counter() - began)
+
+
+class Runner(Protocol):
+    """Runs calls outside the search's own thread."""
+
+    width: int  # how many at once
+
+    def run(self, jobs: Sequence[Job], must_stop: Callable[[], bool]) -> Iterator[tuple[int, Reply]]:
+        """Yield each job's number and reply as it ends. Those that are left when told to stop get none."""
+
+    def close(self) -> None: ...
+
+
+@dataclass
+class Memory:
+    runs: dict[Arguments, tuple[float, ...] | None] = field(default_factory=dict)  # the outputs; None for a failure
+    estimates: dict[tuple[Arguments, int], float] = field(default_factory=dict)  # of an output's mean; these prevail
+    is_repeatable: bool | None = None
+    is_dear: bool = False  # whether the calls are slow, or were stored
+
+    def absorb(self, other: Memory) -> None:
+        self.runs.update(other.runs)
+        self.estimates.update(other.estimates)
+        self.is_dear |= other.is_dear
+        self.is_repeatable = other.is_repeatable if self.is_repeatable is None else self.is_repeatable
+
+    def portable(self) -> Memory:
+        """What is worth sending to another process."""
+        return self if self.is_dear else Memory({}, self.estimates, self.is_repeatable)
 
 
 @dataclass
@@ -24,28 +72,35 @@ class Tally:
 
 
 class BlackBox:
-    def __init__(self, name: str, function: Callable[..., Any], gradient: Callable[..., Any] | None) -> None:
-        self.name = name
-        self.tally = Tally()
+    def __init__(
+        self, name: str, function: Callable[..., Any], gradient: Callable[..., Any] | None, outputs: int | None = None
+    ) -> None:
+        """With a number of `outputs`, the function returns that many values, and the gradient a row for each."""
+        self.name, self.outputs, self.tally, self.memory = name, outputs, Tally(), Memory()
+        self.function, self._gradient = function, gradient
         self.first_exception: Exception | None = None
-        self._function, self._gradient = function, gradient
-        self._memory: dict[tuple[Any, ...], float] = {}
+        self.runner: Runner | None = None
+        self._was_slow = False
+        self._last_slopes: tuple[Arguments, Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"first_exception": None, "_memory": {}, "tally": Tally()}
+        return vars(self) | {"first_exception": None, "memory": self.memory.portable(), "tally": Tally()}
 
-    def __call__(self, arguments: tuple[Any, ...]) -> float:
-        """The function's value, or NaN if the call fails."""
-        value = self._memory.get(arguments)
+    def __call__(self, arguments: Arguments, output: int = 0, must_stop: Callable[[], bool] = bool) -> float:
+        """The function's value, or NaN if the call fails or is abandoned."""
+        value = self.recall(arguments, output)
         if value is None:
-            if len(self._memory) >= _REMEMBERED_CALLS:
-                self._memory = dict(list(self._memory.items())[_REMEMBERED_CALLS // 2 :])
-            value = self._memory[arguments] = self._call(arguments)
-        return value
+            run_all([(self, arguments)], must_stop)
+            value = self.recall(arguments, output)
+        return math.nan if value is None else value
 
-    def recall(self, arguments: tuple[Any, ...]) -> float | None:
-        """The value of an earlier call."""
-        return self._memory.get(arguments)
+    def recall(self, arguments: Arguments, output: int = 0) -> float | None:
+        """What is known from an earlier call."""
+        memory = self.memory
+        if memory.estimates and (arguments, output) in memory.estimates:
+            return memory.estimates[arguments, output]
+        outputs = memory.runs.get(arguments, ())
+        return math.nan if outputs is None else outputs[output] if outputs else None
 
     def take_tally(self) -> Tally:
         """The calls since this was last asked."""
@@ -56,42 +111,69 @@ class BlackBox:
     def has_gradient(self) -> bool:
         return self._gradient is not None
 
-    def gradient(self, arguments: tuple[Any, ...]) -> Sequence[Any] | None:
+    def gradient(self, arguments: Arguments, output: int, must_stop: Callable[[], bool]) -> Sequence[Any] | None:
         """The user's derivatives by argument, or None if the call fails."""
         assert self._gradient is not None
-        try:
-            return self._gradient(*arguments)
-        except Exception as exception:
-            self.tally.first_failure = self.tally.first_failure or self._describe(arguments, exception)
-            return None
+        if self._last_slopes is None or self._last_slopes[0] != arguments:
+            self._last_slopes = arguments, None
+            for _, reply in _replies(self.runner, [(self._gradient, arguments)], must_stop):
+                self._last_slopes = arguments, reply.value
+                if reply.error is not None:
+                    self.tally.first_failure = self.tally.first_failure or self._describe(arguments, reply.error)
+        slopes = self._last_slopes[1]
+        return slopes if slopes is None or self.outputs is None else slopes[output]
 
-    def _call(self, arguments: tuple[Any, ...]) -> float:
+    def record(self, arguments: Arguments, reply: Reply) -> None:
+        memory = self.memory
+        memory.is_dear |= reply.seconds > _SLOW and (not memory.runs or reply.seconds > 100 * _SLOW or self._was_slow)
+        self._was_slow = reply.seconds > _SLOW  # one slow call among quick ones is the machine's doing
+        if len(memory.runs) >= _REMEMBERED_CALLS and not memory.is_dear:
+            memory.runs = dict(list(memory.runs.items())[_REMEMBERED_CALLS // 2 :])
+        outputs, error, _ = reply if reply.error else attempt(self._numbers, (reply.value,))
+        memory.runs[arguments] = outputs
         self.tally.calls += 1
-        try:
-            value = float(self._function(*arguments))
-            if not math.isfinite(value):
-                raise FloatingPointError(f"the function returned {value}")
-        except Exception as exception:
+        if error is not None:
             self.tally.failures += 1
             if self.first_exception is None:
-                self.first_exception = exception
-                self.tally.first_failure = self._describe(arguments, exception)
-            return math.nan
-        return value
+                self.first_exception, self.tally.first_failure = error, self._describe(arguments, error)
 
-    def _describe(self, arguments: tuple[Any, ...], exception: Exception) -> str:
+    def _numbers(self, value: Any) -> tuple[float, ...]:
+        numbers = (float(value),) if self.outputs is None else tuple(map(float, value))
+        if len(numbers) != (self.outputs or 1):
+            raise ValueError(f"the function returned {len(numbers)} values for {self.outputs} outputs")
+        if not all(map(math.isfinite, numbers)):
+            raise FloatingPointError(f"the function returned {value}")
+        return numbers
+
+    def _describe(self, arguments: Arguments, exception: Exception) -> str:
         return f"{self.name}{arguments!r} failed:\n{''.join(traceback.format_exception(exception))}"
+
+
+def run_all(calls: Sequence[tuple[BlackBox, Arguments]], must_stop: Callable[[], bool]) -> None:
+    """Make these calls, whether or not they are remembered. The black boxes of one problem share a runner."""
+    for k, reply in _replies(calls[0][0].runner, [(box.function, arguments) for box, arguments in calls], must_stop):
+        calls[k][0].record(calls[k][1], reply)
+
+
+def _replies(runner: Runner | None, jobs: Sequence[Job], must_stop: Callable[[], bool]) -> Iterator[tuple[int, Reply]]:
+    if runner is not None:
+        return runner.run(jobs, must_stop)
+    return ((k, attempt(*job)) for k, job in enumerate(jobs) if not (k and must_stop()))
 
 
 class Call(NamedTuple):
     """One use of a black box: its arguments, with gaps at `positions` for those that the tape computes."""
 
     box: BlackBox
-    template: tuple[Any, ...]
+    template: Arguments
     positions: tuple[int, ...]
+    output: int = 0
 
-    def arguments(self, numbers: Sequence[float]) -> tuple[Any, ...]:
+    def arguments(self, numbers: Sequence[float]) -> Arguments:
         filled = list(self.template)
         for position, number in zip(self.positions, numbers, strict=True):
             filled[position] = number
         return tuple(filled)
+
+    def recall(self, numbers: Sequence[float]) -> float | None:
+        return self.box.recall(self.arguments(numbers), self.output)

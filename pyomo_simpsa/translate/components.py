@@ -23,10 +23,12 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_simpsa.errors import ModelError
+from pyomo_simpsa.translate.grey_boxes import condition_of
 from pyomo_simpsa.translate.statements import INF, Condition, Statement, complementarity
 from pyomo_simpsa.translate.suffixes import Suffixes
 
 _STATEMENTS = (Constraint, LogicalConstraint, SOSConstraint, Disjunct, Disjunction)
+_GREY_BOX = "ExternalGreyBoxBlock"
 _DISCRETISE = "Discretise the model first, with TransformationFactory('dae.collocation') or 'dae.finite_difference'."
 _REMEDIES = {  # by name, because some of their packages are slow to import
     "Arc": "Expand it first, with TransformationFactory('network.expand_arcs').",
@@ -105,7 +107,8 @@ class _Collector:
 
     def _take_members(self, component: Any, disjunct: Any) -> None:
         if isinstance(component, BlockData) and not isinstance(component, Block):  # as IDAES's initialisers list them
-            self._pending += [(component, disjunct)] * component.active
+            if component.active:
+                self._take(component, disjunct)
             return
         members = _active(component) if component.active else []
         if component.is_reference():
@@ -135,6 +138,8 @@ class _Collector:
             )
         elif _is_block(kind):
             self._pending.append((member, disjunct))
+            if kind.__name__ == _GREY_BOX:
+                self._contents.statements.append(Statement(condition_of(member), disjunct))
         else:
             self._contents.statements.append(Statement(complementarity(member), disjunct))
 
@@ -222,7 +227,7 @@ class _Collector:
 
 
 def _is_block(kind: Any) -> bool:
-    return kind in (Block, Piecewise) or kind.__name__ == "PiecewiseLinearFunction"
+    return kind in (Block, Piecewise) or kind.__name__ in ("PiecewiseLinearFunction", _GREY_BOX)
 
 
 def _blocks_in(block: Any) -> Iterator[Any]:

@@ -223,7 +223,7 @@ class Walker:
             if isinstance(argument, Affine):
                 computed[position], argument = argument, None
             template.append(argument)
-        call = Call(self.boxes[id(node._fcn)], tuple(template), tuple(computed))
+        call = Call(self.boxes[id(node._fcn)], tuple(template), tuple(computed), externals.output_of(node))
         number = self.calls.setdefault(call, len(self.calls))
         self._calls_met += 1
         return self._graph.apply(ops.CALL, context.needed, *computed.values(), constant=float(number))

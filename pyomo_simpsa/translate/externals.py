@@ -9,10 +9,13 @@ from typing import Any
 from pyomo.core import ExternalFunction
 from pyomo.core.base.external import PythonCallbackFunction
 
+from pyomo_simpsa.simulator import Outputs
 from pyomo_simpsa.tape.blackbox import BlackBox
 
 
 def wrap(external: Any) -> BlackBox:
+    if (outputs := _outputs(external)) is not None:
+        return BlackBox(outputs.name, outputs.run, outputs.jacobian, outputs.count)
     if not isinstance(external, PythonCallbackFunction):
         routine = _LibraryRoutine(external._library, external._function)
         return BlackBox(external.name, routine.value, routine.gradient)
@@ -23,8 +26,19 @@ def wrap(external: Any) -> BlackBox:
 
 
 def user_arguments(node: Any) -> tuple[Any, ...]:
-    """A call's arguments, without the hidden last one that Pyomo gives a Python callback."""
-    return tuple(node.args[:-1] if isinstance(node._fcn, PythonCallbackFunction) else node.args)
+    """A call's arguments, without the hidden last one that Pyomo gives a Python callback, or a choice of output."""
+    if not isinstance(node._fcn, PythonCallbackFunction):
+        return tuple(node.args)
+    return tuple(node.args[_outputs(node._fcn) is not None : -1])
+
+
+def output_of(node: Any) -> int:
+    return 0 if _outputs(node._fcn) is None else int(node.args[0])
+
+
+def _outputs(external: Any) -> Outputs | None:
+    function = getattr(external, "_fcn", None)
+    return function if isinstance(function, Outputs) else None
 
 
 def _part(fgh: Callable[..., Any], order: int, *arguments: Any) -> Any:

@@ -189,5 +189,5 @@ class _Evaluator:
             return arguments[0]
         if isinstance(node, numeric.ExternalFunctionExpression):
             undefined = not self._calls or any(isinstance(a, float) and math.isnan(a) for a in arguments)
-            return math.nan if undefined else self._boxes[id(node._fcn)](tuple(arguments))
+            return math.nan if undefined else self._boxes[id(node._fcn)](tuple(arguments), externals.output_of(node))
         return constant_result(node, arguments)

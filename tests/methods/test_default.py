@@ -21,10 +21,10 @@ from pyomo_simpsa.methods.default.designs import Designs
 from pyomo_simpsa.methods.default.operators.discrete import Dive
 from pyomo_simpsa.methods.default.settings import Settings
 from pyomo_simpsa.options import Options
-from pyomo_simpsa.plugin.pipeline import presolve
 from pyomo_simpsa.search.budget import Budget
 from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.context import ChainContext
+from pyomo_simpsa.solving.pipeline import presolve
 from pyomo_simpsa.translate.model import translate
 
 FLOWSHEETS = [alkylation, chemical_equilibrium, heat_exchanger_network, williams_otto]

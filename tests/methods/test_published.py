@@ -140,9 +140,9 @@ def test_a_pool_through_the_new_interface(options):
 def test_branch_and_bound_opens_no_box_after_the_limit(solve, monkeypatch):
     minimise, stopped = MultilocalBranchAndBound._minimise, []
 
-    def spy(self, session, *box):
-        stopped.append(session.stopped)
-        return minimise(self, session, *box)
+    def spy(self, context, *box):
+        stopped.append(context.budget.stopped)
+        return minimise(self, context, *box)
 
     monkeypatch.setattr(MultilocalBranchAndBound, "_minimise", spy)
     results = solve(problems.branin(), method="multilocal-bb", max_evaluations=3000)

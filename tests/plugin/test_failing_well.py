@@ -136,12 +136,12 @@ def test_ctrl_c_inside_the_local_solver(solve, monkeypatch):
     pytest.importorskip("unopy")
     pyo.SolverFactory("msimpsa")
     monkeypatch.setattr(Subproblem, "hessian", interrupt_once)
-    assert solve(batch_plant.build()).solver.termination_condition == "userInterrupt"
+    assert solve(batch_plant.build(), local_solver="uno").solver.termination_condition == "userInterrupt"
     assert len(calls) < 65
 
 
 def test_a_fault_in_the_search_still_loads_the_best_point(solve, monkeypatch):
-    def fail(self):
+    def fail(self, explanation):
         raise MemoryError
 
     monkeypatch.setattr(MetropolisSearch, "_finish", fail)

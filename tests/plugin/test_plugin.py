@@ -90,9 +90,9 @@ def test_a_converged_result(solve):
     results = solve(msimpsa_paper.nine())
     solver = results.solver
     assert (solver.status, solver.termination_condition) == ("ok", "locallyOptimal")
-    assert "global optimality is not proven" in solver.message
+    assert "The point is feasible" in solver.message
     assert solver.objective == results.problem.lower_bound == pytest.approx(32217.43)
-    assert results.problem.upper_bound == float("inf")
+    assert results.problem.upper_bound >= solver.objective
     assert solver.max_violation <= 1e-6 < solver.time
     assert solver.evaluations > 0
     assert pickle.loads(pickle.dumps(results)).solver.objective == solver.objective

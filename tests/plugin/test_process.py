@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import importlib.util
 import io
 import os
 import random
@@ -121,6 +122,7 @@ def test_what_a_signal_handler_raises_leaves_the_solve_with_the_best_point(m, so
         return call
 
     found, shape = [], lambda x: (x - 1) ** 4
+    local_solver = "auto" if place != "local solver" else "uno" if importlib.util.find_spec("unopy") else "slsqp"
     handle(signal.SIGTERM, leave)
     m.x, m.f = pyo.Var(bounds=(0, 3), initialize=2), pyo.ExternalFunction(signalling(shape))
     m.cost = pyo.Objective(expr=m.f(m.x) if place == "black box" else shape(m.x))
@@ -135,7 +137,8 @@ def test_what_a_signal_handler_raises_leaves_the_solve_with_the_best_point(m, so
         found.append(best.objective)
 
     with pytest.raises(error):
-        solve(m, callback=note, target=-1, timelimit=60, method="ssa" if place == "kernel" else "msimpsa")
+        method = "ssa" if place == "kernel" else "msimpsa"
+        solve(m, callback=note, target=-1, timelimit=60, method=method, local_solver=local_solver)
     assert shape(m.x.value) <= found[-1]
 
 

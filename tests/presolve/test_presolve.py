@@ -6,7 +6,7 @@ import pytest
 import pyomo_simpsa
 from examples import alkylation, msimpsa_paper
 from pyomo_simpsa.options import Options
-from pyomo_simpsa.plugin import pipeline
+from pyomo_simpsa.solving import pipeline
 from pyomo_simpsa.translate.model import translate
 
 SIMPLEX_ONLY = {"refinement": False, "milp": False}

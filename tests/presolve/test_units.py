@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 import pyomo_simpsa
 from pyomo_simpsa.options import Options
-from pyomo_simpsa.plugin.pipeline import presolve
+from pyomo_simpsa.solving.pipeline import presolve
 from pyomo_simpsa.translate.model import translate
 
 PRESETS = pytest.mark.parametrize("preset", ["default", "paper"])

@@ -11,7 +11,7 @@ from docs import make_options
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = ["alkylation", "best_batch_plants", "gdp_superstructure", "pipe_sizing"]
+EXAMPLES = ["alkylation", "best_batch_plants", "external_simulator", "gdp_superstructure", "pipe_sizing"]
 
 matplotlib.use("agg")
 

@@ -24,7 +24,7 @@ def test_a_failure_inside_uno_costs_one_cycle(solve, monkeypatch):
 
     pytest.importorskip("unopy")
     monkeypatch.setattr(uno, "_model", sometimes_fail)
-    assert solve(alkylation.build()).solver.objective == pytest.approx(alkylation.OPTIMUM)
+    assert solve(alkylation.build(), local_solver="uno").solver.objective == pytest.approx(alkylation.OPTIMUM)
     assert len(calls) > 2
 
 
@@ -45,10 +45,11 @@ def test_asking_for_a_missing_uno(solve, monkeypatch):
 def test_highs_has_ended_once_the_search_must_stop():
     random = np.random.default_rng(0)
     weights = random.integers(100, size=(6, 50))  # a market-split problem, which takes hours
-    rows = highs.Rows.of([(row.sum() // 2, dict(enumerate(row)), row.sum() // 2) for row in weights])
+    rows = highs.Rows.stack([highs.Rows.one(row.sum() // 2, range(50), row, row.sum() // 2) for row in weights])
     program = highs.Program(np.zeros(50), np.zeros(50), np.ones(50), np.ones(50, bool), rows)
-    assert highs.solve(program, 1e6, lambda: True).points == []
-    assert not any(thread.name.endswith("MILP") for thread in threading.enumerate())
+    with highs.Model(program, lambda: True) as model:
+        assert model.solve(1e6).points == []
+    assert not any(thread.name.endswith("HiGHS") for thread in threading.enumerate())
 
 
 def test_the_users_own_highs_threads_are_no_obstacle():
@@ -57,7 +58,8 @@ def test_the_users_own_highs_threads_are_no_obstacle():
     theirs.setOptionValue("threads", 2)
     theirs.addIntegral(0, 1)
     theirs.run()
-    rows = highs.Rows.of([(1.5, {0: 1.0}, 9.0)])
+    rows = highs.Rows.one(1.5, [0], [1.0], 9.0)
     program = highs.Program(np.ones(1), np.zeros(1), np.full(1, 5.0), np.ones(1, bool), rows)
-    assert highs.solve(program, 9, lambda: False).points[0] == [2]
+    with highs.Model(program, lambda: False) as model:
+        assert model.solve(9).points[0] == [2]
     highspy.Highs.resetGlobalScheduler(True)

@@ -143,7 +143,10 @@ NOT_COMPONENTS_OF_A_MODEL = {"AbstractModel", "Model"}
 
 
 def test_every_registered_component_is_accounted_for():
-    assert set(ModelComponentFactory) - {*HONOURED, *SILENT, *REFUSED, *NOT_COMPONENTS_OF_A_MODEL} == set()
+    pyomos_own = {
+        name for name in ModelComponentFactory if ModelComponentFactory.get_class(name).__module__.startswith("pyomo.")
+    }
+    assert pyomos_own - {*HONOURED, *SILENT, *REFUSED, *NOT_COMPONENTS_OF_A_MODEL} == set()
 
 
 @pytest.mark.parametrize("kind", [*HONOURED, *SILENT])

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.methods.default.designs import Designs
 from pyomo_simpsa.methods.default.settings import Settings
 from pyomo_simpsa.refinement.confirmation import STRICT
 from pyomo_simpsa.refinement.refiner import Refiner
@@ -20,6 +21,10 @@ from pyomo_simpsa.search.regions import random_point
 from pyomo_simpsa.simpsa.cooling import new_schedule
 from pyomo_simpsa.simpsa.simplex import CLIP, Simplex
 from pyomo_simpsa.simpsa.simpsa import simpsa
+from pyomo_simpsa.surrogates.answers import Answers
+from pyomo_simpsa.surrogates.evolution import Evolution, Laboratory
+from pyomo_simpsa.surrogates.fitting import Fit
+from pyomo_simpsa.surrogates.noise import Noise, measure_noise
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.schedule import depends_on, nodes_with
@@ -30,13 +35,17 @@ _COOLING, _SIMPLEX_TOLERANCE = 0.3, 1e-10  # delta, and the error criterion
 _MOVES_PER_TEMPERATURE, _MOVES_PER_GROUP = 5, 20  # per variable
 _STIFFNESS_DECADES = 2  # the penalty's stiffness is drawn from this many, since no one value suits all models
 _SPREAD_SAMPLES = 9
+_MOST_REGRESSED = 10  # continuous inputs
+_INEXACT_SHARE = 0.1  # of each region: the first deviations of a cycle that evolves
 
 
 class Cycle:
-    def __init__(self, context: ChainContext, settings: Settings) -> None:
+    def __init__(self, context: ChainContext, designs: Designs, settings: Settings) -> None:
         self._context, self._penalty, problem = context, settings.penalty, context.problem
         self.refiner, self.refines = Refiner(context, settings.refiner), settings.refinement
-        self._gap = settings.closing_gap
+        self._designs, self._gap, self._effort = designs, settings.closing_gap, settings.effort
+        self.evolves = bool(problem.calls) and settings.evolution and self.refines
+        self.noise = Noise()
         if self.refines and not problem.calls:
             context.evaluator.ranking["strictness"] = STRICT
         self.evaluation_cost = work.typical_evaluation(self.refiner.functions.cost, len(problem.calls))
@@ -52,19 +61,56 @@ class Cycle:
     def prover(self) -> Prover:
         return Prover(self.relaxer, self._context.incumbents, self._gap)
 
+    @cached_property
+    def laboratory(self) -> Laboratory:
+        context, refiner = self._context, self.refiner
+        assert refiner.surrogates is not None
+        fit, answers = Fit(refiner.surrogates, refiner.sampler), Answers(context, refiner.sampler, self.noise)
+        return Laboratory(context, refiner.sampler, fit, answers, self._minimise_models, self.mended, self._effort)
+
+    @property
+    def prefers_differences(self) -> bool:
+        """Whether slopes cost far fewer calls than a regression does."""
+        boxes, inputs = self._context.problem.black_boxes, self.refiner.sampler.inputs
+        is_wide = np.count_nonzero(~self._context.variables["discrete"][inputs]) > _MOST_REGRESSED
+        return self.noise.is_exact and (is_wide or all(box.has_gradient for box in boxes))
+
+    def measure_noise(self, x: Array) -> None:
+        self.noise, samples = measure_noise(self._context, self.refiner.sampler, self.mended(x), self.mended)
+        for sample in samples:
+            self.laboratory.answers.see(sample)
+
+    def with_inputs(self, x: Array, other: Array) -> Array:
+        """x, with the variables that the black boxes read taken from another point."""
+        mixed, inputs = x.copy(), self.refiner.sampler.inputs
+        mixed[inputs] = other[inputs]
+        return mixed
+
+    def _minimise_models(self, x: Array, region: Array) -> Array:
+        self.refiner.narrowed(self._context.variables)  # the last cycle's design would hide rows
+        return self.refiner.minimise_models(x, region)
+
+    def mended(self, x: Array) -> Array:
+        x = self._designs.repaired(x)
+        box = self.refiner.box_of(x)
+        return x if box is None else self.refiner.onto_cheap_rows(np.clip(x, box["lower"], box["upper"]), box)
+
     def run(self, x: Array) -> Point | None:
         """NaN in x stands for a random value."""
         context = self._context
         if not len(context.presolved.continuous):
             context.budget.spend(work.OPERATOR)
-            return self.refiner.confirmer.judge(x)
+            return self.refiner.confirmer.judge(x) if self.noise.is_repeatable else self.laboratory.answers.at(x)
         box = self.refiner.box_of(x)
         if box is None:
             return None
         x = np.clip(np.where(np.isnan(x), random_point(context.random, box), x), box["lower"], box["upper"])
+        if not self.noise.is_exact:
+            return Evolution(self.laboratory, self.refiner.onto_cheap_rows(x, box), box, _INEXACT_SHARE).run()
         point = self.refiner.refine(x, box) if self.refines else None
-        if not self.refines or self.has_kinks or self.refiner.found_rough:
-            rough = self.simplex(x if point is None else point.x, box, _QUENCH_SHARE, 0.0, _QUENCH_MOVES)
+        if not self.refines or ((self.has_kinks or self.refiner.found_rough) and not self.evolves):
+            x = x if point is None else point.x
+            rough = self.simplex(x, box, _QUENCH_SHARE, 0.0, _QUENCH_MOVES)
             point = min((found for found in (point, rough) if found is not None), key=lambda p: p.rank, default=None)
         return point
 

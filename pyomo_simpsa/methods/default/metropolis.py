@@ -16,9 +16,9 @@ from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.methods.default.selection import OperatorSelector, choose_operators
 from pyomo_simpsa.methods.default.settings import Settings
 from pyomo_simpsa.methods.default.termination import Termination
-from pyomo_simpsa.refinement.diagnosis import contradicts_itself, runs_away
+from pyomo_simpsa.refinement.diagnosis import contradicts_itself, verdict_on_model
 from pyomo_simpsa.refinement.refiner import Approach
-from pyomo_simpsa.search.budget import CONVERGED, INFEASIBLE, OPTIMAL, TIME, UNBOUNDED
+from pyomo_simpsa.search.budget import CONVERGED, INFEASIBLE, OPTIMAL, TIME
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.regions import centre, given_point, grow_regions
@@ -29,6 +29,7 @@ _DOUBT_AFTER = 4  # moves without a feasible point, before the linear rows are t
 _LEAST_IDLE_CYCLES, _IDLE_PER_DISCRETE, _IDLE_PER_CONTINUOUS = 8, 1.2, 0.2
 _CATCHING_UP = 0.2
 _CLOSING_STEPS = 8
+_NOISY_GAIN = 1e-2  # relative; an estimate that gains less is no reason to go on
 _TEMPERATURE = 0.5  # times the typical rise
 _REJECTED_RISE = 3.0  # times the typical rise
 _SMALLER_RISE, _LARGER_RISE = 0.8, 1.05  # these factors settle the typical rise on about the 20th percentile
@@ -38,8 +39,8 @@ class MetropolisSearch:
     def __init__(self, context: ChainContext, settings: Settings) -> None:
         self.context, self._settings, presolved = context, settings, context.presolved
         self._budget, self._incumbents = context.budget, context.incumbents
-        self._cycle = Cycle(context, settings)
         self._designs = Designs(presolved, context.variables, context.budget, settings.repair, settings.memory)
+        self._cycle = Cycle(context, self._designs, settings)
         self._bounding = Bounding(context, self._cycle, self._designs)
         self._bounding.quota = USUAL_SHARE if settings.gap is None else SHARE_WITH_GAP
         operators = choose_operators(context, self._cycle, self._designs, settings)
@@ -66,6 +67,8 @@ class MetropolisSearch:
 
     def advance(self, mark: float) -> None:
         budget, incumbents = self._budget, self._incumbents
+        if self._cycle.evolves and not budget.evaluations and not budget.stopped:
+            self._meet_black_boxes()
         self._take_in_points()
         while budget.work < mark and not budget.poll():
             if self._is_proven():
@@ -90,10 +93,25 @@ class MetropolisSearch:
             for x in operator.starts(self._current):
                 self._try(x)
 
+    def _meet_black_boxes(self) -> None:
+        cycle = self._cycle
+        self._inbox = self._inbox or [self._cycle.mended(centre(self.context.variables))]
+        cycle.measure_noise(self._completed(self._inbox[0]))
+        if not cycle.noise.is_repeatable or cycle.refiner.sampler.width > 1:
+            self._selector.drop_compiled()
+        if not cycle.noise.is_repeatable:
+            self._termination.margin = _NOISY_GAIN
+
     def _take_in_points(self) -> None:
         starts, self._inbox = [self._completed(x) for x in self._inbox], []
         for x in starts:
-            self._consider(self._cycle.refiner.confirmer.judge(x))
+            is_trusted = self._cycle.noise.is_repeatable
+            self._consider(
+                self._cycle.refiner.confirmer.judge(x) if is_trusted else self._cycle.laboratory.answers.at(x)
+            )
+        if self._cycle.evolves and not self._cycle.prefers_differences:
+            return  # the first evolution starts from the best of them
+
         first = self._selector.next(self._current is not None) if starts and not self._moves_made else None
         if isinstance(first, Equations) and first.is_first and self._incumbents.best is None:
             self._make_move()
@@ -130,6 +148,9 @@ class MetropolisSearch:
             self._cycle.refiner.approach = Approach()
             if budget.stopped or self._is_proven():
                 break
+        if operator.result is not None:
+            cycles += 1
+            self._consider(operator.result)
         budget.spend(work.OPERATOR)
         self._selector.charge(operator, budget.work - began, self._gain(leader, best), drew_blank=not cycles)
         self._moves_made += 1
@@ -169,8 +190,8 @@ class MetropolisSearch:
             self._leader, self._idle_cycles = point, 0
             if point.is_feasible or self._incumbents.best is None:
                 grow_regions(self.context.variables, point.x)
-            if point.is_feasible and point.merit <= self._incumbents.best_merit and runs_away(self.context):
-                self._budget.stop(UNBOUNDED)
+            if point.is_feasible and point.merit <= self._incumbents.best_merit:
+                self._budget.stop(verdict_on_model(self.context))
         if self._accepts(point):
             self._current = point
 
@@ -223,9 +244,7 @@ class MetropolisSearch:
             self._cycle.refiner.polish(point)
         self._close_convex_gap()
         self._budget.explanation = explanation if incumbents.best or incumbents.reserve else self._budget.explanation
-        self._budget.stop(
-            UNBOUNDED if runs_away(context) else OPTIMAL if gap and incumbents.is_within(gap) else CONVERGED
-        )
+        self._budget.stop(verdict_on_model(context) or (OPTIMAL if gap and incumbents.is_within(gap) else CONVERGED))
 
     def _close_convex_gap(self) -> None:
         """Tangents at a convex model's optimum prove it at once. A branch and bound around us needs that."""

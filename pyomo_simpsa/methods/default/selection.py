@@ -13,6 +13,7 @@ from pyomo_simpsa.methods.default.operators.continuous import Anneal, Magnitudes
 from pyomo_simpsa.methods.default.operators.coordinates import Coordinates
 from pyomo_simpsa.methods.default.operators.discrete import Dive, Enumerate, Exhaust, Flip
 from pyomo_simpsa.methods.default.operators.equations import Equations
+from pyomo_simpsa.methods.default.operators.evolve import Evolve
 from pyomo_simpsa.methods.default.operators.milp import Neighbourhood, OuterApproximation, Tangent, Undercover
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.methods.default.settings import Settings
@@ -21,6 +22,8 @@ from pyomo_simpsa.search.context import ChainContext
 
 _FEW_DESIGNS = 64
 _MOSTLY = 0.6
+_GUARDED = 0.05  # share of rows in disjuncts, from which a dive, which does not see them, is blind
+_CALLS_OF_A_TURN = 100
 _SWEEP_WORK = 3e7
 # An operator's form is raised by a gain, halved by a turn without a start, and fades toward 1. Tuned on MINLPLib.
 _FORM_AFTER_GAIN, _FORM_AFTER_BLANK, _FORM_KEPT = 4.0, 0.5, 0.7
@@ -33,12 +36,14 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
     mixed, continuous = len(presolved.discrete) > 0, len(presolved.continuous) > 0
     relaxable = mixed and not problem.calls  # a black box may not be called between integers, and has no envelope
     proposes = relaxable and settings.milp and len(problem.rows) > 0
+    is_mostly_guarded = np.count_nonzero(problem.rows["guard"] >= 0) > _GUARDED * len(problem.rows)
     is_small = designs.count * cycle.evaluation_cost <= _SWEEP_WORK and (mixed or not continuous)
     sweeps = settings.memory and is_small and _is_all_design(presolved)
     wanted: list[tuple[type[Operator], bool]] = [
         (Exhaust, sweeps),
+        (Evolve, cycle.evolves),
         (Equations, settings.equations and cycle.refines and not problem.calls and _is_mostly_equations(presolved)),
-        (Dive, relaxable and cycle.refines and settings.relaxation),
+        (Dive, relaxable and cycle.refines and settings.relaxation and not (proposes and is_mostly_guarded)),
         (OuterApproximation, proposes),
         (Scatter, True),
         (Flip, mixed),
@@ -51,7 +56,12 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
         (Undercover, proposes and settings.neighbourhoods),
         (Tangent, proposes and settings.neighbourhoods),
     ]
-    return [kind(context, cycle, designs) for kind, is_wanted in wanted if is_wanted]
+    operators = [kind(context, cycle, designs) for kind, is_wanted in wanted if is_wanted]
+    if cycle.evolves:  # a turn of any other costs as many calls as a whole evolution, and seldom gains as much
+        lead = next(operator for operator in operators if isinstance(operator, Evolve))
+        for operator in (other for other in operators if other is not lead and not isinstance(other, Exhaust)):
+            operator.delay += _CALLS_OF_A_TURN * (lead.share > 2) * cycle.evaluation_cost
+    return operators
 
 
 def _is_mostly_equations(presolved: Presolved) -> bool:
@@ -91,6 +101,10 @@ class OperatorSelector:
             return self._bounding
         ready = [k for k, op in enumerate(self.operators) if not op.retired and (has_current or not op.needs_current)]
         return self.operators[min(ready, key=lambda k: self._accounts[k].charged)]
+
+    def drop_compiled(self) -> None:
+        for operator in self.operators:
+            operator.retired |= operator.is_compiled
 
     def charge(self, operator: Operator, work: float, gain: float, drew_blank: bool) -> None:
         self._total_work += work

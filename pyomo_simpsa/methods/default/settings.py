@@ -23,6 +23,7 @@ class Settings:
     equations: bool = True
     simplex: bool = True
     neighbourhoods: bool = True
+    evolution: bool = True
     gap: float | None = None
 
     @property

@@ -32,6 +32,7 @@ class Termination:
         self._least_ruggedness = max(
             _LEAST_RUGGEDNESS, _KINKED_RUGGEDNESS * has_kinks, _POOL_RUGGEDNESS * (incumbents.size > 1)
         )
+        self.margin = 1e-6  # the least relative gain that counts
         self._leaders: list[Point] = []
         self._optima: set[str] = set()
         self._work_at_gain, self._idle_cycles = 0.0, 0
@@ -43,7 +44,7 @@ class Termination:
         if point.is_feasible and len(self._optima) < _MOST_RUGGEDNESS * _TYPICAL_OPTIMA:
             self._optima.add(f"{round(point.objective, 9) + 0.0:.4e}")
         leaders = self._incumbents.solutions() if self._incumbents.size > 1 and point.is_feasible else [point]
-        if has_gained(self._leaders, leaders):
+        if has_gained(self._leaders, leaders, self.margin):
             self._leaders, self._work_at_gain = leaders, self._budget.work
             self._rediscoveries = self._idle_cycles = 0
         elif leads and point.is_feasible and not self._leaders[0].gains_on(point):

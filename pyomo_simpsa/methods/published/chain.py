@@ -19,10 +19,10 @@ from pyomo_simpsa.methods.published.population import ControlledRandomSearch, Pa
 from pyomo_simpsa.methods.published.random_walk import RandomWalk
 from pyomo_simpsa.methods.published.simplex_methods import NelderMead, NeSimpsa, Simpsa, quench
 from pyomo_simpsa.refinement.confirmation import Confirmer
-from pyomo_simpsa.refinement.diagnosis import runs_away
+from pyomo_simpsa.refinement.diagnosis import verdict_on_model
 from pyomo_simpsa.refinement.refiner import Refiner, RefinerSettings
 from pyomo_simpsa.search import penalties
-from pyomo_simpsa.search.budget import CONVERGED, UNBOUNDED
+from pyomo_simpsa.search.budget import CONVERGED
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.evaluation import evaluate
 from pyomo_simpsa.search.point import Point, has_gained
@@ -110,9 +110,8 @@ class PublishedChain:
         self._resume_from = reached.x.copy() if reached is not None and pressed else None
         if self._refiner is not None and context.incumbents.best is not None:
             self._refiner.polish(context.incumbents.best)
-        if runs_away(context):
-            context.budget.stop(UNBOUNDED)
-        elif not (pressed or self._wants_another_run()):
+        context.budget.stop(verdict_on_model(context))
+        if not (pressed or self._wants_another_run()):
             context.budget.stop(CONVERGED)
 
     def _wants_another_run(self) -> bool:

@@ -81,7 +81,7 @@ class Anneal(Operator):
     """A SIMPSA run for the accepted design, from a temperature and over a share of the intervals drawn afresh."""
 
     share = 0.3
-    needs_current = True
+    needs_current = is_compiled = True
 
     def prepare(self) -> None:
         self.delay = 50 * len(self.context.problem.rows) * self.cycle.evaluation_cost * self.cycle.refines

@@ -28,6 +28,7 @@ class Coordinates(Operator):
     """Anneal from the accepted point by moves of one or two variables."""
 
     share = 1.5
+    is_compiled = True
     _runs = 0
 
     def prepare(self) -> None:
@@ -41,7 +42,11 @@ class Coordinates(Operator):
         if self.retired:
             return
         # One or two variables cannot move along equalities that elimination left, nor far in a large model.
-        self.share = Coordinates.share * (1 if len(elimination.free) else 5) / (1 + len(elimination.unsolved) / 4 + len(movable) / 100) ** 0.5
+        self.share = (
+            Coordinates.share
+            * (1 if len(elimination.free) else 5)
+            / (1 + len(elimination.unsolved) / 4 + len(movable) / 100) ** 0.5
+        )
         x = random_point(self.random, self.variables) if current is None else current.x.copy()
         run, self._runs = self.cycle.priced_run(), self._runs + 1
         temperature = self.cycle.spreads[0] / len(movable) * 10 ** self.random.uniform(-3, 0)

@@ -85,6 +85,8 @@ class Enumerate(Operator):
 class Exhaust(Operator):
     """Evaluate every design in one sweep, when nothing else is left to choose."""
 
+    is_compiled = True
+
     def starts(self, current: Point | None) -> Iterator[Array]:
         context, discrete = self.context, self.context.presolved.elimination.discrete
         x = random_point(self.random, self.variables)

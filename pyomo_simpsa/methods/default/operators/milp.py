@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_simpsa import work
 from pyomo_simpsa.methods.default.operators.neighbourhoods import Cover, Neighbourhoods
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.relaxation.relaxation import Relaxation
@@ -100,6 +101,8 @@ class OuterApproximation(_MilpOperator):
         super().prepare()
         self._excluded: list[Rows] = []
         self._allowed *= 2.5
+        if (self.context.problem.rows["guard"] >= 0).any():  # nothing else sees all disjuncts at once
+            self.delay = work.OPERATOR
 
     def _propose(self, current: Point | None) -> list[Array]:
         prover, incumbents = self.cycle.prover, self.context.incumbents

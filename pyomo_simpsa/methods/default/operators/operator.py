@@ -18,6 +18,7 @@ class Operator:
     delay = 0.0  # work that the other operators get, each for a share of one, before this is first tried
     needs_current = False
     mu: float | None = None  # the barrier parameter that its cycles start from; by default it is drawn
+    is_compiled = False  # whether it calls black boxes one by one, and takes each call at its word
     is_local = False  # whether a cycle may be given up once it is clearly worse than the accepted point
     is_relative = False  # whether its starts are refined with each variable measured by its own value
 
@@ -27,6 +28,7 @@ class Operator:
         self.discrete, self.continuous = context.presolved.discrete, context.presolved.continuous
         self.retired = False
         self.settled = False  # whether the operator has shown that there is nothing better to find
+        self.result: Point | None = None  # of its last turn, where it has done a cycle's work itself
         self.prepare()
 
     def prepare(self) -> None:

@@ -1,4 +1,4 @@
-"""The checkpoint file: the best solutions by variable name, as versioned JSON. docs/long-runs.md gives the format."""
+"""The checkpoint file: the best solutions and the paid calls, as versioned JSON. docs/long-runs.md gives the format."""
 
 from __future__ import annotations
 
@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pyomo_simpsa.errors import CheckpointError
+from pyomo_simpsa.tape.blackbox import BlackBox, Memory
 
-FORMAT, VERSION = "pyomo-simpsa checkpoint", 1
+FORMAT, VERSION = "pyomo-simpsa checkpoint", 2
 
 
 class Saved(NamedTuple):
@@ -21,13 +22,15 @@ class Saved(NamedTuple):
 
 
 class Checkpoint:
-    def __init__(self, path: str, variables: Iterable[str], constraints: Iterable[str], sense: str) -> None:
-        self.path = Path(path)
+    def __init__(
+        self, path: str, variables: Iterable[str], constraints: Iterable[str], sense: str, boxes: list[BlackBox]
+    ) -> None:
+        self.path, self._boxes = Path(path), boxes
         digest = hashlib.sha256(json.dumps(sorted(constraints)).encode()).hexdigest()
         self._model: dict[str, Any] = {"variables": sorted(variables), "constraints": digest, "sense": sense}
 
     def read(self) -> list[Saved]:
-        """The stored solutions, or none if the file does not exist yet."""
+        """The stored solutions, or none if the file does not exist yet. Stored calls go to the black boxes."""
         try:
             content = json.loads(self.path.read_bytes())
         except FileNotFoundError:
@@ -36,22 +39,28 @@ class Checkpoint:
             raise self.refusal(f"cannot be read as JSON ({error})") from error
         if not isinstance(content, dict) or content.get("format") != FORMAT:
             raise self.refusal("is not a checkpoint of this solver")
-        if content.get("version") != VERSION:
-            raise self.refusal(f"has format version {content.get('version')!r}, and this release reads {VERSION}")
+        if content.get("version") not in (1, VERSION):
+            raise self.refusal(f"has format version {content.get('version')!r}, and this release reads 1 and {VERSION}")
         try:
             self._check_model(content["model"])
-            return [self._solution(entry) for entry in content["solutions"]]
-        except (KeyError, TypeError) as error:
+            solutions = [self._solution(entry) for entry in content["solutions"]]
+            if content["version"] > 1:
+                self._restore_calls(content["black_boxes"])
+            return solutions
+        except CheckpointError:
+            raise
+        except (KeyError, TypeError, ValueError) as error:
             raise self.refusal(f"is damaged: an entry is missing or of the wrong kind ({error})") from error
 
     def write(self, solutions: list[Saved]) -> None:
         """Replace the file in one step, so that a kill at any moment leaves a whole one."""
         entries = [solution._asdict() for solution in solutions]
         content = {"format": FORMAT, "version": VERSION, "model": self._model, "solutions": entries}
+        content["black_boxes"] = list(map(_stored_calls, self._boxes))
         partial = self.path.with_name(f"{self.path.name}.{os.getpid()}.tmp")
         try:
             with partial.open("w", encoding="ascii") as file:
-                json.dump(content, file, indent=1, allow_nan=False)
+                file.write(json.dumps(content, indent=None if self._boxes else 1, allow_nan=False))
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(self.path)
@@ -72,9 +81,49 @@ class Checkpoint:
         if stored["sense"] != self._model["sense"]:
             raise self.refusal("is from another model: its objective has the opposite sense")
 
+    def _restore_calls(self, entries: list[dict[str, Any]]) -> None:
+        stored, own = (
+            [[entry["name"], entry["outputs"]] for entry in entries],
+            [[b.name, b.outputs or 1] for b in self._boxes],
+        )
+        if stored != own:
+            raise self.refusal(
+                f"is from another model: its black boxes and their numbers of outputs are {stored}, not {own}"
+            )
+        for box, entry in zip(self._boxes, entries, strict=True):
+            runs = {
+                tuple(arguments): None if outputs is None else _finite(outputs, entry["outputs"])
+                for arguments, outputs in entry["calls"]
+            }
+            estimates = {(tuple(arguments), k): _finite([mean], 1)[0] for arguments, k, mean in entry["estimates"]}
+            box.memory.absorb(Memory(runs, estimates, entry["repeatable"], bool(runs)))
+
     def _solution(self, entry: dict[str, Any]) -> Saved:
         values = {name: entry["values"][name] for name in self._model["variables"]}
         for name, value in [("objective", entry["objective"]), *values.items()]:
             if not isinstance(value, (int, float)) or not math.isfinite(value):
                 raise self.refusal(f"is damaged: '{name}' is {value!r}")
         return Saved(entry["objective"], values)
+
+
+def _stored_calls(box: BlackBox) -> dict[str, Any]:
+    """Where every call has failed, the cause is rarely in the arguments. Those calls are worth another try."""
+    memory = box.memory
+    runs = memory.runs if any(memory.runs.values()) else {}
+    return {
+        "name": box.name,
+        "outputs": box.outputs or 1,
+        "repeatable": memory.is_repeatable,
+        "calls": [run for run in runs.items() if _is_storable(run[0])],
+        "estimates": [(*key, mean) for key, mean in memory.estimates.items() if _is_storable((*key[0], mean))],
+    }
+
+
+def _is_storable(arguments: tuple[Any, ...]) -> bool:
+    return all(a is None or isinstance(a, (str, int)) or (isinstance(a, float) and math.isfinite(a)) for a in arguments)
+
+
+def _finite(numbers: list[float], count: int) -> tuple[float, ...]:
+    if len(numbers) != count or not all(map(math.isfinite, numbers)):
+        raise ValueError(f"a call has the outputs {numbers}")
+    return tuple(map(float, numbers))

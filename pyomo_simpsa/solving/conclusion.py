@@ -15,7 +15,6 @@ from pyomo_simpsa.methods.registry import refiner_settings
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.parallel.coordinator import Coordinator
 from pyomo_simpsa.parallel.rounds import Report
-from pyomo_simpsa.plugin.checking import Checker
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.refinement.diagnosis import multipliers_at
 from pyomo_simpsa.refinement.refiner import Refiner
@@ -27,6 +26,7 @@ from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.incumbents import CLOSED_GAP, distinct, is_refuted, relative_gap
 from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.solving.checking import Checker
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.translate.model import Translation, implied_values
 
@@ -65,13 +65,13 @@ def conclude(
         )
     if outcome.stop is Stop.UNBOUNDED:
         outcome.message = _unbounded(presolved, points[0])
+    elif outcome.stop is Stop.PROVED_INFEASIBLE:
+        outcome.message = "Presolve proved the model infeasible: its linear rows contradict each other."
+        outcome.message += _worst_rows(outcome, check, presolved, None if points else closest)
     elif kept := _keep_feasible(outcome, translation, check, presolved, options, points):
         outcome.multipliers = functools.cache(lambda k: _multipliers(translation, presolved, options, kept[k].x))
         _take_bound(outcome, presolved, reports, options.gap)
         outcome.message = _feasible(outcome, presolved, reports)
-    elif outcome.stop is Stop.PROVED_INFEASIBLE:
-        outcome.message = "Presolve proved the model infeasible: its linear rows contradict each other."
-        outcome.message += _worst_rows(outcome, check, presolved, closest)
     else:
         outcome.message = _nothing_feasible(outcome, check, presolved, points[0] if points else closest, reports)
     if reports:
@@ -196,6 +196,12 @@ def _count_black_box_calls(outcome: Outcome, translation: Translation, coordinat
                 f"All {tally.calls} calls of '{box.name}' failed. The first, {tally.first_failure}"
             )
             outcome.error.__cause__ = box.first_exception
+        if box.memory.is_repeatable is False:
+            outcome.is_estimate = True
+            outcome.message += (
+                f" '{box.name}' is not repeatable: the point was chosen, and its outputs were estimated, by regression "
+                "or by repeated runs. Rows that use them hold for these estimates."
+            )
     if outcome.black_box_failures:
         outcome.message += f" {outcome.black_box_failures} of {outcome.black_box_calls} black-box calls failed."
 

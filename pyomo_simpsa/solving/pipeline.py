@@ -13,10 +13,6 @@ from pyomo_simpsa.methods.rehearsal import load_kernels
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.parallel.coordinator import Coordinator
 from pyomo_simpsa.parallel.workers import GivenExecutor, LocalWorkers
-from pyomo_simpsa.plugin.checking import Checker
-from pyomo_simpsa.plugin.conclusion import conclude
-from pyomo_simpsa.plugin.loading import warm_up
-from pyomo_simpsa.plugin.watching import Watcher
 from pyomo_simpsa.presolve.bounds import Infeasible
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.presolve.scaling import has_extreme_sizes, scale
@@ -24,6 +20,11 @@ from pyomo_simpsa.presolve.sizes import estimate_sizes
 from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.results import Outcome, Stop
 from pyomo_simpsa.search.clock import Clock, unless_compiling
+from pyomo_simpsa.solving.calling import calls_arranged
+from pyomo_simpsa.solving.checking import Checker
+from pyomo_simpsa.solving.conclusion import conclude
+from pyomo_simpsa.solving.loading import warm_up
+from pyomo_simpsa.solving.watching import Watcher
 from pyomo_simpsa.translate.model import Translation, translate
 from pyomo_simpsa.translate.verify import violations_of_data
 
@@ -54,7 +55,8 @@ def solve(model: Any, options: Options, time_limit: float | None, log: Log, warm
     with clock.excusing_compilation(), np.errstate(all="ignore"):
         load_kernels(clock)
         try:
-            _search(model, translation, presolve(translation, options), options, clock, log, outcome)
+            with calls_arranged(problem.black_boxes, options) as for_chains:
+                _search(model, translation, presolve(translation, options), for_chains, clock, log, outcome)
         except Infeasible as proof:
             outcome.stop, outcome.message = Stop.PROVED_INFEASIBLE, f"Presolve proved the model infeasible: {proof}."
     outcome.message = " ".join([outcome.message, *translation.warnings])
@@ -99,8 +101,10 @@ def _search(
             reports = coordinator.run(starts)
         finally:
             watcher.close()
-        watcher.save([point for report in reports for point in report.solutions])
+        watcher.save([point for report in reports for point in report.solutions], final=True)
         conclude(outcome, translation, check, presolved, options, coordinator, reports)
+    if watcher.restored_calls:
+        outcome.message += f" The checkpoint supplied {watcher.restored_calls} earlier calls."
     outcome.error = clock.interruption.error or outcome.error
 
 

@@ -78,6 +78,6 @@ class Checker:
             node, done = int(tape.code["out"][place]), place + 1
             needed, *numbers = tape.values[list(problem.graph.nodes[node].arguments)].tolist()
             call = problem.calls[int(problem.graph.nodes[node].constant)]
-            known = call.box.recall(call.arguments(numbers)) if calls and needed > 0.5 else None
+            known = call.recall(numbers) if calls and needed > 0.5 else None
             tape.values[node] = problem.sizes.nodes[node] if known is None else known
         run_tape(tape, x, problem.variables, done, len(tape.code), 0)

@@ -9,8 +9,6 @@ from typing import Any
 
 from pyomo_simpsa.errors import CheckpointError
 from pyomo_simpsa.options import Options
-from pyomo_simpsa.plugin.checking import Checker
-from pyomo_simpsa.plugin.checkpoint import Checkpoint, Saved
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.report.progress import ProgressBar
@@ -19,11 +17,14 @@ from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.incumbents import distinct, relative_gap
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.solvers import uno
+from pyomo_simpsa.solving.checking import Checker
+from pyomo_simpsa.solving.checkpoint import Checkpoint, Saved
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.translate.components import statement_names
 from pyomo_simpsa.translate.model import Translation
 
 _DISPLAY_INTERVAL, _SAVE_INTERVAL = 0.1, 0.25  # seconds
+_SAVING_SHARE = 0.1  # of the time, at most, goes to saving calls
 _LENIENCE = 1e3
 
 _logger = logging.getLogger("pyomo_simpsa")
@@ -47,7 +48,9 @@ class Watcher:
         self._checkpoint = None if options.checkpoint is None else self._open_checkpoint(model, options.checkpoint)
         self._objective_size = translation.problem.sizes.objective
         self._called_merit = self._saved_merit = math.inf
-        self._next_display = self._next_save = 0.0
+        self._next_display = self._next_save = self._next_calls_save = 0.0
+        self._saved: list[Saved] = []
+        self.restored_calls = self._saved_calls = 0
 
     def resume(self) -> list[Array]:
         """The checkpoint's points, once they are seen to be solutions of this model."""
@@ -55,6 +58,7 @@ class Watcher:
         if checkpoint is None:
             return []
         saved, starts = checkpoint.read(), []
+        self._saved, self.restored_calls = saved, self._remembered_calls()
         for objective, by_name in saved:
             values = [math.nan] * len(self._problem.variables)
             for j, variable in self._translation.variables.items():
@@ -83,6 +87,12 @@ class Watcher:
         if self._checkpoint is not None and merit < self._saved_merit and now >= self._next_save:
             self._next_save = now + _SAVE_INTERVAL
             self.save(points())
+        elif (
+            self._checkpoint is not None
+            and now >= self._next_calls_save
+            and self._remembered_calls() != self._saved_calls
+        ):
+            self.save(points())
         if self._options.callback is None or merit >= self._called_merit or uno.is_running_here():  # it may solve too
             return False
         self._called_merit, values = merit, self._problem.decode(points()[0].x)
@@ -106,21 +116,28 @@ class Watcher:
             self._log.progress(self._clock.elapsed, evaluations, standing)
         self._bar.update(self._clock.elapsed, standing)
 
-    def save(self, points: list[Point]) -> None:
-        feasible = distinct([point for point in points if point.is_feasible], self._presolved, self._options.pool_size)
-        if (
-            self._checkpoint is None
-            or not feasible
-            or feasible[0].merit > self._saved_merit + 1e-6 * abs(self._saved_merit)
-        ):
+    def save(self, points: list[Point], final: bool = False) -> None:
+        if self._checkpoint is None:
             return
-        self._saved_merit, problem = feasible[0].merit, self._problem
+        problem, began = self._problem, self._clock.elapsed
+        feasible = distinct([point for point in points if point.is_feasible], self._presolved, self._options.pool_size)
+        is_revised = final and any(box.memory.is_repeatable is False for box in problem.black_boxes)
+        if feasible and (is_revised or feasible[0].merit <= self._saved_merit + 1e-6 * abs(self._saved_merit)):
+            self._saved_merit = feasible[0].merit
+            self._saved = [
+                Saved(problem.objective_factor * p.objective, self._by_name(problem.decode(p.x))) for p in feasible
+            ]
+        elif not problem.calls:
+            return
+        self._saved_calls = self._remembered_calls()
         try:
-            self._checkpoint.write(
-                [Saved(problem.objective_factor * p.objective, self._by_name(problem.decode(p.x))) for p in feasible]
-            )
+            self._checkpoint.write(self._saved)
         except CheckpointError as error:
             _logger.warning("%s", error)
+        self._next_calls_save = began + (self._clock.elapsed - began) / _SAVING_SHARE
+
+    def _remembered_calls(self) -> int:
+        return sum(len(box.memory.runs) for box in self._problem.black_boxes)
 
     def close(self) -> None:
         self._bar.close()
@@ -130,6 +147,5 @@ class Watcher:
 
     def _open_checkpoint(self, model: Any, path: str) -> Checkpoint:
         variables = [variable.name for variable in self._translation.variables.values()]
-        return Checkpoint(
-            path, variables, statement_names(model), "minimize" if self._problem.sense > 0 else "maximize"
-        )
+        sense = "minimize" if self._problem.sense > 0 else "maximize"
+        return Checkpoint(path, variables, statement_names(model), sense, self._problem.black_boxes)

@@ -1,0 +1,1 @@
+"""Search around black boxes with few calls, through quadratic models of them."""
