@@ -11,7 +11,7 @@ from pyomo_simpsa.methods.default.cycle import Cycle
 from pyomo_simpsa.methods.default.designs import Designs
 from pyomo_simpsa.refinement.confirmation import Confirmer
 from pyomo_simpsa.refinement.refiner import Refiner
-from pyomo_simpsa.relaxation.proposals import Proposer
+from pyomo_simpsa.relaxation.relaxer import Relaxer
 from pyomo_simpsa.search.budget import Budget
 
 STEPS = {
@@ -20,7 +20,7 @@ STEPS = {
     "Local solve": (Refiner, "solve"),
     "Projection": (Confirmer, "projected"),
     "Simplex": (Cycle, "simplex"),
-    "MILP": (Proposer, "solve"),
+    "HiGHS": (Relaxer, "solve"),
 }
 MODELS = [batch_plant, glycol_column, heat_exchanger_network, multi_period, recycle_superstructure]
 

@@ -72,7 +72,7 @@ class Answers:
         samples = self._sampler.run([x])
         if not samples or not samples[0].is_defined or self.noise.is_repeatable:
             return self._sampler.offer(samples[0]) if samples else None
-        sample, totals = samples[0], []
+        sample, totals = samples[0], list[list[float | None]]()
         requests = [(self._sampler.call_at[node], numbers) for node, (numbers, _) in sample.calls.items()]
         if all((call.arguments(numbers), call.output) in call.box.memory.estimates for call, numbers in requests):
             return self._sampler.offer(sample)

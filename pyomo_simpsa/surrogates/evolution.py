@@ -93,7 +93,7 @@ class Evolution:
         spread, deviations = _spread(costs), strategy.deviations
         strategy.update(np.array(draws)[np.argsort(costs, kind="stable")])
         if self._best is not None and not lab.answers.noise.is_exact:
-            is_binding = np.any([sample.gaps > 0 for sample in population if sample.is_defined] or [False], axis=0)
+            is_binding = np.any([(sample.gaps > 0) & sample.is_defined for sample in population], axis=0)
             self._noise = lab.fit.cost_noise(self._best, lab.answers.noise, self._prices * is_binding)
         is_at_floor = spread < _SIGNAL * self._noise
         if is_at_floor:
@@ -147,7 +147,7 @@ class Evolution:
         alike = np.flatnonzero((points[:, others] == self._base[others]).all(axis=1))
         distances = strategy.distances(points[alike][:, self._moving])
         if self._at_floor:
-            window = max(window, np.count_nonzero(distances < math.sqrt(len(self._moving)) + 1.5))
+            window = max(window, int(np.count_nonzero(distances < math.sqrt(len(self._moving)) + 1.5)))
         return [samples[k] for k in alike[np.argsort(distances)[:window]].tolist()]
 
     def _refit(self, strategy: Strategy) -> bool:

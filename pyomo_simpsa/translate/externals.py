@@ -20,7 +20,8 @@ def wrap(external: Any) -> BlackBox:
         routine = _LibraryRoutine(external._library, external._function)
         return BlackBox(external.name, routine.value, routine.gradient)
     if external._fgh is not None:
-        return BlackBox(external.name, *(functools.partial(_part, external._fgh, order) for order in (0, 1)))
+        value, slopes = (functools.partial(_part, external._fgh, order) for order in (0, 1))
+        return BlackBox(external.name, value, slopes)
     gradient = None if external._grad is None else functools.partial(_gradient, external._grad)
     return BlackBox(external.name, external._fcn, gradient)
 

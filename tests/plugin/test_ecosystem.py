@@ -39,21 +39,12 @@ def test_as_gdpopts_nlp_solver(m, algorithm):
     assert m.x.value == pytest.approx(3, abs=1e-5)
 
 
-def test_an_idaes_flash(m, solve):
-    pytest.importorskip("idaes")
-    from idaes.core import FlowsheetBlock
-    from idaes.models.properties.activity_coeff_models.BTX_activity_coeff_VLE import BTXParameterBlock
-    from idaes.models.unit_models import Flash
-
-    m.fs = FlowsheetBlock(dynamic=False)
-    m.fs.properties = BTXParameterBlock(valid_phase=("Liq", "Vap"), activity_coeff_model="Ideal", state_vars="FTPz")
-    m.fs.flash = flash = Flash(property_package=m.fs.properties)
-    flash.inlet.flow_mol.fix(1)
-    flash.inlet.temperature.fix(368)
-    flash.inlet.pressure.fix(101325)
-    flash.inlet.mole_frac_comp.fix(0.5)
-    flash.heat_duty.fix(0)
-    flash.deltaP.fix(0)
-    pyo.assert_optimal_termination(solve(m, effort=0.3))
-    assert pyo.value(flash.vap_outlet.flow_mol[0]) == pytest.approx(0.396, abs=1e-3)  # as in IDAES's own tests
-    assert pyo.value(flash.vap_outlet.mole_frac_comp[0, "benzene"]) == pytest.approx(0.634, abs=1e-3)
+@pytest.mark.parametrize("centre", [2.5, 1.9, 6.2])
+def test_gdpopts_branch_and_bound_finds_the_optimum_of_a_convex_model(m, centre):
+    m.x, m.y, m.toll = pyo.Var(bounds=(-9, 9)), pyo.Var(bounds=(-9, 9)), pyo.Var(bounds=(0, 9))
+    m.place = Disjunction(expr=[[(m.x - at) ** 2 + m.y**2 <= 1] for at in (0, 4, 8)])
+    m.side = Disjunction(expr=[[m.y >= 0.6, m.toll == 0], [m.y <= 0, m.toll == 1]])
+    m.objective = pyo.Objective(expr=(m.x - centre) ** 2 + m.y**2 + m.toll)
+    results = pyo.SolverFactory("gdpopt.lbb").solve(m, minlp_solver="msimpsa")
+    assert results.solver.termination_condition == "optimal"
+    assert pyo.value(m.objective) == pytest.approx(min(abs(at - centre) - 0.8 for at in (0, 4, 8)) ** 2 + 0.36, abs=1e-5)

@@ -113,7 +113,7 @@ def test_ctrl_c_inside_a_call(m, solve):
     assert (m.x.value,) in function.calls
 
 
-def test_a_rough_function_goes_to_the_simplex(m, solve):
+def test_a_rough_function(m, solve):
     m.x, m.y = pyo.Var(bounds=(-5, 5)), pyo.Var(bounds=(-5, 5))
     m.f = pyo.ExternalFunction(lambda x, y: round(abs(x - 1) + 2 * abs(x + y), 4))
     m.objective = pyo.Objective(expr=m.f(m.x, m.y))

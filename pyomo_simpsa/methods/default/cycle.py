@@ -72,7 +72,7 @@ class Cycle:
     def prefers_differences(self) -> bool:
         """Whether slopes cost far fewer calls than a regression does."""
         boxes, inputs = self._context.problem.black_boxes, self.refiner.sampler.inputs
-        is_wide = np.count_nonzero(~self._context.variables["discrete"][inputs]) > _MOST_REGRESSED
+        is_wide = int(np.count_nonzero(~self._context.variables["discrete"][inputs])) > _MOST_REGRESSED
         return self.noise.is_exact and (is_wide or all(box.has_gradient for box in boxes))
 
     def measure_noise(self, x: Array) -> None:

@@ -35,7 +35,8 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
     presolved, problem = context.presolved, context.problem
     mixed, continuous = len(presolved.discrete) > 0, len(presolved.continuous) > 0
     relaxable = mixed and not problem.calls  # a black box may not be called between integers, and has no envelope
-    proposes = relaxable and settings.milp and len(problem.rows) > 0
+    relaxes = settings.milp and len(problem.rows) > 0 and not problem.calls
+    proposes = mixed and relaxes
     is_mostly_guarded = np.count_nonzero(problem.rows["guard"] >= 0) > _GUARDED * len(problem.rows)
     is_small = designs.count * cycle.evaluation_cost <= _SWEEP_WORK and (mixed or not continuous)
     sweeps = settings.memory and is_small and _is_all_design(presolved)
@@ -53,7 +54,7 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
         (Anneal, continuous and settings.simplex),
         (Magnitudes, continuous),
         (Neighbourhood, proposes and settings.neighbourhoods),
-        (Undercover, proposes and settings.neighbourhoods),
+        (Undercover, relaxes and settings.neighbourhoods),
         (Tangent, proposes and settings.neighbourhoods),
     ]
     operators = [kind(context, cycle, designs) for kind, is_wanted in wanted if is_wanted]
@@ -66,7 +67,7 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
 
 def _is_mostly_equations(presolved: Presolved) -> bool:
     rows, count = presolved.problem.rows, len(presolved.continuous)
-    return count > 0 and np.count_nonzero(rows["lower"] == rows["upper"]) >= _MOSTLY * count
+    return count > 0 and int(np.count_nonzero(rows["lower"] == rows["upper"])) >= _MOSTLY * count
 
 
 def _is_all_design(presolved: Presolved) -> bool:

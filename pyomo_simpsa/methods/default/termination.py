@@ -10,13 +10,16 @@ from pyomo_simpsa.search.budget import Budget
 from pyomo_simpsa.search.incumbents import Incumbents
 from pyomo_simpsa.search.point import Point, has_gained
 
-_WORK_PER_SQUARED_SIZE, _MOST_WORK = 1.2e6, 5e9  # nominal nanoseconds
+# These were fitted by replaying recorded searches of 113 MINLPLib models, for the least time that loses 2 in 100.
+_WORK_PER_SQUARED_SIZE, _MOST_WORK = 4e5, 5e9  # nominal nanoseconds
+_DISCRETE_SIZE, _CONFIDENCE_POWER = 2, 1.5
 _CALLS_PER_VARIABLE = 150
 _TYPICAL_OPTIMA = 6
-_LEAST_RUGGEDNESS, _MOST_RUGGEDNESS = 0.3, 5.0
+_LEAST_RUGGEDNESS, _MOST_RUGGEDNESS = 0.05, 5.0
 # A calm search proves less where plateaus hide the way down, and runners-up have smaller basins than the winner.
-_KINKED_RUGGEDNESS, _POOL_RUGGEDNESS = 2.0, 8.0
-_LEAST_CYCLES = 8
+_KINKED_RUGGEDNESS, _POOL_RUGGEDNESS = 6.0, 24.0
+_LEAST_HIDDEN_RUGGEDNESS = 0.3  # of black boxes
+_LEAST_CYCLES = 30
 _PURSUIT = 30  # times the wait, for a target that has no limit beside it
 
 
@@ -26,7 +29,7 @@ class Termination:
     ) -> None:
         self._budget, self._incumbents, self._effort = budget, incumbents, effort
         size = 1 + len(presolved.discrete) + len(presolved.continuous)
-        self._base = _WORK_PER_SQUARED_SIZE * size**2
+        self._base = _WORK_PER_SQUARED_SIZE * (1 + _DISCRETE_SIZE * len(presolved.discrete) + len(presolved.continuous)) ** 2
         self._most = _MOST_WORK * max(1.0, size / 300)
         self._calls = _CALLS_PER_VARIABLE * min(size, 30) * work.BLACK_BOX_CALL * len(presolved.problem.calls)
         self._least_ruggedness = max(
@@ -55,8 +58,8 @@ class Termination:
         if pursues_goal and self._budget.is_limited:
             return False
         ruggedness = len(self._optima) / _TYPICAL_OPTIMA if self._optima else _MOST_RUGGEDNESS
-        ruggedness = max(ruggedness / (1 + self._rediscoveries / self._effort), self._least_ruggedness)
-        wait = min(self._base * ruggedness, self._most) + self._calls * math.sqrt(ruggedness)
+        ruggedness = max(ruggedness / (1 + self._rediscoveries / self._effort) ** _CONFIDENCE_POWER, self._least_ruggedness)
+        wait = min(self._base * ruggedness, self._most) + self._calls * math.sqrt(max(ruggedness, _LEAST_HIDDEN_RUGGEDNESS))
         wait *= math.sqrt(max(len(self._leaders), 1))
         wait *= 3 if self._idle_cycles < _LEAST_CYCLES and wait < self._most else 1
         effort = self._effort * (_PURSUIT if pursues_goal else 1)

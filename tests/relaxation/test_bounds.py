@@ -1,0 +1,72 @@
+import math
+
+import pyomo.environ as pyo
+import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.gdp import Disjunction
+
+from examples import batch_plant, msimpsa_paper
+from examples.benchmarks import bounds
+from pyomo_simpsa import OptionError
+
+
+@pytest.mark.parametrize("first", range(0, 100, 20))
+def test_no_claim_contradicts_a_grid(first):
+    verdicts = {seed: bounds.verdict(seed) for seed in range(first, first + 20)}
+    assert {seed: verdict for seed, verdict in verdicts.items() if verdict.startswith("false")} == {}
+    assert "optimal" in verdicts.values()
+
+
+def test_the_grid_would_catch_a_false_bound(monkeypatch):
+    monkeypatch.setattr(bounds.Prover, "advance", lambda self, work: self._incumbents.raise_bound(1e6))
+    assert "false bound" in map(bounds.verdict, range(20))
+
+
+@pytest.mark.parametrize("number", [1, 2, 3, 5, 6, 9])
+def test_a_gap_is_proven(solve, number):
+    build, optimum = msimpsa_paper.EXAMPLES[number]
+    results = solve(build(), gap=1e-4, timelimit=60)
+    lower, upper = results.problem.lower_bound, results.problem.upper_bound
+    assert results.solver.termination_condition == "optimal"
+    assert 0 <= upper - lower <= 1e-4 * abs(optimum) * 1.01
+    assert results.solver.objective == pytest.approx(optimum, rel=1e-4)
+
+
+def test_without_a_gap_nothing_is_called_optimal(solve):
+    results = solve(msimpsa_paper.five())
+    assert results.solver.termination_condition == "locallyOptimal"
+    assert results.problem.lower_bound <= results.solver.objective
+
+
+def test_the_new_interface_has_the_bound():
+    results = SolverFactory("msimpsa").solve(batch_plant.build(batch_plant.SMALL), gap=1e-2)
+    assert results.solution_status.name == "optimal"
+    assert 0.99 * results.incumbent_objective <= results.objective_bound <= 38499.47
+
+
+def test_the_term_without_an_envelope_is_named(m, solve):
+    m.x, m.f = pyo.Var(bounds=(0, 1)), pyo.ExternalFunction(math.cos)
+    m.cost = pyo.Objective(expr=m.f(m.x))
+    results = solve(m, gap=1e-4, effort=0.1)
+    assert (results.solver.termination_condition, results.problem.lower_bound) == ("locallyOptimal", -math.inf)
+    assert "the black box 'f' in 'cost' has no envelope" in results.solver.message
+
+
+def test_the_linear_program_holds_the_hull_of_a_disjunction(m):
+    m.x, m.y = pyo.Var(bounds=(0, 100)), pyo.Var(bounds=(0, 100))
+    m.choice = Disjunction(expr=[[m.x + m.y >= 4, m.x <= 1], [m.x + m.y >= 5, m.y <= 1]])
+    m.cost = pyo.Objective(expr=m.x + m.y)
+    context = bounds.ChainContext(bounds.presolve(bounds.translate(m), bounds.Options()), 1e-6)
+    bounds.Prover(bounds.Relaxer(context.presolved, context.budget), context.incumbents, 1e-4).solve_linear()
+    assert context.incumbents.bound * context.problem.objective_factor == pytest.approx(4, abs=1e-4)
+
+
+def test_contradictory_rows_are_not_met_far_away(m, solve):
+    m.x, m.y = pyo.Var(), pyo.Var()
+    m.above, m.below, m.cost = pyo.Constraint(expr=m.y >= m.x), pyo.Constraint(expr=m.y <= m.x - 1), pyo.Objective(expr=m.y)
+    assert {str(solve(m, seed=seed).solver.termination_condition) for seed in range(4)} == {"infeasible"}
+
+
+def test_a_published_method_refuses_a_gap(solve):
+    with pytest.raises(OptionError, match="'gap' needs the default method"):
+        solve(msimpsa_paper.one(), gap=1e-3, preset="paper")
