@@ -22,6 +22,8 @@ _OPTIONS = {
     "mip_allow_cut_separation_at_nodes": False, "mip_abs_gap": 0.0, "mip_find_analytic_centre": False,
     "mip_pool_soft_limit": 200,
 }  # fmt: skip
+# In a long MILP, its own neighbourhood searches and a full pool of cuts do pay.
+_LONG, _WHEN_LONG = 4e8, {"mip_heuristic_run_rins": True, "mip_heuristic_run_rens": True, "mip_pool_soft_limit": 10_000}
 _POLL_INTERVAL = 0.01  # seconds
 _GRACE = 1.0  # seconds that HiGHS is waited for once told to stop; after that it is left to end by itself
 _NO_PROBING, _LARGEST_PROBED = 1 << 15, 10_000  # on a larger program, probing has run for a minute without a poll
@@ -173,7 +175,7 @@ class Model:
             return Answer([], -INF, False, self._work(0))
         highs, self._allowed = self._highs, allowed
         limit = highs.getRunTime() * (not self._is_mixed) + max(min(seconds, 1e9), 0.0)
-        for name, value in (options | {"time_limit": limit}).items():
+        for name, value in ((_WHEN_LONG if allowed >= _LONG else {}) | options | {"time_limit": limit}).items():
             highs.setOptionValue(name, value)
         if not self._run():
             return Answer([], -INF, False, self._work(0))

@@ -106,14 +106,14 @@ class OuterApproximation(_MilpOperator):
 
     def _propose(self, current: Point | None) -> list[Array]:
         prover, incumbents = self.cycle.prover, self.context.incumbents
-        self.share = 1.5 if self._is_nonconvex else 5.0
+        self.share = 2.0 if self._is_nonconvex else 8.0
         if not self._excluded:
             for x in self.designs.relaxed[:1]:
                 self.cycle.relaxer.touch(x)
             points, is_complete = prover.solve_mixed(self._allowed, divide=False), not prover.was_cut_short
         if self._excluded or (is_complete and not points):
             points, is_complete = self._propose_untried(incumbents.best if incumbents.size == 1 else None)
-        self._allowed *= 1 if is_complete else 2
+        self._allowed *= 1 if is_complete else 3  # each solve begins anew, so small steps would waste most of it
         can_exclude = len(self._binaries) == len(self.discrete) and (self._is_nonconvex or incumbents.size > 1)
         if points and can_exclude:
             self._excluded = [*self._excluded[-_MOST_EXCLUDED:], self._distance(points[0], 1, INF)]
@@ -134,7 +134,7 @@ class OuterApproximation(_MilpOperator):
 class Neighbourhood(_MilpOperator):
     """Large neighbourhood search: fix most of the accepted design, and relax the rest."""
 
-    share = 3.0
+    share = 4.0
     needs_current = True
     _loyalty = 0.6  # how often the incumbent is the centre, and not the accepted point
 
@@ -179,7 +179,7 @@ class Neighbourhood(_MilpOperator):
 class Undercover(Neighbourhood):
     """Also hold one factor of each product at or near its value, so that the envelopes are nearly exact."""
 
-    share = 1.5
+    share = 2.0
     _RADII = (0.0, 0.0, 0.03, 0.15)  # shares of a variable's range
 
     @cached_property
@@ -198,7 +198,7 @@ class Undercover(Neighbourhood):
 class Tangent(Neighbourhood):
     """Replace the envelopes by tangents at the accepted point, which may be broken at a price."""
 
-    share = 1.0
+    share = 2.0
 
     def _relax(self, box: Array, x: Array, cutoff: float) -> Relaxation | None:
         self.retired = not self._is_nonconvex
