@@ -32,7 +32,9 @@ def build(pools=10):
         for k in QUALITIES:
             m.rows.add(sum(quality[i, k] * m.fed[p, i] for i in ahead[p]) == m.quality[p, k] * throughput)
             m.rows.add(sum((m.quality[other, k] - limit[p, k]) * m.sent[other, p] for other in behind[p]) <= 0)
-    m.profit = pyo.Objective(expr=sum(price[j] * m.sent[p, j] - cost[j] * m.fed[p, j] for p, j in links), sense=pyo.maximize)
+    m.profit = pyo.Objective(
+        expr=sum(price[j] * m.sent[p, j] - cost[j] * m.fed[p, j] for p, j in links), sense=pyo.maximize
+    )
     return m
 
 

@@ -86,6 +86,7 @@ class Outcome:
     violation: float | None = None  # at the best point, or at the nearest to feasible
     bound: float = -math.inf  # on the user's objective: from below, or from above if it is maximised
     gap: float = math.inf
+    wants_proof: bool = False
     evaluations: int = 0
     seconds: float = 0.0
     black_box_calls: int = 0
@@ -98,7 +99,8 @@ class Outcome:
 
     @property
     def has_converged(self) -> bool:
-        return self.stop in (Stop.CONVERGED, Stop.OPTIMAL)
+        """Where a proof was asked for, nothing less counts."""
+        return self.stop is (Stop.OPTIMAL if self.wants_proof else Stop.CONVERGED)
 
     def figures(self) -> dict[str, Any]:
         """The extra results that both solver interfaces carry."""

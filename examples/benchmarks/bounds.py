@@ -54,7 +54,10 @@ def generate(seed):
     symbols = [x / unit for x, unit in zip(m.x.values(), units, strict=True)]
 
     def expression():
-        picks = [(draw.uniform(-2, 2), draw.choice(TERMS), *draw.choices(range(len(whole)), k=2)) for _ in range(draw.randint(1, 3))]
+        picks = [
+            (draw.uniform(-2, 2), draw.choice(TERMS), *draw.choices(range(len(whole)), k=2))
+            for _ in range(draw.randint(1, 3))
+        ]
         return [sum(c * term(f, x[i], x[j]) for c, term, i, j in picks) for f, x in ((PYOMO, symbols), (NUMPY, grid))]
 
     def row():

@@ -49,7 +49,7 @@ def solve(model: Any, options: Options, time_limit: float | None, log: Log, warm
     outcome = Outcome(
         Stop.CONVERGED, options.seed, translation.contents.objective, len(translation.variables), len(problem.rows)
     )
-    outcome.bound = -problem.sense * math.inf
+    outcome.bound, outcome.wants_proof = -problem.sense * math.inf, options.gap is not None
     if log.is_read:
         log.heading(model.name, _summary(translation, options))
     with clock.excusing_compilation(), np.errstate(all="ignore"):

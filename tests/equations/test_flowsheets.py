@@ -49,7 +49,9 @@ def test_sequential_decomposition_with_the_old_initialisers(as_default):
     model, sequence = sheets.flash_loop(), SequentialDecomposition(select_tear_method="heuristic", iterLim=3)
     sequence.set_tear_set([model.fs.returned])
     guesses = {"flow_mol": {0: 0.5}, "temperature": {0: 368}, "pressure": {0: 101325}}
-    sequence.set_guesses_for(model.fs.mixer.recycle, guesses | {"mole_frac_comp": {(0, "benzene"): 0.4, (0, "toluene"): 0.6}})
+    sequence.set_guesses_for(
+        model.fs.mixer.recycle, guesses | {"mole_frac_comp": {(0, "benzene"): 0.4, (0, "toluene"): 0.6}}
+    )
     sequence.run(model, lambda unit: unit.initialize())
     pyo.assert_optimal_termination(get_solver().solve(model))
     assert vapour(model) == pytest.approx(0.396, abs=1e-3)

@@ -120,10 +120,8 @@ def test_a_flip_is_repaired_through_the_linear_rows(m):
 
 def test_a_dive_backtracks_when_rounding_several_variables_fails():
     context = ChainContext(presolve(translate(batch_plant.build()), Options()), 1e-6)
-    cycle, designs = (
-        Cycle(context, Settings()),
-        Designs(context.presolved, context.variables, context.budget, True, True),
-    )
+    designs = Designs(context.presolved, context.variables, context.budget, True, True)
+    cycle = Cycle(context, designs, Settings())
     with context.running(Clock(None)):
         (start,) = Dive(context, cycle, designs).starts(None)
         assert cycle.run(start).is_feasible

@@ -47,4 +47,6 @@ def test_gdpopts_branch_and_bound_finds_the_optimum_of_a_convex_model(m, centre)
     m.objective = pyo.Objective(expr=(m.x - centre) ** 2 + m.y**2 + m.toll)
     results = pyo.SolverFactory("gdpopt.lbb").solve(m, minlp_solver="msimpsa")
     assert results.solver.termination_condition == "optimal"
-    assert pyo.value(m.objective) == pytest.approx(min(abs(at - centre) - 0.8 for at in (0, 4, 8)) ** 2 + 0.36, abs=1e-5)
+    assert pyo.value(m.objective) == pytest.approx(
+        min(abs(at - centre) - 0.8 for at in (0, 4, 8)) ** 2 + 0.36, abs=1e-5
+    )

@@ -18,7 +18,7 @@ def test_no_claim_contradicts_a_grid(first):
 
 
 def test_the_grid_would_catch_a_false_bound(monkeypatch):
-    monkeypatch.setattr(bounds.Prover, "advance", lambda self, work: self._incumbents.raise_bound(1e6))
+    monkeypatch.setattr(bounds.Prover, "advance", lambda self, work: self._incumbents.raise_bound(1e6) or [])
     assert "false bound" in map(bounds.verdict, range(20))
 
 
@@ -39,9 +39,16 @@ def test_without_a_gap_nothing_is_called_optimal(solve):
 
 
 def test_the_new_interface_has_the_bound():
-    results = SolverFactory("msimpsa").solve(batch_plant.build(batch_plant.SMALL), gap=1e-2)
+    results = SolverFactory("msimpsa").solve(batch_plant.build(batch_plant.SMALL), gap=1e-2, time_limit=60)
     assert results.solution_status.name == "optimal"
     assert 0.99 * results.incumbent_objective <= results.objective_bound <= 38499.47
+
+
+def test_the_new_interface_calls_no_open_gap_optimal(m):
+    m.x, m.f = pyo.Var(bounds=(0, 1)), pyo.ExternalFunction(math.cos)
+    m.cost = pyo.Objective(expr=m.f(m.x))
+    results = SolverFactory("msimpsa").solve(m, gap=1e-4, effort=0.1, raise_exception_on_nonoptimal_result=False)
+    assert results.solution_status.name == "feasible"
 
 
 def test_the_term_without_an_envelope_is_named(m, solve):
@@ -63,7 +70,11 @@ def test_the_linear_program_holds_the_hull_of_a_disjunction(m):
 
 def test_contradictory_rows_are_not_met_far_away(m, solve):
     m.x, m.y = pyo.Var(), pyo.Var()
-    m.above, m.below, m.cost = pyo.Constraint(expr=m.y >= m.x), pyo.Constraint(expr=m.y <= m.x - 1), pyo.Objective(expr=m.y)
+    m.above, m.below, m.cost = (
+        pyo.Constraint(expr=m.y >= m.x),
+        pyo.Constraint(expr=m.y <= m.x - 1),
+        pyo.Objective(expr=m.y),
+    )
     assert {str(solve(m, seed=seed).solver.termination_condition) for seed in range(4)} == {"infeasible"}
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_simpsa import work
 from pyomo_simpsa.methods.default.cycle import Cycle
 from pyomo_simpsa.methods.default.designs import Designs
-from pyomo_simpsa.methods.default.operators.bounding import SHARE_WITH_GAP, USUAL_SHARE, Bounding
+from pyomo_simpsa.methods.default.operators.bounding import SHARE_WITH_GAP, SHARE_WITH_TARGET, Bounding
 from pyomo_simpsa.methods.default.operators.discrete import Exhaust
 from pyomo_simpsa.methods.default.operators.equations import Equations
 from pyomo_simpsa.methods.default.operators.operator import Operator
@@ -42,7 +42,8 @@ class MetropolisSearch:
         self._designs = Designs(presolved, context.variables, context.budget, settings.repair, settings.memory)
         self._cycle = Cycle(context, self._designs, settings)
         self._bounding = Bounding(context, self._cycle, self._designs)
-        self._bounding.quota = USUAL_SHARE if settings.gap is None else SHARE_WITH_GAP
+        if settings.gap is not None or context.incumbents.has_target:
+            self._bounding.quota = SHARE_WITH_TARGET if settings.gap is None else SHARE_WITH_GAP
         operators = choose_operators(context, self._cycle, self._designs, settings)
         self._selector = OperatorSelector(operators, self._bounding if context.number == 0 else None)
         self._termination = Termination(

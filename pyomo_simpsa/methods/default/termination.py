@@ -29,7 +29,9 @@ class Termination:
     ) -> None:
         self._budget, self._incumbents, self._effort = budget, incumbents, effort
         size = 1 + len(presolved.discrete) + len(presolved.continuous)
-        self._base = _WORK_PER_SQUARED_SIZE * (1 + _DISCRETE_SIZE * len(presolved.discrete) + len(presolved.continuous)) ** 2
+        self._base = (
+            _WORK_PER_SQUARED_SIZE * (1 + _DISCRETE_SIZE * len(presolved.discrete) + len(presolved.continuous)) ** 2
+        )
         self._most = _MOST_WORK * max(1.0, size / 300)
         self._calls = _CALLS_PER_VARIABLE * min(size, 30) * work.BLACK_BOX_CALL * len(presolved.problem.calls)
         self._least_ruggedness = max(
@@ -58,10 +60,14 @@ class Termination:
         if pursues_goal and self._budget.is_limited:
             return False
         ruggedness = len(self._optima) / _TYPICAL_OPTIMA if self._optima else _MOST_RUGGEDNESS
-        ruggedness = max(ruggedness / (1 + self._rediscoveries / self._effort) ** _CONFIDENCE_POWER, self._least_ruggedness)
-        wait = min(self._base * ruggedness, self._most) + self._calls * math.sqrt(max(ruggedness, _LEAST_HIDDEN_RUGGEDNESS))
+        ruggedness = max(
+            ruggedness / (1 + self._rediscoveries / self._effort) ** _CONFIDENCE_POWER, self._least_ruggedness
+        )
+        wait = min(self._base * ruggedness, self._most) + self._calls * math.sqrt(
+            max(ruggedness, _LEAST_HIDDEN_RUGGEDNESS)
+        )
         wait *= math.sqrt(max(len(self._leaders), 1))
-        wait *= 3 if self._idle_cycles < _LEAST_CYCLES and wait < self._most else 1
+        wait *= 3 if self._idle_cycles < _LEAST_CYCLES * self._effort and wait < self._most else 1
         effort = self._effort * (_PURSUIT if pursues_goal else 1)
         return self._budget.work - self._work_at_gain > effort * (wait + min(self._work_at_gain, 4 * wait))
 

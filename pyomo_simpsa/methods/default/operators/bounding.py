@@ -11,7 +11,9 @@ from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.tape.jit import Array
 
 USUAL_SHARE, SHARE_WITH_GAP = 0.1, 0.5
+SHARE_WITH_TARGET = 0.04  # the bound cannot end such a search
 _LEAST_STEP, _STEP_PER_NODE = 4e6, 3e4  # work, at first
+_MOST_OVERRUN = 4.0
 _MILP_STEP = 5.0  # times that, for the first step that is not linear
 
 
@@ -21,14 +23,18 @@ class Bounding(Operator):
     def prepare(self) -> None:
         self.step = _LEAST_STEP + _STEP_PER_NODE * len(self.context.problem.tape.code)
         self.has_begun = False
+        self._spent, self._last_step, self._overrun = 0.0, self.step, 1.0
 
     def is_due(self, spent: float, total: float) -> bool:
-        """By default a step must fit into the quota beforehand."""
-        return not self.retired and spent + self.step * (self.quota == USUAL_SHARE) <= self.quota * total
+        """By default a step must fit into the quota beforehand, if it overruns as the last did."""
+        if spent > self._spent:
+            self._overrun = min(max(1.0, (spent - self._spent) / self._last_step), _MOST_OVERRUN)
+        self._spent, expected = spent, self.step * self._overrun
+        return not self.retired and spent + expected * (self.quota < SHARE_WITH_GAP) <= self.quota * total
 
     def starts(self, current: Point | None) -> Iterator[Array]:
         prover = self.cycle.prover
-        points = prover.advance(self.step)
+        points, self._last_step = prover.advance(self.step), self.step
         self.step *= _MILP_STEP if not self.has_begun else 2 if prover.was_cut_short else 1
         self.retired, self.has_begun = prover.is_stuck, True
         for x in points[: not self.context.problem.calls]:
