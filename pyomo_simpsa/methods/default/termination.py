@@ -56,7 +56,7 @@ class Termination:
             self._rediscoveries += 1
 
     def is_due(self, pursues_goal: bool) -> bool:
-        """The search waits as long again as its last gain took, plus a time that grows with size and ruggedness."""
+        """The search waits up to as long again as its last gain took, plus a time that grows with size and ruggedness."""
         if pursues_goal and self._budget.is_limited:
             return False
         ruggedness = len(self._optima) / _TYPICAL_OPTIMA if self._optima else _MOST_RUGGEDNESS
@@ -69,7 +69,8 @@ class Termination:
         wait *= math.sqrt(max(len(self._leaders), 1))
         wait *= 3 if self._idle_cycles < _LEAST_CYCLES * self._effort and wait < self._most else 1
         effort = self._effort * (_PURSUIT if pursues_goal else 1)
-        return self._budget.work - self._work_at_gain > effort * (wait + min(self._work_at_gain, 4 * wait))
+        again = min(self._work_at_gain, 4 * wait, max(self._most, self._work_at_gain) / 2)
+        return self._budget.work - self._work_at_gain > effort * (wait + again)
 
     def explanation(self) -> str:
         idle = 1 - self._work_at_gain / self._budget.work
