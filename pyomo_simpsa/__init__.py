@@ -3,9 +3,9 @@
 from pyomo_simpsa._version import __version__
 from pyomo_simpsa.errors import BlackBoxError, CheckpointError, ModelError, OptionError
 from pyomo_simpsa.modelling import maximum, minimum
+from pyomo_simpsa.outputs import simulator
 from pyomo_simpsa.plugin.entry import compare, explain
 from pyomo_simpsa.report.plots import plot_history, plot_seeds
-from pyomo_simpsa.simulator import simulator
 
 __all__ = [
     "BlackBoxError",

@@ -1,6 +1,6 @@
 """One run of an evolution strategy on black boxes, in which regression saves most calls (lq-CMA-ES; Hansen, 2019).
 
-Each generation first tries the minimum of the whole problem with the fitted models in it. Drawn points are then run
+Each generation first follows the minima of the whole problem with the fitted models in it. Drawn points are then run
 only until the models rank them rightly. Where the population's objectives differ by little more than their noise, the
 distribution stops shrinking, and the samples that gather there sharpen the models.
 """
@@ -25,7 +25,7 @@ from pyomo_simpsa.tape.jit import Array
 _AGREEMENT, _COMPARED = 0.85, 15  # Kendall's tau that is enough; over this many samples
 _PRICE = 3.0  # of a row's spread, in spreads of the objective
 _LEAST_INTEGER_DEVIATION = 0.25
-_REACH, _MOST_REACH = 3.0, 100.0  # deviations within which the models are trusted: at first, and after successes
+_REACH = 3.0  # deviations within which the models are trusted; it doubles with each success in a row
 _SIGNAL = 3.0  # the population's spread, in units of noise, that is kept up
 _HOPELESS = 10.0  # spreads above the incumbent
 _CONVERGED = 1e-9  # relative spread of the objective, or share of the regions
@@ -60,10 +60,12 @@ class Evolution:
         population = width * math.ceil(size * usual / width)
         self._strategy = Strategy(x[moving], share * self._widths, population) if len(moving) else None
         self._own: list[Sample] = []
+        self._met: dict[bytes, Sample] = {}
         self._window: list[Sample] = []
         self._prices: Array | float = 1.0
-        self._reach, self._noise, self._at_floor = _REACH, 0.0, 0
+        self._noise, self._at_floor = 0.0, 0
         self._best: Sample | None = None
+        self._streak = 0  # minima of the models in a row that were the best so far
         self._idle = 0  # samples since the best one
 
     def run(self) -> Point | None:
@@ -83,7 +85,7 @@ class Evolution:
         draws, points = map(list, zip(*(self._draw(strategy) for _ in range(strategy.population)), strict=True))
         has_models = self._refit(strategy)
         if has_models:
-            points[0] = self._models_minimum(strategy)
+            points[0] = self._descend(strategy)
             draws[0] = points[0][self._moving]
         population = self._evaluate(strategy, points, has_models)
         if len(population) < len(points):
@@ -145,7 +147,8 @@ class Evolution:
         points = np.array([sample.x for sample in samples])
         others = np.setdiff1d(self._lab.sampler.inputs, self._moving, assume_unique=True)
         alike = np.flatnonzero((points[:, others] == self._base[others]).all(axis=1))
-        distances = strategy.distances(points[alike][:, self._moving])
+        centre = self._base[self._moving] if self._streak else strategy.mean
+        distances = strategy.distances(points[alike][:, self._moving] - centre + strategy.mean)
         if self._at_floor:
             window = max(window, int(np.count_nonzero(distances < math.sqrt(len(self._moving)) + 1.5)))
         return [samples[k] for k in alike[np.argsort(distances)[:window]].tolist()]
@@ -157,16 +160,32 @@ class Evolution:
         self._lab.fit.to(self._window, evenly=self._at_floor > 0)
         return True
 
+    def _descend(self, strategy: Strategy) -> Array:
+        """Follow the models' minima for as long as each is the best so far. Return the last good one, or the first."""
+        self._streak = 0
+        x = self._models_minimum(strategy)
+        while self._lab.sampler.width == 1 and self._lab.answers.noise.is_repeatable and not self._at_floor:
+            best = self._best
+            samples = self._take([x])
+            if best is None or not samples or self._best is best or self._lab.context.budget.stopped:
+                return self._base if self._streak else x
+            self._streak += 1
+            self._refit(strategy)
+            x = self._models_minimum(strategy)
+        return x
+
     def _models_minimum(self, strategy: Strategy) -> Array:
         """The moving integers are first relaxed, then rounded."""
         lab, region, moving, discrete = self._lab, self._box.copy(), self._moving, self._box["discrete"]
         lab.fit.write()
-        x = np.clip(self._placed(strategy.mean), region["lower"], region["upper"])
+        x = np.clip(self._base if self._streak else self._placed(strategy.mean), region["lower"], region["upper"])
         lower, upper = region["lower"], region["upper"]
         held = np.setdiff1d(lab.context.presolved.elimination.discrete, moving, assume_unique=True)
         lower[held] = upper[held] = x[held]
         for side, way, limit in ((lower, -1, np.maximum), (upper, 1, np.minimum)):
-            side[moving] = limit(side[moving], x[moving] + way * self._reach * strategy.deviations)
+            side[moving] = limit(
+                side[moving], x[moving] + way * _REACH * 2.0 ** min(self._streak, 5) * strategy.deviations
+            )
         if self._is_whole.any():
             x = lab.minimise(x, region)
             x[discrete] = lower[discrete] = upper[discrete] = np.round(x[discrete])
@@ -175,7 +194,7 @@ class Evolution:
 
     def _evaluate(self, strategy: Strategy, points: list[Array], has_models: bool) -> list[Sample]:
         """The population as it ran, or as the models have it. It comes back short when the budget ends."""
-        lab, width, best = self._lab, self._lab.sampler.width, self._best
+        lab, width = self._lab, self._lab.sampler.width
         ran: dict[int, Sample] = {}
         while len(ran) < len(points):
             left = [k for k in range(len(points)) if k not in ran]
@@ -189,8 +208,6 @@ class Evolution:
             samples = self._take([points[k] for k in left])
             if len(samples) < len(left) or lab.context.budget.stopped:
                 return []
-            if has_models and not ran:
-                self._reach = min(2 * self._reach, _MOST_REACH) if self._best is samples[0] is not best else _REACH
             ran |= dict(zip(left, samples, strict=True))
             if (
                 has_models
@@ -210,19 +227,20 @@ class Evolution:
         return bool(order.sum() >= _AGREEMENT * np.abs(order).sum() > 0)
 
     def _take(self, points: list[Array]) -> list[Sample]:
-        lab = self._lab
-        samples, known = lab.sampler.run(points), {sample.x.tobytes() for sample in self._own[-lab.fit.window :]}
+        """Points that this run has met are not paid for again. The list ends where the budget does."""
+        lab, keys = self._lab, [x.tobytes() for x in points]
+        new = {key: x for key, x in zip(keys, points, strict=True) if key not in self._met}
+        samples, self._idle = lab.sampler.run(list(new.values())), self._idle + len(points)
+        self._met |= zip(new, samples, strict=False) if len(samples) == len(new) else ()
         for sample in samples:
-            self._idle += 1
-            if sample.x.tobytes() in known:
-                continue
+            self._met[sample.x.tobytes()] = sample
             self._own.append(sample)
             if sample.is_defined:
                 lab.samples.append(sample)
                 lab.answers.see(sample)
                 if self._best is None or self._rank(sample) < self._rank(self._best):
                     self._best, self._base, self._idle = sample, sample.x, 0
-        return samples
+        return [self._met[key] for key in keys] if len(samples) == len(new) else []
 
     def _choose_by_models(self, strategy: Strategy) -> None:
         if self._at_floor or not self._lab.answers.noise.is_repeatable:

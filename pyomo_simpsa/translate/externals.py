@@ -9,7 +9,7 @@ from typing import Any
 from pyomo.core import ExternalFunction
 from pyomo.core.base.external import PythonCallbackFunction
 
-from pyomo_simpsa.simulator import Outputs
+from pyomo_simpsa.outputs import Outputs
 from pyomo_simpsa.tape.blackbox import BlackBox
 
 

@@ -24,6 +24,9 @@ class Settings:
     simplex: bool = True
     neighbourhoods: bool = True
     evolution: bool = True
+    flips: bool = True
+    shakes: bool = True
+    magnitudes: bool = True
     gap: float | None = None
 
     @property
