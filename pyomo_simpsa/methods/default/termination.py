@@ -56,7 +56,7 @@ class Termination:
             self._rediscoveries += 1
 
     def is_due(self, pursues_goal: bool) -> bool:
-        """The search waits up to as long again as its last gain took, plus a time that grows with size and ruggedness."""
+        """Wait up to as long again as the last gain took, plus a time that grows with size and ruggedness."""
         if pursues_goal and self._budget.is_limited:
             return False
         ruggedness = len(self._optima) / _TYPICAL_OPTIMA if self._optima else _MOST_RUGGEDNESS
