@@ -49,11 +49,16 @@ class LocalSolver:
     def solve(self, task: Task, by_library: bool = False) -> tuple[Solution, int]:
         """Also return the number of evaluations."""
         began, free = self._budget.work, int(np.count_nonzero(task.scales))
+        is_hard = self._may_use_barrier and not by_library  # if the library gets it all the same
         by_library = (
             by_library or self._prefers_library(free, int(np.count_nonzero(task.live)))
         ) and self._library.can_take(free)
         iterate = None if by_library else self._iterate_for(task)
-        solution, evaluations, credit = self._by_library(task) if iterate is None else self._by_barrier(iterate, task)
+        solution, evaluations, credit = (
+            self._by_library(task, is_hard and self._functions.hessian is not None)
+            if iterate is None
+            else self._by_barrier(iterate, task)
+        )
         self._records[int(iterate is None)] *= _RECORD_KEPT
         self._records[int(iterate is None)] += self._budget.work - began, credit
         return solution, evaluations
@@ -97,7 +102,7 @@ class LocalSolver:
         )
         return solution, ending.evaluations, _CREDITS.get(ending.status, 0.0)
 
-    def _by_library(self, task: Task) -> tuple[Solution, int, float]:
+    def _by_library(self, task: Task, is_hard: bool) -> tuple[Solution, int, float]:
         budget, free = self._budget, np.flatnonzero(task.scales)
         watch = Watch(task.evaluations, budget.is_out_of_time, budget.poll, task.target)
         problem = Subproblem(self._functions, task.x, task.box, free, task.rows[task.live], watch)
@@ -107,7 +112,7 @@ class LocalSolver:
                 problem.scale(task.scales[free])
             problem.objective_factor *= task.weight
             if self._library.can_take(len(free)):
-                solution, spent = self._library.solve(problem, task.tolerance)
+                solution, spent = self._library.solve(problem, task.tolerance, is_hard)
         except Abandoned:
             pass
         budget.spend(work.LIBRARY_SOLVE + spent)

@@ -26,6 +26,7 @@ _MOST_DAMPING, _SETBACK = 1e-4, 1.5
 _RELUCTANCE = 1e-4  # a variable on a bound leaves it only if no other can do the job
 _TO_THE_BOUND = 0.999  # how much of the way there a variable may go in one step, where none is snapped
 _NEARLY_TIGHT = 1e-4  # of a row's size
+_LARGEST_PIVOTED = 5000  # the matrix is quasi-definite, so it can do without pivots, which fill a large one in
 _LARGEST_DENSE = 80  # unknowns
 
 
@@ -144,7 +145,9 @@ class Projector:
             if size <= _LARGEST_DENSE:
                 solution = np.linalg.solve(np.bincount(where[0] * size + where[1], entries).reshape(size, size), right)
             else:
-                solution = splu(csc_array((entries, where), shape=(size, size)), "MMD_AT_PLUS_A", 1e-3).solve(right)
+                matrix = csc_array((entries, where), shape=(size, size))
+                threshold = 1e-3 * (size <= _LARGEST_PIVOTED)
+                solution = splu(matrix, "MMD_AT_PLUS_A", threshold, options={"SymmetricMode": True}).solve(right)
         except (RuntimeError, np.linalg.LinAlgError):
             return np.zeros(count)
         return weights * np.where(np.isfinite(solution[:count]), solution[:count], 0.0)

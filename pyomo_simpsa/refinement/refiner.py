@@ -51,6 +51,7 @@ class Approach(NamedTuple):
     mu: float | None = None
     cutoff: float = math.inf  # a solve that cannot get below this is given up
     is_relative: bool = False  # whether each variable is measured by its own value, however small
+    held: Array | None = None  # continuous variables that keep their values, like the discrete ones
 
 
 class Refiner:
@@ -79,8 +80,9 @@ class Refiner:
 
     def box_of(self, x: Array) -> Array | None:
         """The bounds that x's design implies for the other variables, or None if they rule it out."""
-        box, discrete = self.context.variables.copy(), self.context.presolved.discrete
-        box["lower"][discrete] = box["upper"][discrete] = x[discrete]
+        box, held = self.context.variables.copy(), self.context.presolved.discrete
+        held = held if self.approach.held is None else np.append(held, self.approach.held)
+        box["lower"][held] = box["upper"][held] = x[held]
         return self.narrowed(box)
 
     def narrowed(self, box: Array) -> Array | None:

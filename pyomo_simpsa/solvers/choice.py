@@ -22,8 +22,8 @@ class Solvers:
     def can_take(self, variables: int) -> bool:
         return self._has_uno or variables <= slsqp.LARGEST_PROBLEM
 
-    def solve(self, problem: Subproblem, tolerance: float) -> tuple[Solution, float]:
-        """Also return the work."""
+    def solve(self, problem: Subproblem, tolerance: float, is_hard: bool = False) -> tuple[Solution, float]:
+        """Also return the work. On a hard problem BQPD can cycle for ever, beyond the reach of any time limit."""
         variables, shape = len(problem.free), (problem.functions.cost, len(problem.free), len(problem.rows))
         if not self._has_uno:
             solution = slsqp.solve(problem, ITERATIONS, tolerance)
@@ -31,7 +31,7 @@ class Solvers:
         waste = [
             (self._wasted[k] + _HANDICAP * (k != (variables >= _LARGE))) / (1 + self._successes[k]) for k in (0, 1)
         ]
-        interior = variables > _LARGEST_ACTIVE_SET or waste[1] < waste[0]
+        interior = is_hard or variables > _LARGEST_ACTIVE_SET or waste[1] < waste[0]
         solution = uno.solve(problem, ITERATIONS, tolerance, interior)
         self._successes[interior] += solution.converged
         self._wasted[interior] += 0 if solution.converged else solution.iterations

@@ -12,15 +12,18 @@ from examples import (
     kinetic_fit,
     msimpsa_paper,
     multi_period,
+    pooling,
     recycle_superstructure,
     williams_otto,
 )
 from examples import published_problems as problems
 from pyomo_simpsa.methods.default.cycle import Cycle
 from pyomo_simpsa.methods.default.designs import Designs
+from pyomo_simpsa.methods.default.operators.continuous import Window
 from pyomo_simpsa.methods.default.operators.discrete import Dive
 from pyomo_simpsa.methods.default.settings import Settings
 from pyomo_simpsa.options import Options
+from pyomo_simpsa.refinement.refiner import Approach
 from pyomo_simpsa.search.budget import Budget
 from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.context import ChainContext
@@ -131,3 +134,16 @@ def test_refinement_ends_at_the_target(solve):
     whole, short = (solve(problems.rosenbrock(10), target=target, max_evaluations=500) for target in (1e-12, 1.0))
     assert 1e-3 < short.solver.objective <= 1
     assert short.solver.evaluations < whole.solver.evaluations
+
+
+def test_a_window_moves_only_its_own_part():
+    context = ChainContext(presolve(translate(pooling.build(70)), Options()), 1e-6)
+    designs = Designs(context.presolved, context.variables, context.budget, True, True)
+    cycle = Cycle(context, designs, Settings())
+    with context.running(Clock(None)):
+        idle, window = context.evaluator.judge(context.variables["lower"]), Window(context, cycle, designs)
+        (start,) = window.starts(idle)
+        cycle.refiner.approach = Approach(held=window.held)
+        point = cycle.run(start)
+    assert point.is_feasible and point.objective < idle.objective
+    assert len(window.held) > 300 and point.x[window.held] == pytest.approx(idle.x[window.held], abs=1e-9)

@@ -143,7 +143,7 @@ class MetropolisSearch:
             if self._is_proven():
                 break
             self._cycle.refiner.approach = Approach(
-                operator.mu, self._cutoff() if operator.is_local else math.inf, operator.is_relative
+                operator.mu, self._cutoff() if operator.is_local else math.inf, operator.is_relative, operator.held
             )
             self._try(x)
             self._cycle.refiner.approach = Approach()

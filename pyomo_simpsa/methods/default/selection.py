@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_simpsa.methods.default.cycle import Cycle
 from pyomo_simpsa.methods.default.designs import Designs
 from pyomo_simpsa.methods.default.operators.bounding import Bounding
-from pyomo_simpsa.methods.default.operators.continuous import Anneal, Magnitudes, Scatter, Shake
+from pyomo_simpsa.methods.default.operators.continuous import WINDOWED, Anneal, Magnitudes, Scatter, Shake, Window
 from pyomo_simpsa.methods.default.operators.coordinates import Coordinates
 from pyomo_simpsa.methods.default.operators.discrete import Dive, Enumerate, Exhaust, Flip
 from pyomo_simpsa.methods.default.operators.equations import Equations
@@ -46,6 +46,7 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
         (Equations, settings.equations and cycle.refines and not problem.calls and _is_mostly_equations(presolved)),
         (Dive, relaxable and cycle.refines and settings.relaxation and not (proposes and is_mostly_guarded)),
         (OuterApproximation, proposes),
+        (Window, len(presolved.continuous) >= WINDOWED and len(problem.rows) > 0 and settings.shakes),
         (Scatter, True),
         (Flip, mixed and settings.flips),
         (Enumerate, mixed and not sweeps and designs.count <= _FEW_DESIGNS and settings.memory),

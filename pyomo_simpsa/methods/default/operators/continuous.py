@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
+from pyomo_simpsa import work
 from pyomo_simpsa.methods.default.cycle import LARGEST_SUBSPACE
+from pyomo_simpsa.methods.default.operators.neighbourhoods import Neighbourhoods
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.regions import scattered_point
 from pyomo_simpsa.tape.jit import Array
 
+WINDOWED = 600  # continuous variables, from which a model is also refined in parts
+_WINDOW = 50, 300
 _WIDE = 1e5  # the ratio of a range's ends from which it is likely to be meant by order of magnitude
 _REACH = 1e10  # how far from its typical size a variable is drawn, toward zero or a missing bound
 
@@ -37,6 +42,38 @@ class Shake(Operator):
         chosen = self.random.choice(self.continuous, math.ceil(size ** self.random.uniform(0.3, 1)), replace=False)
         x[chosen] = scattered_point(self.random, self.variables)[chosen]
         yield x
+
+
+class Window(Operator):
+    """Redraw one part of a large model, and refine only that part. The cost of this grows no faster than the model."""
+
+    share = 2.0
+    _has_begun = False
+
+    @cached_property
+    def _neighbourhoods(self) -> Neighbourhoods:
+        return Neighbourhoods(self.context.presolved, self.random)
+
+    def starts(self, current: Point | None) -> Iterator[Array]:
+        """The first turn builds on an idle plant, part by part, if that is feasible and nothing else is known."""
+        context, has_begun, self._has_begun, self.needs_current = self.context, self._has_begun, True, True
+        if current is not None and current.is_feasible:
+            yield self._redrawn(current.x)
+        elif not has_begun and not len(self.discrete):
+            self.cycle.refiner.confirmer.judge(np.clip(0.0, self.variables["lower"], self.variables["upper"]))
+            for _ in range(len(self.continuous) // _WINDOW[0]):
+                if context.incumbents.best is not None:
+                    yield self._redrawn(context.incumbents.best.x)
+        else:
+            context.budget.spend(work.LOCAL_SOLVE + 100 * self.cycle.evaluation_cost)  # or it would be asked at once
+
+    def _redrawn(self, x: Array) -> Array:
+        self.context.budget.spend(work.propagation(1, self.cycle.evaluation_cost))
+        nearness = self._neighbourhoods.nearness(self.random.choice(self.continuous, 1))[self.continuous]
+        order, size = self.continuous[np.argsort(-nearness)], self.random.integers(*_WINDOW)
+        x, redrawn, self.held = x.copy(), order[: size // 3], order[size:]
+        x[redrawn] = scattered_point(self.random, self.variables)[redrawn]
+        return x
 
 
 class Magnitudes(Operator):

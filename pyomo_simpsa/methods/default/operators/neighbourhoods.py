@@ -49,7 +49,7 @@ class Neighbourhoods:
                 in_use if len(in_use) and random.random() < 0.7 else discrete,
                 1 if self._kind == 1 else random.integers(2, 6),
             )
-            urge = self._nearness(seeds)[discrete] * np.exp(0.3 * random.normal(size=len(discrete)))
+            urge = self.nearness(seeds)[discrete] * np.exp(0.3 * random.normal(size=len(discrete)))
         return discrete[np.argsort(-urge)[size:]]
 
     def adapt(self, effort: float) -> None:
@@ -57,7 +57,7 @@ class Neighbourhoods:
         size = self._sizes[self._kind] * (_GROWTH if effort < _EASY else _SHRINKAGE if effort >= 1 else 1.0)
         self._sizes[self._kind] = min(max(size, _LEAST_FREE), len(self._discrete))
 
-    def _nearness(self, seeds: Array) -> Array:
+    def nearness(self, seeds: Array) -> Array:
         """How often a short random walk along the rows, from one of the seeds, comes by each variable."""
         mass: Array = np.bincount(seeds, minlength=self._count) + 0.0
         total = mass + 1e-12 * self._random.random(self._count)

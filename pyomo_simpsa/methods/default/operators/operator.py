@@ -21,6 +21,7 @@ class Operator:
     is_compiled = False  # whether it calls black boxes one by one, and takes each call at its word
     is_local = False  # whether a cycle may be given up once it is clearly worse than the accepted point
     is_relative = False  # whether its starts are refined with each variable measured by its own value
+    held: Array | None = None  # the continuous variables that the cycle of its last start may not move
 
     def __init__(self, context: ChainContext, cycle: Cycle, designs: Designs) -> None:
         self.context, self.cycle, self.designs = context, cycle, designs
