@@ -11,7 +11,7 @@ from pyomo_simpsa.search.incumbents import Incumbents
 from pyomo_simpsa.search.point import Point, has_gained
 
 # These were fitted by replaying recorded searches of 113 MINLPLib models, for the least time that loses 2 in 100.
-_WORK_PER_SQUARED_SIZE, _MOST_WORK = 3.3e5, 5e9  # nominal nanoseconds
+_WORK_PER_SQUARED_SIZE, _MOST_WORK = 4e5, 5e9  # nominal nanoseconds
 _DISCRETE_SIZE, _CONFIDENCE_POWER = 2, 1.5
 _CALLS_PER_VARIABLE = 150
 _TYPICAL_OPTIMA = 6
