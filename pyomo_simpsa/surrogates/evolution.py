@@ -30,10 +30,8 @@ _SIGNAL = 3.0  # the population's spread, in units of noise, that is kept up
 _HOPELESS = 10.0  # spreads above the incumbent
 _CONVERGED = 1e-9  # relative spread of the objective, or share of the regions
 _REDRAWS, _IDLE_GENERATIONS = 10, 12
-_SETTLING = (
-    4,
-    40,
-)  # windows of samples to gather at the noise floor: of a repeatable function, and of another
+# Windows of samples to gather at the noise floor: of a repeatable function, and of another.
+_SETTLING, _NOISY_SETTLING = 4, 40
 
 
 @dataclass
@@ -119,7 +117,8 @@ class Evolution:
         ):
             return len(self._own) > lab.fit.window
         if self._at_floor:
-            return self._at_floor > lab.effort * _SETTLING[not lab.answers.noise.is_repeatable] * lab.fit.window
+            settling = _SETTLING if lab.answers.noise.is_repeatable else _NOISY_SETTLING
+            return self._at_floor > lab.effort * settling * lab.fit.window
         is_narrow = (strategy.deviations < _CONVERGED * self._widths)[
             ~self._is_whole
         ].all() and not self._is_whole.all()
@@ -231,7 +230,9 @@ class Evolution:
         lab, keys = self._lab, [x.tobytes() for x in points]
         new = {key: x for key, x in zip(keys, points, strict=True) if key not in self._met}
         samples, self._idle = lab.sampler.run(list(new.values())), self._idle + len(points)
-        self._met |= zip(new, samples, strict=False) if len(samples) == len(new) else ()
+        is_complete = len(samples) == len(new)
+        if is_complete:
+            self._met.update(zip(new, samples, strict=True))
         for sample in samples:
             self._met[sample.x.tobytes()] = sample
             self._own.append(sample)
@@ -240,7 +241,7 @@ class Evolution:
                 lab.answers.see(sample)
                 if self._best is None or self._rank(sample) < self._rank(self._best):
                     self._best, self._base, self._idle = sample, sample.x, 0
-        return [self._met[key] for key in keys] if len(samples) == len(new) else []
+        return [self._met[key] for key in keys] if is_complete else []
 
     def _choose_by_models(self, strategy: Strategy) -> None:
         if self._at_floor or not self._lab.answers.noise.is_repeatable:
@@ -270,7 +271,7 @@ class Evolution:
 
 
 def _spread(costs: Array) -> float:
-    """Of the better half, which far-flung and failed points do not disturb."""
+    """Of the better two thirds, which far-flung and failed points do not disturb."""
     ordered = np.sort(costs)
     spread = float(ordered[len(ordered) * 2 // 3] - ordered[0])
     return spread if spread == spread else math.inf

@@ -59,10 +59,10 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
         (Tangent, proposes and settings.neighbourhoods),
     ]
     operators = [kind(context, cycle, designs) for kind, is_wanted in wanted if is_wanted]
-    if cycle.evolves:  # a turn of any other costs as many calls as a whole evolution, and seldom gains as much
-        lead = next(operator for operator in operators if isinstance(operator, Evolve))
-        for operator in (other for other in operators if other is not lead and not isinstance(other, Exhaust)):
-            operator.delay += _CALLS_OF_A_TURN * (lead.share > 2) * cycle.evaluation_cost
+    if any(isinstance(operator, Evolve) and operator.leads for operator in operators):
+        # A turn of any other costs as many calls as a whole evolution, and seldom gains as much.
+        for operator in (other for other in operators if not isinstance(other, (Evolve, Exhaust))):
+            operator.delay += _CALLS_OF_A_TURN * cycle.evaluation_cost
     return operators
 
 

@@ -11,7 +11,7 @@ from pyomo_simpsa.surrogates.evolution import Evolution
 from pyomo_simpsa.tape.jit import Array
 
 _WIDE = 0.2  # of each region
-_SHARE = 10.0
+_SHARE, _LEADING_SHARE = 2.0, 10.0
 _GROWTH, _MOST_GROWTH = 1.5, 16.0  # of the population, from run to run (Auger and Hansen, 2005)
 
 
@@ -22,7 +22,8 @@ class Evolve(Operator):
         """It has most of the work where the black boxes read every variable, and so can be blamed for every gain."""
         elimination = self.context.presolved.elimination
         reads_all = len(self.cycle.refiner.sampler.inputs) == len(elimination.free) + len(elimination.discrete)
-        self.share = _SHARE if reads_all and not self.cycle.prefers_differences else 2.0
+        self.leads = reads_all and not self.cycle.prefers_differences
+        self.share = _LEADING_SHARE if self.leads else _SHARE
 
     def starts(self, current: Point | None) -> Iterator[Array]:
         laboratory, variables, best = self.cycle.laboratory, self.variables, self.context.incumbents.best
