@@ -5,15 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csc_array
-from scipy.sparse.linalg import splu
 
 from pyomo_simpsa.barrier.ldl import Matrix, analyse
+from pyomo_simpsa.barrier.ordering import minimum_degree
 from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.derivatives import Gradients, Hessian
 from pyomo_simpsa.tape.jit import Array, kernel, signed, step
-
-_WORTH_ORDERING = 30  # unknowns
 
 
 @dataclass(frozen=True)
@@ -48,7 +45,7 @@ def lay_out(gradients: Gradients, hessian: Hessian, nodes: Array, candidates: Ar
     is_live = np.append(candidates, np.ones(len(nodes), bool))
     kept = is_live[first] & is_live[second]
     first, second, sources = first[kept], second[kept], sources[kept]
-    position = _minimum_degree(first, second, size) if size > _WORTH_ORDERING else np.arange(size)
+    position = minimum_degree(first, second, size)
     later, earlier = np.where(position[first] > position[second], (first, second), (second, first))
     by_column = np.argsort(position[later], kind="stable")
     curvatures = np.full(count, -1)
@@ -60,17 +57,6 @@ def lay_out(gradients: Gradients, hessian: Hessian, nodes: Array, candidates: Ar
     )  # fmt: skip
     fill, multiplications = _count_fill(System(*layout, Matrix.allocate(size, len(sources), 0)))
     return System(*layout, Matrix.allocate(size, len(sources), fill)) if multiplications <= most else None
-
-
-def _minimum_degree(first: Array, second: Array, size: int) -> Array:
-    """Each unknown's position, from SuperLU. Dense ones go last, since they would take it quadratic time."""
-    degrees = np.bincount(np.append(first, second), minlength=size)
-    is_dense = degrees > 10 + 4 * np.sqrt(size)
-    kept, diagonal = ~(is_dense[first] | is_dense[second]), np.arange(size)
-    where = np.concatenate([first[kept], second[kept], diagonal]), np.concatenate([second[kept], first[kept], diagonal])
-    pattern = csc_array((np.append(np.ones(2 * kept.sum()), degrees + 1.0), where), shape=(size, size))
-    position = splu(pattern, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).perm_c
-    return np.argsort(np.argsort(position + size * is_dense))
 
 
 @kernel

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 from pyomo_simpsa import work
 from pyomo_simpsa.equations.blocks import Block
 from pyomo_simpsa.search.budget import Budget
+from pyomo_simpsa.solvers.factorisation import dense
 from pyomo_simpsa.solvers.subproblem import Functions
 from pyomo_simpsa.tape.derivatives import compute_gradients
 from pyomo_simpsa.tape.jit import Array
@@ -109,7 +110,7 @@ class Newton:
         size = len(self._nodes)
         try:
             if size <= _LARGEST_DENSE:
-                matrix = np.bincount(self._where[0] * size + self._where[1], entries, size * size).reshape(size, size)
+                matrix = dense(entries, self._where, size)
                 inverse = (
                     np.linalg.solve(matrix.T @ matrix + damping * np.eye(size), matrix.T)
                     if damping

@@ -7,7 +7,6 @@ import dataclasses
 from pyomo_simpsa.errors import OptionError
 from pyomo_simpsa.methods.default.metropolis import MetropolisSearch
 from pyomo_simpsa.methods.default.settings import Settings
-from pyomo_simpsa.methods.published.chain import INNER_SEARCHES, PublishedChain, PublishedSettings
 from pyomo_simpsa.methods.published.inner import InnerSearch
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.parallel.rounds import Chain
@@ -25,10 +24,10 @@ _SWITCHES = [field.name for field in dataclasses.fields(Settings) if field.type 
 
 def check_options(options: Options) -> None:
     """Refuse what is wrong only in combination, before any work is done."""
-    _inner_search(options)
     if options.local_solver == "uno" and uno.library() is None:
         raise OptionError("Option 'local_solver' is 'uno', but unopy is not installed. Use 'auto' or 'slsqp'.")
     if options.is_published:
+        _inner_search(options)
         for switch in _SWITCHES:
             if getattr(options, switch) and switch not in ("refinement", "restarts"):
                 raise OptionError(f"Option '{switch}' is a step of the default search, not of a published method.")
@@ -58,6 +57,8 @@ def _make_chain(context: ChainContext, options: Options) -> Chain:
     if not options.is_published:
         switches = {switch: options.is_on(switch) for switch in _SWITCHES}
         return MetropolisSearch(context, Settings(refiner, options.effort, penalty, gap=options.gap, **switches))
+    from pyomo_simpsa.methods.published.chain import PublishedChain, PublishedSettings  # which most solves do not need
+
     inner, is_msimpsa, restarts = _inner_search(options), options.method == "msimpsa", options.is_on("restarts")
     return PublishedChain(
         context, PublishedSettings(inner, is_msimpsa, refiner, options.effort, penalty, options.refinement, restarts)
@@ -65,4 +66,6 @@ def _make_chain(context: ChainContext, options: Options) -> Chain:
 
 
 def _inner_search(options: Options) -> InnerSearch:
+    from pyomo_simpsa.methods.published.chain import INNER_SEARCHES
+
     return parse(INNER_SEARCHES[options.method], options.method_options or {}, f"'{options.method}' method option")

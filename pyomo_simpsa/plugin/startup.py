@@ -5,14 +5,16 @@ from __future__ import annotations
 import functools
 from types import ModuleType
 
+from pyomo_simpsa.collector import collector_paused
 from pyomo_simpsa.solving.loading import import_scipy_alone
 
 
 @functools.cache
 def pipeline() -> ModuleType:
     """Importing the package only registers the solver. Making one loads the rest, so that no time limit pays for it."""
-    import_scipy_alone()
-    from pyomo_simpsa.solving import pipeline
+    with collector_paused():
+        import_scipy_alone()
+        from pyomo_simpsa.solving import pipeline
 
-    pipeline.load_cached_kernels()
+        pipeline.load_cached_kernels()
     return pipeline

@@ -7,13 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_simpsa.collector import collector_paused
 from pyomo_simpsa.presolve.bounds import choose_regions, is_pinned, tighten
 from pyomo_simpsa.presolve.isolate import Isolator
 from pyomo_simpsa.presolve.matching import Definition, match
 from pyomo_simpsa.presolve.recycles import Recycle, find_recycles
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.derivatives import Gradients, find_gradients
-from pyomo_simpsa.tape.graph import Graph, collector_paused, join
+from pyomo_simpsa.tape.graph import Graph, join
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.tape.program import Program, assemble

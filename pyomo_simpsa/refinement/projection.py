@@ -11,9 +11,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array
-from scipy.sparse.linalg import splu
 
+from pyomo_simpsa.solvers.factorisation import solve_quasi_definite
 from pyomo_simpsa.solvers.subproblem import Functions
 from pyomo_simpsa.tape.allowance import EPSILON, NEAR_ZERO, ULPS, Allowances, worst_share
 from pyomo_simpsa.tape.jit import Array
@@ -26,14 +25,14 @@ _MOST_DAMPING, _SETBACK = 1e-4, 1.5
 _RELUCTANCE = 1e-4  # a variable on a bound leaves it only if no other can do the job
 _TO_THE_BOUND = 0.999  # how much of the way there a variable may go in one step, where none is snapped
 _NEARLY_TIGHT = 1e-4  # of a row's size
-_LARGEST_PIVOTED = 5000  # the matrix is quasi-definite, so it can do without pivots, which fill a large one in
-_LARGEST_DENSE = 80  # unknowns
+_LEAST_GIVE = 1e-2  # of the median row's: how little of a conflict the row with the least allowance is left with
 
 
 class _Demand(NamedTuple):
     nodes: Array
     changes: Array  # wanted in the nodes' values
     slacks: Array
+    goals: Array  # by how much each may be missed in the end
     distance: float  # from the goal: 1 or less is there
 
 
@@ -115,9 +114,8 @@ class Projector:
         changes = np.clip(bodies, lower + room, upper - room) - bodies
         slacks = np.maximum(np.minimum(bodies - lower, upper - bodies) - room, 0.0)
         goals = 0.3 * measured["allowed"] if strictness else rounding / ULPS
-        distance = np.max(
-            np.abs(changes) / np.maximum(np.maximum(goals, room), 1e-2 * EPSILON * measured["size"]), initial=0.0
-        )
+        goals = np.maximum(np.maximum(goals, room), 1e-2 * EPSILON * measured["size"])
+        distance = np.max(np.abs(changes) / goals, initial=0.0)
         edges, bases = ULPS * self._allowances.nodes["error"][domains], values[domains]
         distance += 2 * (bases < 0.25 * edges).any() + (bases < 0).sum() / _SNAP
         tight = np.append(slacks < _NEARLY_TIGHT * measured["size"], bases < _NEARLY_TIGHT)
@@ -125,11 +123,15 @@ class Projector:
             np.append(changes, np.maximum(edges - bases, 0)),
             np.append(slacks, np.maximum(bases - edges, 0)),
         )
-        return _Demand(np.append(measured["node"], domains)[tight], changes[tight], slacks[tight], float(distance))
+        nodes, goals = np.append(measured["node"], domains), np.append(goals, np.full(len(domains), math.inf))
+        return _Demand(nodes[tight], changes[tight], slacks[tight], goals[tight], float(distance))
 
     def _step(self, demand: _Demand, sizes: Array, weights: Array, damping: float) -> Array:
-        """Solve [I A'; A -D] [d; y] = [0; r], where A is the Jacobian with weighted columns and unit rows."""
-        gradients, count = self._functions.gradients, len(weights)
+        """Solve [I A'; A -D] [d; y] = [0; r], where A is the Jacobian with weighted columns and unit rows.
+
+        At a degenerate vertex the tight rows conflict by a rounding error. D leaves that to those that can bear it.
+        """
+        gradients = self._functions.gradients
         rows, places = gradients.places(demand.nodes)
         columns = gradients.columns[places].astype(np.int64)
         entries = gradients.entries[places]
@@ -137,17 +139,13 @@ class Projector:
         rows, columns, entries = rows[kept], columns[kept], entries[kept]
         norms = np.sqrt(np.bincount(rows, (entries * sizes[columns]) ** 2, len(demand.nodes)) + demand.slacks**2)
         norms[norms == 0] = math.inf
-        entries, rows, size = entries * weights[columns] / norms[rows], rows + count, count + len(norms)
-        diagonal, right = np.arange(size), np.append(np.zeros(count), demand.changes / norms)
-        where = np.concatenate([rows, columns, diagonal]), np.concatenate([columns, rows, diagonal])
-        entries = np.concatenate([entries, entries, np.ones(count), -damping - (demand.slacks / norms) ** 2])
-        try:
-            if size <= _LARGEST_DENSE:
-                solution = np.linalg.solve(np.bincount(where[0] * size + where[1], entries).reshape(size, size), right)
-            else:
-                matrix = csc_array((entries, where), shape=(size, size))
-                threshold = 1e-3 * (size <= _LARGEST_PIVOTED)
-                solution = splu(matrix, "MMD_AT_PLUS_A", threshold, options={"SymmetricMode": True}).solve(right)
-        except (RuntimeError, np.linalg.LinAlgError):
-            return np.zeros(count)
-        return weights * np.where(np.isfinite(solution[:count]), solution[:count], 0.0)
+        gives = np.nan_to_num(demand.goals / norms, nan=math.inf)
+        gives = np.clip(np.nan_to_num(gives / np.sort(gives)[len(gives) // 2], nan=1.0), _LEAST_GIVE, 1.0)
+        moving, places = np.unique(columns, return_inverse=True)
+        count, size = len(moving), len(moving) + len(norms)
+        entries, rows, diagonal = entries * weights[columns] / norms[rows], rows + count, np.arange(size)
+        where = np.concatenate([rows, places, diagonal]), np.concatenate([places, rows, diagonal])
+        compliances = damping * gives**2 + (demand.slacks / norms) ** 2
+        entries, step = np.concatenate([entries, entries, np.ones(count), -compliances]), np.zeros(len(weights))
+        step[moving] = solve_quasi_definite(entries, where, np.append(np.zeros(count), demand.changes / norms))[:count]
+        return weights * np.where(np.isfinite(step), step, 0.0)

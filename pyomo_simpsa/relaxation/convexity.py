@@ -11,9 +11,8 @@ import math
 from collections import defaultdict
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
+from pyomo_simpsa.solvers.factorisation import dense
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Node
 from pyomo_simpsa.tape.intervals import Ranges
@@ -176,18 +175,34 @@ class _Prover:
         squared = {a for a, b, _ in form if a == b}
         if not form or not all(a in squared and b in squared for a, b, _ in form):
             return 0
-        return result & _definiteness(*map(np.array, zip(*form, strict=True)))
+        return result & _definiteness(form)
 
 
-def _definiteness(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> int:
-    names, places = np.unique(np.append(first, second), return_inverse=True)
-    half = coo_array((weights, (places[: len(first)], places[len(first) :])), shape=(len(names),) * 2).tocsr()
-    matrix, result = half + half.T, AFFINE
-    count, labels = connected_components(matrix, directed=False)
-    for members in (np.flatnonzero(labels == label) for label in range(count)):
-        if len(members) > _LARGEST_FORM or not result:
+def _definiteness(form: list[tuple[int, int, float]]) -> int:
+    result = AFFINE
+    for part in _independent_parts(form):
+        first, second, weights = map(np.array, zip(*part, strict=True))
+        names, places = np.unique(np.append(first, second), return_inverse=True)
+        if len(names) > _LARGEST_FORM or not result:
             return 0
-        eigenvalues = np.linalg.eigvalsh(matrix[members][:, members].toarray())
+        half = dense(weights, (places[: len(part)], places[len(part) :]), len(names))
+        eigenvalues = np.linalg.eigvalsh(half + half.T)
         noise = _ROUNDING * np.abs(eigenvalues).max()
         result &= CONVEX * bool(eigenvalues[0] >= -noise) + CONCAVE * bool(eigenvalues[-1] <= noise)
     return result
+
+
+def _independent_parts(form: list[tuple[int, int, float]]) -> list[list[tuple[int, int, float]]]:
+    """The terms, in groups that share no factor."""
+    terms_with, parts = defaultdict(list), []
+    for term in form:
+        for factor in {term[0], term[1]}:
+            terms_with[factor].append(term)
+    while terms_with:
+        pending, part = [next(iter(terms_with))], []
+        for factor in pending:
+            for term in terms_with.pop(factor, ()):
+                pending += term[:2]
+                part += [term] * (term[0] == factor)
+        parts.append(part)
+    return parts

@@ -20,6 +20,7 @@ from pyomo_simpsa.tape.jit import Array, kernel, table
 from pyomo_simpsa.tape.schedule import depends_on, feeds, nodes_with
 
 FLOOR, CEILING, BOTH = CONVEX, CONCAVE, AFFINE  # the side that tangents can hold, where a node has that curvature
+MOST_EXPANDED_RANGE = 127  # of an integer factor that is written in bits
 PRODUCT = table(node="i8", result="i8", a="i8", b="i8", sides="i8")  # result = a b; for a quotient, `a` is the node
 
 
@@ -96,9 +97,6 @@ class Structure:
         is_partial = nodes_with(tape, ops.CALL)
         is_partial[code["out"]] |= (needs_positive & (low[a] < 0)) | (has_pole & (low[b] < 0) & (high[b] >= 0))
         return is_partial & ~feeds(tape, is_certain, always=True)
-
-
-MOST_EXPANDED_RANGE = 127  # of an integer factor that is written in bits
 
 
 def _products(code: Array, needs: Array) -> Array:

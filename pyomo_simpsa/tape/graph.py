@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
-import gc
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -38,18 +36,6 @@ class Node(NamedTuple):
 
 def value_of(node: int) -> Affine:
     return Affine(0.0, {node: 1.0})
-
-
-@contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """Building a graph makes many objects and no cycles. Python would spend as long again searching them for some."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 class Graph:

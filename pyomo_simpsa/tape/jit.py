@@ -1,4 +1,4 @@
-"""How kernels are compiled and cached.
+"""How kernels are compiled.
 
 Kernels allocate nothing: callers pass all work space. That lets them run without Numba's reference counting,
 which would otherwise cost more than the arithmetic on small models.
@@ -9,14 +9,9 @@ from __future__ import annotations
 import contextlib
 import copy
 import functools
-import hashlib
-import os
-import re
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numba
@@ -24,7 +19,8 @@ import numpy as np
 from llvmlite import ir
 from numba.core.compiler import Compiler
 from numba.extending import intrinsic, register_jitable
-from numba.misc.appdirs import user_cache_dir
+
+from pyomo_simpsa.tape.cache import enable_caching
 
 Array: TypeAlias = np.ndarray
 Record: TypeAlias = Any  # one element of a structured array; kernels see its fields as attributes
@@ -33,8 +29,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Numba compiles a helper anew for each kind of integer that it is given, so kernels convert with this first.
 signed: Any = np.int64
 
-_PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(r"^from (pyomo_simpsa[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _AROUND_COMPILING: ContextVar[Any] = ContextVar("around compiling", default=None)
 _FLAGS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -65,15 +59,7 @@ def kernel(function: Function) -> Function:
     with _jit_enabled():
         dispatcher = numba.njit(nogil=True, **_FLAGS)(function)
     dispatcher._compiler.compile = functools.partial(_compile, dispatcher._compiler.compile)
-    root = _cache_root()
-    if root is not None:
-        # Numba notices changes to the kernel's own file only, so the folder's name stands for its imports.
-        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root / _fingerprint(function.__module__))
-        try:
-            dispatcher.enable_caching()
-        finally:
-            numba.config.CACHE_DIR = previous
-        _load_without_compiler(dispatcher._cache)
+    enable_caching(dispatcher)
     return dispatcher
 
 
@@ -102,23 +88,6 @@ def _jit_enabled() -> Iterator[None]:
         numba.config.DISABLE_JIT = disabled
 
 
-def _load_without_compiler(cache: Any) -> None:
-    """Before it reads its cache, Numba spends half a second setting up what only compiling and allocating need."""
-    load = cache.load_overload
-    cache.load_overload = lambda signature, context: load(signature, _Unrefreshed(context))
-
-
-class _Unrefreshed:
-    def __init__(self, context: Any) -> None:
-        self._context = context
-
-    def refresh(self) -> None:
-        """Numba does this itself before it compiles."""
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._context, name)
-
-
 @intrinsic
 def call_python(context: Any, address: Any, request: Any) -> Any:
     """Call the C function `double f(int64)` at an address. Unlike a function argument, this can be cached."""
@@ -133,34 +102,6 @@ def call_python(context: Any, address: Any, request: Any) -> Any:
 def table(**fields: str) -> np.dtype:
     """The element type of a structured array."""
     return np.dtype(list(fields.items()), align=True)
-
-
-@functools.cache
-def _cache_root() -> Path | None:
-    """The first writable place for compiled kernels; without one, each process compiles its own."""
-    places = [_PACKAGE / "__pycache__" / "kernels", Path(user_cache_dir("pyomo-simpsa"))]
-    if os.environ.get("NUMBA_CACHE_DIR"):
-        places.insert(0, Path(os.environ["NUMBA_CACHE_DIR"]) / "pyomo-simpsa")
-    for place in places:
-        try:
-            place.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=place).close()
-        except OSError:
-            continue
-        return place
-    return None
-
-
-@functools.cache
-def _fingerprint(module: str) -> str:
-    """A hash of a module of this package and of all that it imports from the package."""
-    path = _PACKAGE.parent / f"{module.replace('.', '/')}.py"
-    if not path.is_file():  # a package, or a name inside a module
-        return ""
-    source, imported = path.read_text(encoding="utf-8"), []
-    for origin, names in _IMPORT.findall(source):
-        imported += [origin, *(f"{origin}.{name}" for name in re.findall(r"\w+", names))]
-    return hashlib.sha256("".join([source, *map(_fingerprint, imported)]).encode()).hexdigest()[:16]
 
 
 @step

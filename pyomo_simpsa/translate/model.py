@@ -10,9 +10,10 @@ from pyomo.core import Constraint, LogicalConstraint, SOSConstraint, maximize
 from pyomo.core.expr import is_potentially_variable
 from pyomo.gdp import Disjunct, Disjunction
 
+from pyomo_simpsa.collector import collector_paused
 from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape.blackbox import BlackBox
-from pyomo_simpsa.tape.graph import Affine, Value, collector_paused
+from pyomo_simpsa.tape.graph import Affine, Value
 from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.translate import logic
 from pyomo_simpsa.translate.builder import ALWAYS, Builder

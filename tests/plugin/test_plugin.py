@@ -204,18 +204,6 @@ def test_compilation_is_announced_and_not_counted(capsys, monkeypatch):
     assert "compiling" in capsys.readouterr().err
 
 
-def test_kernels_are_cached_elsewhere_when_the_package_is_read_only(tmp_path, monkeypatch):
-    from pyomo_simpsa.tape import jit
-
-    (tmp_path / "package").write_text("a file, so that no folder can be made inside it, even by root")
-    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
-    monkeypatch.setattr(jit, "_PACKAGE", tmp_path / "package")
-    monkeypatch.setattr(jit, "user_cache_dir", lambda name: tmp_path / "home" / name)
-    assert jit._cache_root.__wrapped__() == tmp_path / "home" / "pyomo-simpsa"
-    monkeypatch.setattr(jit, "user_cache_dir", lambda name: tmp_path / "package" / name)
-    assert jit._cache_root.__wrapped__() is None
-
-
 def test_duals_where_scipy_gives_no_multipliers(m, solve, monkeypatch):
     minimize = scipy.optimize.minimize
 

@@ -28,7 +28,6 @@ from pyomo_simpsa.parallel import workers
 from pyomo_simpsa.report import progress
 from pyomo_simpsa.solvers import uno
 from pyomo_simpsa.solvers.subproblem import Subproblem
-from pyomo_simpsa.tape import jit
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="reads the process's state through POSIX")
 PRELUDE = "import os, pyomo.environ as pyo, pyomo_simpsa\nfrom examples import alkylation\n"
@@ -244,22 +243,6 @@ def test_a_daemon_has_workers_and_they_die_with_it(tmp_path):
         daemon.kill()
         assert process.stdout.read() == ""  # this ends only when the worker has let go of the pipe
     assert not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE or not psutil.wait_procs([worker], 20)[1]
-
-
-def test_the_kernel_cache_notices_every_imported_module(tmp_path, monkeypatch):
-    package = tmp_path / "pyomo_simpsa"
-    (package / "part").mkdir(parents=True)
-    (package / "user.py").write_text(
-        "from pyomo_simpsa.part import a, b\nfrom pyomo_simpsa.part import (\n    c,\n    d,\n)\n"
-    )
-    monkeypatch.setattr(jit, "_PACKAGE", package)
-    prints = set()
-    for name in "abcd":
-        (package / "part" / f"{name}.py").write_text("")
-        jit._fingerprint.cache_clear()
-        prints.add(jit._fingerprint("pyomo_simpsa.user"))
-    jit._fingerprint.cache_clear()
-    assert len(prints) == 4
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="asks GNU's Fortran runtime")

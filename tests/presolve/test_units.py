@@ -175,6 +175,19 @@ def test_radiation_in_watts(m, solved):
     assert m.wall.value == pytest.approx(right, rel=1e-12)
 
 
+@pytest.mark.parametrize("unit", [1e-5, 1.0, 1e5])
+def test_a_conflict_of_rounding_is_left_to_the_rows_that_can_bear_it(m, solved, unit):
+    """The capacity is the yield at full feed, rounded, so more rows are tight than there are variables."""
+    m.feed, m.made, m.sold, m.built = pyo.Var(bounds=(0, None)), pyo.Var(), pyo.Var(), pyo.Var(domain=pyo.Binary)
+    m.supply = pyo.Constraint(expr=m.feed <= 7 * m.built)
+    m.conversion = pyo.Constraint(expr=m.made <= 1.3 * pyo.log(1 + m.feed))
+    m.capacity = pyo.Constraint(expr=m.made <= 2.70327400418 * m.built)
+    m.balance = pyo.Constraint(expr=unit * m.sold == unit * m.made)
+    m.contract = pyo.Constraint(expr=m.sold >= 2.70327400419 * m.built)
+    m.profit = pyo.Objective(expr=10 * m.sold - m.feed - 3 * m.built, sense=pyo.maximize)
+    assert solved(m) == pytest.approx(13 * math.log(8) - 10)
+
+
 def test_duals_come_in_the_users_units(m, solved):
     m.pressure, m.dual = pyo.Var(bounds=(1e5, 9e6)), pyo.Suffix(direction=pyo.Suffix.IMPORT)
     m.need = pyo.Constraint(expr=m.pressure**2 >= 4e12)

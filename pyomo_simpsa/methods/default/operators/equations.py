@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyomo_simpsa.equations.flowsheet import FlowsheetSolver
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.regions import centre, given_point
 from pyomo_simpsa.tape.jit import Array
+
+if TYPE_CHECKING:
+    from pyomo_simpsa.equations.flowsheet import FlowsheetSolver
 
 _PATIENCE = 20  # local solves' worth of work before a model without values gets this
 
@@ -29,6 +32,8 @@ class Equations(Operator):
 
     @cached_property
     def _solver(self) -> FlowsheetSolver:
+        from pyomo_simpsa.equations.flowsheet import FlowsheetSolver  # with SciPy's graphs, which are slow to import
+
         return FlowsheetSolver(self.context, self.cycle.refiner)
 
     def starts(self, current: Point | None) -> Iterator[Array]:
