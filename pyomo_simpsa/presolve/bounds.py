@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_simpsa.tape.allowance import typical_rounding
+from pyomo_simpsa.tape.allowance import finite_size, typical_rounding
 from pyomo_simpsa.tape.graph import join
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
 from pyomo_simpsa.tape.jit import Array, kernel, step
@@ -30,12 +30,15 @@ def tighten(problem: Problem, tolerance: float) -> tuple[Array, Array, Ranges]:
     """
     for j in np.flatnonzero(problem.variables["lower"] > problem.variables["upper"]).tolist():
         raise Infeasible(f"variable '{problem.variable_names[j]}' has no value within its bounds and domain")
-    loose = widened(problem, tolerance)
-    for r in np.flatnonzero((loose["lower"] > loose["upper"]) & (loose["guard"] < 0)).tolist():
-        raise Infeasible(f"the lower limit of '{problem.row_names[r]}' exceeds its upper limit")
+    tight = widened(problem, 0.0)
+    if (tight["lower"] > tight["upper"]).any():
+        loose = widened(problem, tolerance)
+        for r in np.flatnonzero((loose["lower"] > loose["upper"]) & (loose["guard"] < 0)).tolist():
+            raise Infeasible(f"the lower limit of '{problem.row_names[r]}' exceeds its upper limit")
     ranges = Ranges.allocate(len(problem.tape.values))
     # Rounded data can make rows disagree by less than the tolerance, and that proves nothing.
-    for rows in (widened(problem, 0.0), loose):
+    for is_loose in (False, True):
+        rows = widened(problem, tolerance) if is_loose else tight
         rows = join(rows, np.array([(problem.objective, -1, -np.inf, np.inf)], rows.dtype))  # it must be defined too
         variables = problem.variables.copy()
         conflict = propagate(problem.tape, rows, variables, ranges, _PASSES, 0.0)
@@ -50,7 +53,7 @@ def widened(problem: Problem, tolerance: float) -> Array:
     rows, sizes, rounding = problem.rows.copy(), problem.sizes, typical_rounding(problem)
     rounding *= rounding > _PROPAGATED_ROUNDING * sizes.rows
     for side, sign in (("lower", -1), ("upper", 1)):
-        limits = np.abs(np.nan_to_num(rows[side], posinf=0.0, neginf=0.0))
+        limits = finite_size(rows[side])
         slack = tolerance * np.minimum(np.maximum(1 / problem.units.rows, limits), _ASSUMED_WIDTH * sizes.rows)
         rows[side] += sign * np.maximum(rounding, slack * ~sizes.is_exact)
     return rows

@@ -22,6 +22,7 @@ _TAME_EXPONENTIAL = 2.0**8  # nearer to 1 than this, an exponential keeps its un
 _JUMPS = (ops.LE, ops.LT, ops.EQ, ops.FLOOR, ops.CEIL, ops.CALL)
 _ALIKE = (ops.MIN, ops.MAX, ops.LE, ops.LT, ops.EQ)
 _ANY_UNIT = (ops.VAR, ops.LINEAR, ops.MUL, ops.DIV, ops.SQUARE, ops.POWER, ops.SQRT, ops.ABS, ops.IF, *_ALIKE)
+_TAKES_ANY_UNIT = np.isin(np.arange(ops.TAN + 1), _ANY_UNIT)  # by operation
 
 
 def is_extreme(sizes: Array) -> Array:
@@ -83,7 +84,7 @@ class _Restater:
         units = _power_of_two(problem.sizes.nodes)
         is_unread = np.bincount(arguments, minlength=len(codes))[roots] == 0
         units[roots[is_unread]] = root_units[is_unread]
-        units[arguments[~np.isin(readers, _ANY_UNIT)]] = 1.0
+        units[arguments[~_TAKES_ANY_UNIT[readers]]] = 1.0
         units[problem.variable_nodes] = variable_units
         self._units = units.tolist()
         for node in np.flatnonzero(codes > ops.LINEAR).tolist():

@@ -32,7 +32,7 @@ class Confirmer:
         self._context, self._problem, self._functions = context, context.problem, functions
         self._lenient_from, self.has_rounded_data = math.inf, False
         code = self._problem.tape.code
-        self.has_poles = bool(np.isin(code["op"], (ops.DIV, ops.POWER, ops.LOG, ops.LOG10)).any())
+        self.has_poles = bool(nodes_with(self._problem.tape, ops.DIV, ops.POWER, ops.LOG, ops.LOG10).any())
         is_root = (code["op"] == ops.SQRT) | ((code["op"] == ops.POWER) & (code["constant"] % 1 != 0))
         self.partial = code[is_root | (code["op"] == ops.LOG) | (code["op"] == ops.LOG10)]
         self.partial = self.partial[context.presolved.ranges.low[self.partial["a"]] < 0]

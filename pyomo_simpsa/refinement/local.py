@@ -18,6 +18,7 @@ from pyomo_simpsa.tape.jit import Array
 
 BARRIER_ITERATIONS = 2 * ITERATIONS
 _MOST_MULTIPLICATIONS = 1e9  # in one factorisation; a denser one is left to MUMPS
+_LARGEST_SHARED = 60  # variables; up to here, an ordering for the relaxation serves fixed designs as well
 _CREDITS = {barrier.CONVERGED: 1.0, barrier.AT_TARGET: 1.0, barrier.INFEASIBLE: 0.5, barrier.DOMINATED: 1.0}
 _LIBRARY_HANDICAP = 150  # of its iterations, counted against it before it has been tried
 _RECORD_KEPT = 0.98
@@ -69,7 +70,10 @@ class LocalSolver:
         return own_work / (1 + own_successes) > (library_work + handicap) / (1 + library_successes)
 
     def _iterate_for(self, task: Task) -> Iterate | None:
-        functions, is_relaxed = self._functions, bool(task.scales[self._discrete].any())
+        functions, is_relaxed = (
+            self._functions,
+            len(task.x) <= _LARGEST_SHARED or bool(task.scales[self._discrete].any()),
+        )
         if not self._may_use_barrier or functions.hessian is None:
             return None
         if is_relaxed not in self._iterates:

@@ -75,8 +75,13 @@ def typical_rounding(problem: Problem) -> Array:
     owners = np.arange(len(nodes)).repeat(nodes["last"] - nodes["first"])
     sums = np.bincount(owners, np.abs(terms["coefficient"]) * problem.sizes.nodes[terms["node"]], len(nodes))
     magnitudes = np.where(nodes["op"] == ops.LINEAR, sums + np.abs(nodes["constant"]), problem.sizes.nodes)
-    limits = np.nan_to_num([rows["lower"], rows["upper"]], posinf=0.0, neginf=0.0)
-    return 2 * ULPS * EPSILON * (np.nan_to_num(magnitudes[rows["node"]]) + np.abs(limits).min(axis=0, initial=math.inf))
+    limits = np.minimum(finite_size(rows["lower"]), finite_size(rows["upper"]))
+    return 2 * ULPS * EPSILON * (finite_size(magnitudes[rows["node"]]) + limits)
+
+
+def finite_size(numbers: Array) -> Array:
+    """Absolute values, with 0 for what is infinite or NaN."""
+    return np.where(np.isfinite(numbers), np.abs(numbers), 0.0)
 
 
 @kernel

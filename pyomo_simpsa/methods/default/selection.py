@@ -11,7 +11,8 @@ from pyomo_simpsa.methods.default.designs import Designs
 from pyomo_simpsa.methods.default.operators.bounding import Bounding
 from pyomo_simpsa.methods.default.operators.continuous import WINDOWED, Anneal, Magnitudes, Scatter, Shake, Window
 from pyomo_simpsa.methods.default.operators.coordinates import Coordinates
-from pyomo_simpsa.methods.default.operators.discrete import Dive, Enumerate, Exhaust, Flip
+from pyomo_simpsa.methods.default.operators.discrete import Enumerate, Exhaust, Flip
+from pyomo_simpsa.methods.default.operators.dives import Dive, Probe
 from pyomo_simpsa.methods.default.operators.equations import Equations
 from pyomo_simpsa.methods.default.operators.evolve import Evolve
 from pyomo_simpsa.methods.default.operators.milp import Neighbourhood, OuterApproximation, Tangent, Undercover
@@ -38,13 +39,15 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
     relaxes = settings.milp and len(problem.rows) > 0 and not problem.calls
     proposes = mixed and relaxes
     is_mostly_guarded = np.count_nonzero(problem.rows["guard"] >= 0) > _GUARDED * len(problem.rows)
+    dives = relaxable and cycle.refines and settings.relaxation and not (proposes and is_mostly_guarded)
     is_small = designs.count * cycle.evaluation_cost <= _SWEEP_WORK and (mixed or not continuous)
     sweeps = settings.memory and is_small and _is_all_design(presolved)
     wanted: list[tuple[type[Operator], bool]] = [
         (Exhaust, sweeps),
         (Evolve, cycle.evolves),
         (Equations, settings.equations and cycle.refines and not problem.calls and _is_mostly_equations(presolved)),
-        (Dive, relaxable and cycle.refines and settings.relaxation and not (proposes and is_mostly_guarded)),
+        (Dive, dives),
+        (Probe, dives),
         (OuterApproximation, proposes),
         (Window, len(presolved.continuous) >= WINDOWED and len(problem.rows) > 0 and settings.shakes),
         (Scatter, True),

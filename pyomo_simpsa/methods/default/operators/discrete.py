@@ -11,14 +11,11 @@ import numpy as np
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.search.evaluation import Run, evaluate, halted
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.search.regions import centre, random_point, scattered_point
+from pyomo_simpsa.search.regions import random_point
 from pyomo_simpsa.tape.jit import Array, kernel
 
 _ATTEMPTS = 12
-_DECIDED, _LOOSE_TOLERANCE = 1e-4, 1e-6
 _IDLE = 1e-6
-_FIRST_DIVE_STEPS = 4
-_RELAXATIONS_KEPT = 4
 
 
 class Flip(Operator):
@@ -99,59 +96,6 @@ class Exhaust(Operator):
             context.incumbents.raise_bound(context.incumbents.best_merit)
         if step_best is not None:
             yield step_best.x
-
-
-class Dive(Operator):
-    """Solve the continuous relaxation, fix its most decided variables, and repeat until the design is whole.
-
-    The first dive is quick and starts from the centre. Later ones start anywhere, take smaller steps, and add noise.
-    """
-
-    _dives = 0
-
-    def starts(self, current: Point | None) -> Iterator[Array]:
-        context, refiner = self.context, self.cycle.refiner
-        box, self._dives = refiner.narrowed(self.variables), self._dives + 1
-        x = scattered_point(self.random, self.variables) if self._dives > 1 else centre(self.variables)
-        noise = 0.0 if self._dives == 1 else self.random.choice([0.03, 0.1, 0.3])
-        steps = _FIRST_DIVE_STEPS * min(self._dives, 4)
-        if box is None:
-            return
-        for depth in range(steps):
-            x = refiner.solve(x, box, _LOOSE_TOLERANCE, 0.1 if self._dives == 1 and not depth else None).x
-            if depth == 0 and len(self.designs.relaxed) < _RELAXATIONS_KEPT:
-                self.designs.relaxed.append(x.copy())
-            deeper = None if context.budget.stopped else self._fix_some(x, box, noise, 2 / steps)
-            if deeper is None:
-                break
-            box = deeper
-            if (box["lower"] == box["upper"])[self.discrete].all():
-                break  # the cycle solves what is left
-        order = self.discrete[np.argsort(-(x[self.discrete] - box["lower"][self.discrete]))]
-        if self.designs.fix(box, order, x):
-            x[self.discrete] = box["lower"][self.discrete]
-            yield x
-
-    def _fix_some(self, x: Array, box: Array, noise: float, share: float) -> Array | None:
-        """Round the variables nearest their next integer or, if that leads nowhere, only the first, up or else down.
-
-        None if all are whole, or if nothing helps.
-        """
-        fractions = x[self.discrete] - np.floor(x[self.discrete] + _DECIDED)
-        undecided, scores = self.discrete[fractions > _DECIDED], fractions[fractions > _DECIDED]
-        if not len(undecided):
-            return None
-        scores += noise * self.random.normal(size=len(scores))
-        best = np.argsort(-scores)[: 1 + int(share * len(scores))]
-        first, upward = undecided[best[:1]], undecided[np.append(best[0], best[scores[best] > 0.5])]
-        raised = x.copy()
-        raised[upward] = np.ceil(x[upward])
-        together = [(undecided[best], raised)] if len(best) > 1 else []
-        for chosen, wanted in [*together, (first, raised), (first, np.floor(x))]:
-            trial = box.copy()
-            if self.designs.fix(trial, chosen, wanted) and (deeper := self.cycle.refiner.narrowed(trial)) is not None:
-                return deeper
-        return None
 
 
 @kernel
