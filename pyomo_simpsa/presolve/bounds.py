@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from pyomo_simpsa.tape.allowance import finite_size, typical_rounding
+from pyomo_simpsa.tape.allowance import epsilon_bounds, finite_size, typical_rounding
 from pyomo_simpsa.tape.graph import join
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
 from pyomo_simpsa.tape.jit import Array, kernel, step
-from pyomo_simpsa.tape.problem import Problem
+from pyomo_simpsa.tape.problem import Floored, Problem
 
 _PASSES = 20
 _PINNED = 1e-11
@@ -46,6 +47,20 @@ def tighten(problem: Problem, tolerance: float) -> tuple[Array, Array, Ranges]:
             return variables, rows, ranges
     name = problem.row_names[conflict] if conflict < len(problem.rows) else problem.objective_name
     raise Infeasible(f"'{name}' cannot hold within the bounds that the other rows imply")
+
+
+def below_epsilon_bounds(problem: Problem, tolerance: float) -> Problem:
+    """Free the variables that the rows force below a bound like 1e-20. The feasibility test forgives what that leaves.
+
+    Raise `Infeasible` if there is no feasible point even so.
+    """
+    epsilons, variables = epsilon_bounds(problem), problem.variables.copy()
+    variables["lower"] -= epsilons
+    is_forced = tighten(dataclasses.replace(problem, variables=variables), tolerance)[0]["upper"] < epsilons
+    variables["lower"] += epsilons * (~is_forced & is_forced.any())  # with none singled out, any may have to give
+    freed = np.flatnonzero(variables["lower"] < problem.variables["lower"]).tolist()
+    floors = {j: Floored(epsilons.item(j) * problem.units.variables.item(j)) for j in freed}
+    return dataclasses.replace(problem, variables=variables, encodings=problem.encodings | floors)
 
 
 def widened(problem: Problem, tolerance: float) -> Array:

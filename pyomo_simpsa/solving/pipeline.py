@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import math
 from typing import Any
@@ -13,7 +14,7 @@ from pyomo_simpsa.methods.rehearsal import load_kernels
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.parallel.coordinator import Coordinator
 from pyomo_simpsa.parallel.workers import GivenExecutor, LocalWorkers
-from pyomo_simpsa.presolve.bounds import Infeasible
+from pyomo_simpsa.presolve.bounds import Infeasible, below_epsilon_bounds
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.presolve.scaling import has_extreme_sizes, scale
 from pyomo_simpsa.presolve.sizes import estimate_sizes
@@ -76,8 +77,10 @@ def presolve(translation: Translation, options: Options) -> Presolved:
     # The papers' penalties add the objective to violations as they stand, so their methods get a model as written.
     if options.is_on("scaling") and (not options.is_published or has_extreme_sizes(problem)):
         problem = scale(problem)
-    eliminate = options.is_on("elimination")
-    return Presolved(problem, tolerance, eliminate, eliminate and options.is_on("recycles"))
+    steps = options.is_on("elimination"), options.is_on("elimination") and options.is_on("recycles")
+    with contextlib.suppress(Infeasible):
+        return Presolved(problem, tolerance, *steps)
+    return Presolved(below_epsilon_bounds(problem, tolerance), tolerance, *steps)
 
 
 def _search(

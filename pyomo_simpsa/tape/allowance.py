@@ -44,7 +44,7 @@ class Allowances(Bundle):
     rows: Array
     is_continuous: Array
     floors: Array  # by variable: its typical size if it can vanish, else 0
-    epsilons: Array  # by variable: a lower bound that only stands for zero, else 0
+    epsilons: Array
     objective: int
 
     @classmethod
@@ -60,13 +60,14 @@ class Allowances(Bundle):
             rows["opaque"] = depends_on(tape, nodes_with(tape, ops.CALL))[rows["node"]]
         is_continuous = ~variables["discrete"]
         floors = problem.variable_sizes * (is_continuous & (variables["lower"] <= 0) & (variables["upper"] >= 0))
-        reach = np.fmax(
-            np.where(variables["upper"] < math.inf, variables["upper"], problem.variable_sizes), problem.start
-        )
-        epsilons = variables["lower"] * (
-            is_continuous & (variables["lower"] > 0) & (variables["lower"] <= _EPSILON_BOUND * reach)
-        )
-        return cls(tape, gradients, nodes, rows, is_continuous, floors, epsilons, problem.objective)
+        return cls(tape, gradients, nodes, rows, is_continuous, floors, epsilon_bounds(problem), problem.objective)
+
+
+def epsilon_bounds(problem: Problem) -> Array:
+    """By variable: a lower bound that only stands for zero, else 0."""
+    lower, upper = problem.variables["lower"], problem.variables["upper"]
+    reach = np.fmax(np.where(upper < math.inf, upper, problem.variable_sizes), problem.start)
+    return np.where(~problem.variables["discrete"] & (lower > 0) & (lower <= _EPSILON_BOUND * reach), lower, 0.0)
 
 
 def typical_rounding(problem: Problem) -> Array:

@@ -40,6 +40,18 @@ class Steps(NamedTuple):
         return float(round((value - self.origin) / self.size))
 
 
+class Floored(NamedTuple):
+    """A variable that the search lets fall below its bound, and that is reported on it."""
+
+    bound: float
+
+    def decode(self, position: float) -> float:
+        return max(position, self.bound)
+
+    def encode(self, value: float) -> float:
+        return value
+
+
 class Sizes(NamedTuple):
     """How large things typically are, in the problem's own units."""
 
@@ -84,7 +96,7 @@ class Problem:
     units: Units
     likeness: Likeness
     sizes: Sizes = field(default=Sizes(np.zeros(0), np.zeros(0), np.zeros(0, bool), 1.0))  # presolve estimates them
-    encodings: dict[int, Catalogue | Steps] = field(default_factory=dict)
+    encodings: dict[int, Catalogue | Steps | Floored] = field(default_factory=dict)
     calls: list[Call] = field(default_factory=list)
 
     @cached_property

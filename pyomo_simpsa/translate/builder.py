@@ -13,7 +13,7 @@ from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Affine, Graph, Value, value_of
 from pyomo_simpsa.tape.jit import Array
-from pyomo_simpsa.tape.problem import Catalogue, Likeness, Problem, Steps, Units
+from pyomo_simpsa.tape.problem import Catalogue, Floored, Likeness, Problem, Steps, Units
 
 MOST_VARIABLES = 100_000
 MOST_ROWS = 300_000
@@ -42,7 +42,7 @@ class Builder:
         self.graph = Graph()
         self.variable_sources: list[Any] = []  # a Pyomo variable, or the component that an auxiliary one serves
         self.row_sources: list[Any] = []
-        self.encodings: dict[int, Catalogue | Steps] = {}
+        self.encodings: dict[int, Catalogue | Steps | Floored] = {}
         self._variables: list[tuple[Any, ...]] = []
         self._variable_nodes: list[int] = []
         self._rows: list[tuple[int, int, float, float]] = []

@@ -9,6 +9,7 @@ from typing import Any
 from pyomo.core import ExternalFunction
 from pyomo.core.base.external import PythonCallbackFunction
 
+from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.outputs import Outputs
 from pyomo_simpsa.tape.blackbox import BlackBox
 
@@ -17,6 +18,11 @@ def wrap(external: Any) -> BlackBox:
     if (outputs := _outputs(external)) is not None:
         return BlackBox(outputs.name, outputs.run, outputs.jacobian, outputs.count)
     if not isinstance(external, PythonCallbackFunction):
+        if external._library is None:
+            raise ModelError(
+                f"ExternalFunction '{external.name}' has no library for '{external._function}'. Install it (for IDAES, "
+                "`idaes get-extensions`), or write the function in Python."
+            )
         routine = _LibraryRoutine(external._library, external._function)
         return BlackBox(external.name, routine.value, routine.gradient)
     if external._fgh is not None:

@@ -138,6 +138,20 @@ def test_limits_that_cross_in_the_seventh_digit(m, solved):
     assert solved(m) == pytest.approx(2 / 9, rel=1e-5)
 
 
+def test_a_trace_below_a_bound_that_stands_for_zero(m, solved):
+    m.flow, m.fraction = pyo.Var(bounds=(1, 5)), pyo.Var(bounds=(1e-20, 1), initialize=1e-20)
+    m.balance = pyo.Constraint(expr=m.flow * m.fraction == 1e-28)
+    m.cost = pyo.Objective(expr=(m.flow - 2) ** 2 + 1)
+    assert solved(m) == pytest.approx(1)
+    assert m.fraction.value == 1e-20
+
+
+def test_a_bound_that_stands_for_itself_is_kept(m, solve):
+    m.flow, m.fraction = pyo.Var(bounds=(1, 5)), pyo.Var(bounds=(1e-20, 1e-18))
+    m.balance = pyo.Constraint(expr=m.flow * m.fraction == 1e-28)
+    assert "proved the model infeasible" in solve(m).solver.message
+
+
 def test_fixed_values_may_be_rounded_but_not_wrong(m, solve):
     m.x, m.y = pyo.Var(range(3)), pyo.Var(bounds=(0, 1))
     m.x.fix(0.3333333e-9)

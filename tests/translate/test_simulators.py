@@ -121,3 +121,10 @@ def test_a_missing_output_is_named(m, solve):
 def test_a_bad_simulator_is_refused(inputs, outputs):
     with pytest.raises(ModelError, match="Simulator 'abs'"):
         simulator(abs, inputs, outputs)
+
+
+def test_a_missing_library_is_named(m, solve):
+    m.x, m.root = pyo.Var(bounds=(1, 2)), pyo.ExternalFunction(library=None, function="cbrt")
+    m.cost = pyo.Objective(expr=m.root(m.x))
+    with pytest.raises(ModelError, match="'root' has no library for 'cbrt'"):
+        solve(m)
