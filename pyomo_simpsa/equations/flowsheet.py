@@ -21,6 +21,7 @@ _LARGEST_UNTORN = 10
 _FIRST_STRIDE, _LEAST_STRIDE, _MOST_STRIDES = 0.1, 1e-3, 40
 _WEAKEST_PIVOT = 1e-8
 _HOLDING_COST = 30.0  # of computing a variable that looks like a decision; a pivot costs minus its logarithm
+_MET, _INITIALISED = 1e-6, 0.8  # of a row's size; the share of rows that an initialised model meets
 _ANNEALING_STARTS = 6
 _MOST_FAILURES = 3  # blocks, after which the rest only get Newton's method
 
@@ -32,20 +33,27 @@ class FlowsheetSolver:
         self._attempts = 0
         self.complaint = ""  # about the first block that would not close
 
+    def close_at_once(self, x: Array, box: Array) -> bool:
+        """A few Newton steps on all equations together. They change x only if they succeed."""
+        whole, moved = self._pair(x, box), x.copy()
+        is_closed = not len(whole.rows) or self._newton(whole).solve(moved, _WARM_STEPS)
+        x[:] = moved if is_closed else x
+        return is_closed
+
+    def is_initialised(self, x: Array, box: Array) -> bool:
+        """Whether x already meets most equations, as after a pass through the units."""
+        rows = self._equalities(box)
+        values = self._refiner.functions.run(x, box, forgiving=True)[self._problem.rows["node"][rows]]
+        is_met = np.abs(values - self._problem.rows["lower"][rows]) < _MET * self._problem.sizes.rows[rows]
+        return bool(is_met.mean() > _INITIALISED)
+
     def solve(self, start: Array, box: Array) -> Array:
         """The box fixes the design. Where there is freedom, the variables that look most like decisions are held."""
-        problem, x = self._problem, start.copy()
-        rows, self._attempts = problem.rows, self._attempts + 1
-        is_enforced = (rows["guard"] < 0) | (box["lower"][rows["guard"]] > 0.5)
-        # Propagated bounds would hem Newton's steps in, and would hide which row computes a variable.
-        self._box = problem.variables.copy()
-        self._box[box["discrete"]] = box[box["discrete"]]
-        self._incidence = self._weigh(x)
-        whole = self._incidence.pairing(np.flatnonzero(is_enforced & (rows["lower"] == rows["upper"])))
-        if not len(whole.rows) or (self._attempts == 1 and self._newton(whole).solve(x, _WARM_STEPS)):
+        self._attempts += 1
+        whole, x, is_known, failures = self._pair(start, box), start.copy(), np.ones(len(start), bool), 0
+        is_known[whole.variables], self.complaint = False, ""
+        if not len(whole.rows):
             return x
-        x, is_known, failures = start.copy(), np.ones(len(x), bool), 0
-        is_known[whole.variables] = False
         for block in self._incidence.ordered(whole):
             newton = self._newton(block)
             if not self._close(newton, x, is_known, failures < _MOST_FAILURES):
@@ -55,6 +63,18 @@ class FlowsheetSolver:
             if self._context.budget.poll():
                 break
         return x
+
+    def _equalities(self, box: Array) -> Array:
+        rows = self._problem.rows
+        is_enforced = (rows["guard"] < 0) | (box["lower"][rows["guard"]] > 0.5)
+        return np.flatnonzero(is_enforced & (rows["lower"] == rows["upper"]))
+
+    def _pair(self, x: Array, box: Array) -> Block:
+        # Propagated bounds would hem Newton's steps in, and would hide which row computes a variable.
+        self._box = self._problem.variables.copy()
+        self._box[box["discrete"]] = box[box["discrete"]]
+        self._incidence = self._weigh(x)
+        return self._incidence.pairing(self._equalities(box))
 
     def _weigh(self, x: Array) -> Incidence:
         """A pivot is good if its variable moves the row more than the others do."""

@@ -22,10 +22,32 @@ _MOST_STEPS, _MOST_IDLE_STEPS = 30, 2
 _SNAP = 1e-8  # of a variable's typical size: about what a local solver leaves between it and its bound
 _DAMPING = 1e-10  # keeps redundant rows from making the system singular, or a rounded datum from moving the point far
 _MOST_DAMPING, _SETBACK = 1e-4, 1.5
-_RELUCTANCE = 1e-4  # a variable on a bound leaves it only if no other can do the job
+_NEARLY_THERE, _LONGEST_BOLD_MOVE = 1e4, 1e-2  # times the goal, and a variable's size
 _TO_THE_BOUND = 0.999  # how much of the way there a variable may go in one step, where none is snapped
 _NEARLY_TIGHT = 1e-4  # of a row's size
 _LEAST_GIVE = 1e-2  # of the median row's: how little of a conflict the row with the least allowance is left with
+
+
+class _Metric(NamedTuple):
+    """What it costs to move each variable. All are shares of its size."""
+
+    least_size: float  # of one that can vanish
+    on_bound: float  # the room within which it counts as on a bound
+    reluctance: float  # its weight there
+
+
+# The cautious one keeps traces small, and leaves a bound only if nothing else can do the job. That stalls at a smoothed
+# kink, where a trace of vapour must change many times over, or a temperature must come off its bound.
+_CAUTIOUS, _BOLD = _Metric(NEAR_ZERO, 0.0, 1e-4), _Metric(1.0, 1e-2, 1e-2)
+
+
+class _Task(NamedTuple):
+    rows: Array
+    domains: Array
+    strictness: float
+    snap: bool
+    lower: Array
+    upper: Array
 
 
 class _Demand(NamedTuple):
@@ -52,35 +74,49 @@ class Projector:
         zero are put there, which suits all but trace quantities.
         """
         variables = self._problem.variables
-        lower, upper = (
-            (variables["lower"], variables["upper"]) if bounded else np.outer([-1, 1], np.full(len(x), math.inf))
-        )
-        x, held = self._snapped(x) if snap else x.copy(), variables["discrete"] | (lower == upper)
+        bounds = (variables["lower"], variables["upper"]) if bounded else np.outer([-1, 1], np.full(len(x), math.inf))
+        task = _Task(rows, domains, strictness, snap, *bounds)
+        x, distance = self._approach(self._snapped(x) if snap else x.copy(), task, _CAUTIOUS)
+        if strictness and 1 < distance < _NEARLY_THERE:
+            bolder, nearer = self._approach(x, task, _BOLD)
+            # Rows that disagree are met by shutting the plant, which is no projection.
+            if (np.abs(bolder - x) <= _LONGEST_BOLD_MOVE * (np.abs(x) + self._allowances.floors)).all():
+                x, distance = bolder, nearer
+        self.is_there = distance <= 1
+        return x
+
+    def _approach(self, x: Array, task: _Task, metric: _Metric) -> tuple[Array, float]:
+        held = self._problem.variables["discrete"] | (task.lower == task.upper)
         best, least, idle, damping = x, math.inf, 0, _DAMPING
         for _ in range(_MOST_STEPS):
-            demand = self._demand(x, rows, domains, strictness)
+            demand = self._demand(x, task)
             if demand.distance > _SETBACK * least and damping < _MOST_DAMPING:  # as in Levenberg and Marquardt's method
                 x, damping = best, 100 * max(damping, _DAMPING)
-                demand = self._demand(x, rows, domains, strictness)
+                demand = self._demand(x, task)
                 idle -= 1
             idle = 0 if demand.distance < 0.7 * least else idle + 1
-            if idle and strictness and damping <= _DAMPING:  # the rows may be nearly dependent, yet have a solution
+            if idle and task.strictness and damping <= _DAMPING:  # nearly dependent rows may yet have a solution
                 damping *= 1e-3
             best, least = (x, demand.distance) if demand.distance < least else (best, least)
             if demand.distance <= 1 or idle > _MOST_IDLE_STEPS or not len(demand.nodes):
                 break
-            sizes, room = np.abs(x) + NEAR_ZERO * self._allowances.floors, np.minimum(x - lower, upper - x)
-            moved = x + self._step(
-                demand, sizes * ~held, np.minimum(sizes, np.where(room > 0, room, _RELUCTANCE * sizes)) * ~held, damping
-            )
-            held = held | ((room <= 0) & ((moved < lower) | (moved > upper)))
-            if snap:
-                moved[np.abs(moved) < min(1e4 * damping, 1e-3) * np.abs(x)] = 0.0  # all that the damping left of it
-                x = np.clip(moved, lower, upper)
-            else:
-                x = np.clip(moved, x + _TO_THE_BOUND * (lower - x), x + _TO_THE_BOUND * (upper - x))
-        self.is_there = least <= 1
-        return best
+            x, held = self._move(x, held, demand, task, metric, damping)
+        return best, least
+
+    def _move(
+        self, x: Array, held: Array, demand: _Demand, task: _Task, metric: _Metric, damping: float
+    ) -> tuple[Array, Array]:
+        """A variable that presses on its bound is held from then on."""
+        lower, upper = task.lower, task.upper
+        sizes, room = np.abs(x) + metric.least_size * self._allowances.floors, np.minimum(x - lower, upper - x)
+        is_on_bound = room <= metric.on_bound * sizes
+        weights = np.minimum(sizes, np.where(is_on_bound, metric.reluctance * sizes, room))
+        moved = x + self._step(demand, sizes * ~held, weights * ~held, damping)
+        held = held | (is_on_bound & ((moved < lower) | (moved > upper)))
+        if not task.snap:
+            return np.clip(moved, x + _TO_THE_BOUND * (lower - x), x + _TO_THE_BOUND * (upper - x)), held
+        moved[np.abs(moved) < min(1e4 * damping, 1e-3) * np.abs(x)] = 0.0  # all that the damping left of it
+        return np.clip(moved, lower, upper), held
 
     def worst_share(self, x: Array, rows: Array, strictness: float) -> float:
         """The largest gap among these rows, as a share of its allowance."""
@@ -96,7 +132,8 @@ class Projector:
             x = np.where(np.abs(x - bound) < 0.1 * _SNAP * np.abs(x), bound, x)
         return x
 
-    def _demand(self, x: Array, rows: Array, domains: Array, strictness: float) -> _Demand:
+    def _demand(self, x: Array, task: _Task) -> _Demand:
+        rows, domains, strictness = task[:3]
         self.steps += 1
         values = self._functions.run(x, self._problem.variables, forgiving=True)
         worst_share(self._allowances, x, self._tolerance, strictness)

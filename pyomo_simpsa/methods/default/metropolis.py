@@ -11,7 +11,7 @@ from pyomo_simpsa.methods.default.cycle import Cycle
 from pyomo_simpsa.methods.default.designs import Designs
 from pyomo_simpsa.methods.default.operators.bounding import SHARE_WITH_GAP, SHARE_WITH_TARGET, Bounding
 from pyomo_simpsa.methods.default.operators.discrete import Exhaust
-from pyomo_simpsa.methods.default.operators.equations import Equations
+from pyomo_simpsa.methods.default.operators.equations import WARM_MU, Equations
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.methods.default.selection import OperatorSelector, choose_operators
 from pyomo_simpsa.methods.default.settings import Settings
@@ -118,7 +118,7 @@ class MetropolisSearch:
             self._make_move()
         for x in starts:
             if not self._is_proven():
-                self._cycle.refiner.approach = Approach(Equations.mu if self._incumbents.best is not None else None)
+                self._cycle.refiner.approach = Approach(WARM_MU if self._incumbents.best is not None else None)
                 self._try(self._designs.repaired(x))
         self._cycle.refiner.approach = Approach()
 

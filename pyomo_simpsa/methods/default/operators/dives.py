@@ -92,7 +92,9 @@ class Probe(_Diving):
     _dives = 0
 
     def prepare(self) -> None:
-        self.delay = _PROBE_DELAY * min(len(self.discrete), _MOST_PROBES) * self.cycle.evaluation_cost
+        count = len(self.discrete)
+        self.share = min(1.0, _MOST_PROBES / count)  # with more than it can probe, MILPs do better
+        self.delay = _PROBE_DELAY * count * self.cycle.evaluation_cost / self.share
 
     def starts(self, current: Point | None) -> Iterator[Array]:
         box, self._dives = self.cycle.refiner.narrowed(self.variables), self._dives + 1
