@@ -62,55 +62,67 @@ def minimise(
     must_stop: Callable[[], bool],
 ) -> Ending:
     """The iterate holds the start, the box and the variables' scales. `tape` is the work of one evaluation."""
-    iterate.progress[0] = 0
-    progress = iterate.progress[0]
-    progress["objective_node"], progress["last_violation"] = objective, math.inf
-    for field in ("mu", "tolerance", "target", "weight", "cutoff"):
-        progress[field] = getattr(course, field)
-    progress["most_evaluations"] = course.evaluations
-    progress["watched_violation"], progress["price"] = (
-        math.inf,
-        _FIRST_PRICE * (1 if course.mu > _WARM_MU else _PRICE_STEP),
-    )
-    if not begin(iterate, rows, live):
+    iterate.progress.view(np.uint8).fill(0)
+    reals = map(float, (course.mu, course.tolerance, course.target, course.weight, course.cutoff))
+    slots, multiplications = _set_out(iterate, int(objective), rows, live, int(course.evaluations), *reals)
+    if slots < 0:
         return Ending(iterate.x.copy(), UNDEFINED, 0, 1, 0.0)
-    shape = tape, len(iterate.products), progress["slots"].item(), progress["multiplications"].item()
+    shape = tape, len(iterate.products), slots, multiplications
     batch, done = math.ceil(work.POLL_INTERVAL / work.barrier(*shape, 1, 1)), 0
-    while progress["status"] == RUNNING and done < course.iterations and not (done and must_stop()):
+    while True:
         done = min(done + batch, course.iterations)
-        _iterate_until(iterate, done)
-    status, iterations, evaluations = (progress[field].item() for field in ("status", "iterations", "evaluations"))
-    spent = work.barrier(*shape, iterations, progress["factorisations"].item())
-    return Ending(
-        np.clip(iterate.x, iterate.box["lower"], iterate.box["upper"]), status, iterations, evaluations, spent
-    )
+        status, iterations, evaluations, factorisations = _iterate_until(iterate, done)
+        if status != RUNNING or done == course.iterations or must_stop():
+            break
+    x = np.minimum(np.maximum(iterate.x, iterate.box["lower"]), iterate.box["upper"])
+    return Ending(x, status, iterations, evaluations, work.barrier(*shape, iterations, factorisations))
 
 
 @kernel
-def _iterate_until(iterate: Iterate, last: int) -> None:
+def _set_out(
+    iterate: Iterate, objective: int, rows: Array, live: Array, evaluations: int,
+    mu: float, tolerance: float, target: float, weight: float, cutoff: float,
+) -> tuple[int, float]:  # fmt: skip
+    """Return the slots, or -1 if the start is undefined, and the multiplications in a factorisation."""
+    progress = iterate.progress[0]
+    progress.objective_node, progress.mu, progress.tolerance = objective, mu, tolerance
+    progress.most_evaluations, progress.target, progress.weight, progress.cutoff = evaluations, target, weight, cutoff
+    progress.last_violation = progress.watched_violation = INF
+    progress.price = _FIRST_PRICE * (1.0 if mu > _WARM_MU else _PRICE_STEP)
+    is_defined = begin(iterate, rows, live)
+    return progress.slots if is_defined else -1, progress.multiplications
+
+
+@kernel
+def _iterate_until(iterate: Iterate, last: int) -> tuple[int, int, int, int]:
     progress = iterate.progress[0]
     while progress.status == RUNNING and progress.iterations < last:
         differentiate(iterate)
         _watch_violation(iterate)
         _update_stage(iterate)
-        if progress.status != RUNNING:
-            return
-        progress.iterations += 1
-        length = search_line(iterate) if find_direction(iterate) else 0.0
-        if length < _SHORT_STEP:  # like a smaller trust region
-            progress.least_shift = min(max(_LEAST_PROXIMITY, 5 * progress.least_shift), _MOST_PROXIMITY)
-        else:
-            progress.least_shift *= 0.2 * (progress.least_shift > 1e-7)
-        if length < _NO_STEP:
-            progress.setbacks += 1
-            absorb_residuals(iterate)
-        is_final = progress.mu <= 10 * progress.tolerance
-        if progress.setbacks > _MOST_SETBACKS or (
-            is_final and progress.iterations > progress.stage_began + _LAST_ITERATIONS
-        ):
-            progress.status = CONVERGED if is_final and progress.violation < _MET else STALLED
-        if progress.evaluations >= progress.most_evaluations:
-            progress.status = STALLED
+        if progress.status == RUNNING:
+            _advance(iterate)
+    return progress.status, progress.iterations, progress.evaluations, progress.factorisations
+
+
+@step
+def _advance(iterate: Iterate) -> None:
+    progress = iterate.progress[0]
+    progress.iterations += 1
+    length = search_line(iterate) if find_direction(iterate) else 0.0
+    if length < _SHORT_STEP:  # like a smaller trust region
+        progress.least_shift = min(max(_LEAST_PROXIMITY, 5 * progress.least_shift), _MOST_PROXIMITY)
+    else:
+        progress.least_shift *= 0.2 * (progress.least_shift > 1e-7)
+    if length < _NO_STEP:
+        progress.setbacks += 1
+        absorb_residuals(iterate)
+    is_final = progress.mu <= 10 * progress.tolerance
+    is_overdue = is_final and progress.iterations > progress.stage_began + _LAST_ITERATIONS
+    if progress.setbacks > _MOST_SETBACKS or is_overdue:
+        progress.status = CONVERGED if is_final and progress.violation < _MET else STALLED
+    if progress.evaluations >= progress.most_evaluations:
+        progress.status = STALLED
 
 
 @step

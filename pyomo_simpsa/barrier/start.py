@@ -8,14 +8,14 @@ from pyomo_simpsa.barrier.iterate import INF, Iterate, evaluate_trial, measure_t
 from pyomo_simpsa.barrier.ldl import analyse
 from pyomo_simpsa.barrier.system import cut_down, tamed
 from pyomo_simpsa.tape.derivatives import compute_gradients
-from pyomo_simpsa.tape.jit import Array, Record, kernel, signed, step
+from pyomo_simpsa.tape.jit import Array, Record, signed, step
 
 # Each function's largest derivative is brought into this range, by a factor of no more than _MOST_SCALING.
 _GENTLEST, _STEEPEST, _MOST_SCALING = 1.0, 10.0, 1e6
 _MOST_PUSH = 0.1  # of a variable's size or range
 
 
-@kernel
+@step
 def begin(iterate: Iterate, rows: Array, live: Array) -> bool:
     """Expects x, the box, the variables' scales and mu. Return whether the model is defined at the start."""
     progress, system, count = iterate.progress[0], iterate.system, len(iterate.x)

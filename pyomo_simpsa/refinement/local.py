@@ -45,7 +45,7 @@ class LocalSolver:
         self._functions, self._budget, self._discrete = functions, budget, discrete
         self._library, self._may_use_barrier = Solvers(choice), choice == "auto"
         self._iterates: dict[bool, Iterate | None] = {}  # by whether the discrete variables are free
-        self._records = np.zeros((2, 2))  # the work and the successes of the barrier method, and of the library
+        self._records = [(0.0, 0.0)] * 2  # the work and the successes of the barrier method, and of the library
 
     def solve(self, task: Task, by_library: bool = False) -> tuple[Solution, int]:
         """Also return the number of evaluations."""
@@ -60,12 +60,12 @@ class LocalSolver:
             if iterate is None
             else self._by_barrier(iterate, task)
         )
-        self._records[int(iterate is None)] *= _RECORD_KEPT
-        self._records[int(iterate is None)] += self._budget.work - began, credit
+        spent, successes = (_RECORD_KEPT * total for total in self._records[iterate is None])
+        self._records[iterate is None] = spent + self._budget.work - began, successes + credit
         return solution, evaluations
 
     def _prefers_library(self, variables: int, rows: int) -> bool:
-        (own_work, own_successes), (library_work, library_successes) = self._records.tolist()
+        (own_work, own_successes), (library_work, library_successes) = self._records
         handicap = _LIBRARY_HANDICAP * work.interior_point_iteration(self._functions.cost, variables, rows)
         return own_work / (1 + own_successes) > (library_work + handicap) / (1 + library_successes)
 

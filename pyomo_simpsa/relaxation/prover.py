@@ -24,6 +24,7 @@ _SAFETY, _LEAST_SAFETY = 1e-7, 1e-11  # relative and absolute, for HiGHS's toler
 _CUTOFF_MARGIN, _BOUND_MARGIN = 1e-6, 1e-7
 _WORTH_REPEATING = 0.04  # the mean share by which a round of tightening shrinks the ranges
 _DIVIDED_AT_ONCE, _NARROWING = 8, 6.0  # nodes in a round; how many times narrower the new piece is
+_FIRST_MILP_GAP, _FIRST_CONVEX_GAP = 1e-2, 1e-3  # only a convex model's MILP is worth solving closely at once
 _LOOSE = 1e-7
 
 
@@ -37,7 +38,8 @@ class Prover:
         self._candidates: list[tuple[int, float]] = []  # the variables and directions left in this round of tightening
         self._shrinkage, self._tightened_for = 1.0, INF
         self._is_cut = False
-        self._milp_gap, self._touched = 1e-2, INF
+        self._milp_gap = _FIRST_MILP_GAP if len(relaxer.structure.nonconvex) else _FIRST_CONVEX_GAP
+        self._touched = INF
 
     def advance(self, allowed: float) -> list[Array]:
         """Take the next step, with about this much work. Return any points of the relaxation: they are good starts."""

@@ -34,20 +34,29 @@ class Budget:
         self.error: BaseException | None = None
         self._observer: Callable[[], Any] | None = None
         self._next_report = 0.0
+        self._open_ledger()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_observer": None, "error": None}
+        return vars(self) | {"_observer": None, "error": None, "_work": None, "_evaluations": None, "_stop": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._open_ledger()
+
+    def _open_ledger(self) -> None:
+        """Views of the busiest fields. Looking one up by name takes ten times as long as reading it."""
+        self._work, self._evaluations, self._stop = (self.ledger[name] for name in ("work", "evaluations", "stop"))
 
     def watch(self, clock: Clock, observer: Callable[[], Any] | None) -> None:
         self.clock, self._observer, self._next_report = clock, observer, clock.elapsed + _REPORT_INTERVAL
 
     @property
     def work(self) -> float:
-        return self.ledger["work"].item()
+        return self._work.item()
 
     @property
     def evaluations(self) -> int:
-        return self.ledger["evaluations"].item()
+        return self._evaluations.item()
 
     @property
     def evaluations_left(self) -> int:
@@ -59,7 +68,7 @@ class Budget:
 
     @property
     def reason(self) -> int:
-        return self.ledger["stop"].item()
+        return self._stop.item()
 
     @property
     def stopped(self) -> bool:
@@ -67,7 +76,7 @@ class Budget:
 
     def stop(self, reason: int) -> None:
         """The first reason stands."""
-        if not self.stopped:
+        if reason != RUNNING and not self.stopped:
             self.ledger["stop"] = reason
 
     def fail(self, error: BaseException) -> None:
@@ -75,9 +84,9 @@ class Budget:
 
     def spend(self, work: float, evaluations: int = 0) -> None:
         """Account for effort outside the kernels."""
-        ledger = self.ledger[0]
-        ledger["work"] += work
-        ledger["evaluations"] += evaluations
+        self._work[0] += work
+        if evaluations:
+            self._evaluations[0] += evaluations
 
     def pause_after(self, work: float) -> None:
         self.ledger["pause"] = self.work + work

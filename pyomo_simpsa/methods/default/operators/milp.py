@@ -21,6 +21,7 @@ _LEAST_DELAY, _DELAY_PER_NODE = 4e6, 4e3  # a MILP costs many cycles, so the che
 _PROPOSALS_TRIED = 3
 _LEAST_WORK, _WORK_PER_NODE, _MOST_FIRST_WORK = 4e7, 1e5, 3e8  # for one MILP, at first
 _GAP, _LEAST_GAIN = 1e-3, 2e-5  # relative
+_CONVEX_SHARE = 25.0  # outer approximation is then an exact method, and ends the search
 _MOST_EXCLUDED = 100
 _SLACK_PRICE = 10.0  # times the objective, for breaking a tangent by the size of its terms
 
@@ -106,7 +107,7 @@ class OuterApproximation(_MilpOperator):
 
     def _propose(self, current: Point | None) -> list[Array]:
         prover, incumbents = self.cycle.prover, self.context.incumbents
-        self.share = 2.0 if self._is_nonconvex else 8.0
+        self.share = OuterApproximation.share if self._is_nonconvex else _CONVEX_SHARE
         if not self._excluded:
             for x in self.designs.relaxed[:1]:
                 self.cycle.relaxer.touch(x)
