@@ -103,7 +103,7 @@ def _formula(presolved: Presolved, root: int, names: list[str], computed: int) -
             return sum((_number(c) * part for c, part in zip(coefficients, parts, strict=True)), _number(constant))
         return parts[0] ** _number(constant) if op == ops.POWER else _SYMPY[op](*parts)
 
-    formula = _number(units[computed]) * symbolic(root)
+    formula = sympy.nfloat(sympy.expand_power_base(_number(units[computed]) * symbolic(root)))  # so that units cancel
     rounded = {number: _number(float(f"{float(number):.6g}")) for number in formula.atoms(sympy.Float, sympy.Rational)}
     return f"= {sympy.sstr(formula.xreplace(rounded), full_prec=False)}"
 

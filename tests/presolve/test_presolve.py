@@ -145,7 +145,7 @@ def test_explain_speaks_in_the_users_names(m):
     m.objective.expr += m.spare**2 + m.count
     text = str(pyomo_simpsa.explain(m))
     assert "2 continuous, 1 discrete" in text
-    assert "returned = 0.5*mixed" in text or "mixed = 2*returned" in text
+    assert "returned = -feed + mixed**0.5 + mixed - exp(0.1*feed)    (by mixer)" in text
     assert "splitter" in text
     assert "Recycle" in text
     assert "spare: [-10, 10]" in text
