@@ -20,7 +20,7 @@ from examples import published_problems as problems
 from pyomo_simpsa.methods.default.cycle import Cycle
 from pyomo_simpsa.methods.default.designs import Designs
 from pyomo_simpsa.methods.default.operators.continuous import Window
-from pyomo_simpsa.methods.default.operators.discrete import Dive
+from pyomo_simpsa.methods.default.operators.dives import Dive
 from pyomo_simpsa.methods.default.settings import Settings
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.refinement.refiner import Approach

@@ -145,7 +145,7 @@ class MetropolisSearch:
             self._cycle.refiner.approach = Approach(
                 operator.mu, self._cutoff() if operator.is_local else math.inf, operator.is_relative, operator.held
             )
-            self._try(x)
+            self._try(x, operator.is_independent)
             self._cycle.refiner.approach = Approach()
             if budget.stopped or self._is_proven():
                 break
@@ -169,7 +169,7 @@ class MetropolisSearch:
         current, rise = self._current, _REJECTED_RISE * self._typical_rise
         return current.merit + rise if current is not None and rise and self._incumbents.size == 1 else math.inf
 
-    def _try(self, x: Array) -> None:
+    def _try(self, x: Array, is_independent: bool = False) -> None:
         cycle, point = self._cycle, None
         if not self._budget.stopped:
             self._designs.note_visit(x)
@@ -178,15 +178,15 @@ class MetropolisSearch:
             operator.observe(x, point)
         if cycle.refiner.converged or not cycle.refines or cycle.has_kinks:
             self._incumbents.keep_minimum(point)
-        self._consider(point)
+        self._consider(point, is_independent)
 
-    def _consider(self, point: Point | None) -> None:
+    def _consider(self, point: Point | None, is_independent: bool = False) -> None:
         self._idle_cycles += 1
         if point is None:
             self._typical_rise *= _LARGER_RISE if self._cycle.refiner.approach.cutoff < math.inf else 1.0
             return
         leads = self._leader is None or point.gains_on(self._leader)
-        self._termination.observe(point, leads)
+        self._termination.observe(point, leads, is_independent)
         if leads:
             self._leader, self._idle_cycles = point, 0
             if point.is_feasible or self._incumbents.best is None:

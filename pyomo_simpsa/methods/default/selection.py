@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_simpsa.methods.default.cycle import Cycle
 from pyomo_simpsa.methods.default.designs import Designs
 from pyomo_simpsa.methods.default.operators.bounding import Bounding
-from pyomo_simpsa.methods.default.operators.continuous import WINDOWED, Anneal, Magnitudes, Scatter, Shake, Window
+from pyomo_simpsa.methods.default.operators.continuous import WINDOWED, Anneal, Magnitudes, Pin, Scatter, Shake, Window
 from pyomo_simpsa.methods.default.operators.coordinates import Coordinates
 from pyomo_simpsa.methods.default.operators.discrete import Enumerate, Exhaust, Flip
 from pyomo_simpsa.methods.default.operators.dives import Dive, Probe
@@ -54,6 +54,7 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
         (Flip, mixed and settings.flips),
         (Enumerate, mixed and not sweeps and designs.count <= _FEW_DESIGNS and settings.memory),
         (Shake, continuous and settings.shakes),
+        (Pin, continuous and settings.shakes and cycle.refines and not problem.calls),
         (Coordinates, settings.coordinate_moves),
         (Anneal, continuous and settings.simplex),
         (Magnitudes, continuous and settings.magnitudes),

@@ -10,16 +10,18 @@ from pyomo_simpsa.search.budget import Budget
 from pyomo_simpsa.search.incumbents import Incumbents
 from pyomo_simpsa.search.point import Point, has_gained
 
-# These were fitted by replaying recorded searches of 113 MINLPLib models, for the least time that loses 2 in 100.
-_WORK_PER_SQUARED_SIZE, _MOST_WORK = 4e5, 5e9  # nominal nanoseconds
-_DISCRETE_SIZE, _CONFIDENCE_POWER = 2, 1.5
-_CALLS_PER_VARIABLE = 150
-_TYPICAL_OPTIMA = 6
-_LEAST_RUGGEDNESS, _MOST_RUGGEDNESS = 0.05, 5.0
+# These were fitted by replaying four recorded searches of each of 113 MINLPLib models, for the least time that loses
+# none of the optima that a longer search finds.
+_WORK_PER_SIZE, _MOST_WORK = 3e6, 4e9  # nominal nanoseconds
+_DISCRETE_SIZE = 2  # continuous variables
+_POWER = 1.5  # of the size, of the count of local optima, and of the confidence
+_TYPICAL_OPTIMA, _MOST_OPTIMA = 6, 30
+_LEAST_RUGGEDNESS, _LEAST_CYCLES = 0.02, 12
+_AGAIN = 0.5  # the share of the work before the last gain that is waited too
+_LARGE = 300  # variables, from which the longest wait grows with the model
 # A calm search proves less where plateaus hide the way down, and runners-up have smaller basins than the winner.
-_KINKED_RUGGEDNESS, _POOL_RUGGEDNESS = 6.0, 24.0
-_LEAST_HIDDEN_RUGGEDNESS = 0.3  # of black boxes
-_LEAST_CYCLES = 30
+_KINKED_RUGGEDNESS, _POOL_RUGGEDNESS = 3.0, 12.0
+_CALLS_PER_VARIABLE, _HIDDEN_RUGGEDNESS = 150, (0.3, 5.0)  # of black boxes
 _PURSUIT = 30  # times the wait, for a target that has no limit beside it
 
 
@@ -29,10 +31,8 @@ class Termination:
     ) -> None:
         self._budget, self._incumbents, self._effort = budget, incumbents, effort
         size = 1 + len(presolved.discrete) + len(presolved.continuous)
-        self._base = (
-            _WORK_PER_SQUARED_SIZE * (1 + _DISCRETE_SIZE * len(presolved.discrete) + len(presolved.continuous)) ** 2
-        )
-        self._most = _MOST_WORK * max(1.0, size / 300)
+        self._base = _WORK_PER_SIZE * (size + (_DISCRETE_SIZE - 1) * len(presolved.discrete)) ** _POWER
+        self._most = _MOST_WORK * max(1.0, size / _LARGE)
         self._calls = _CALLS_PER_VARIABLE * min(size, 30) * work.BLACK_BOX_CALL * len(presolved.problem.calls)
         self._least_ruggedness = max(
             _LEAST_RUGGEDNESS, _KINKED_RUGGEDNESS * has_kinks, _POOL_RUGGEDNESS * (incumbents.size > 1)
@@ -41,36 +41,38 @@ class Termination:
         self._leaders: list[Point] = []
         self._optima: set[str] = set()
         self._work_at_gain, self._idle_cycles = 0.0, 0
-        self._rediscoveries = 0  # restarts from elsewhere that led to the best point again
+        # How often the best value was met again: after a restart, from an independent start, and in either way.
+        self._returns = self._hits = self._rediscoveries = 0
 
-    def observe(self, point: Point, leads: bool) -> None:
+    def observe(self, point: Point, leads: bool, is_independent: bool) -> None:
         """`leads` says that the point is the best since the last restart."""
         self._idle_cycles += 1
-        if point.is_feasible and len(self._optima) < _MOST_RUGGEDNESS * _TYPICAL_OPTIMA:
+        if point.is_feasible and len(self._optima) < _MOST_OPTIMA:
             self._optima.add(f"{round(point.objective, 9) + 0.0:.4e}")
         leaders = self._incumbents.solutions() if self._incumbents.size > 1 and point.is_feasible else [point]
         if has_gained(self._leaders, leaders, self.margin):
             self._leaders, self._work_at_gain = leaders, self._budget.work
-            self._rediscoveries = self._idle_cycles = 0
-        elif leads and point.is_feasible and not self._leaders[0].gains_on(point):
-            self._rediscoveries += 1
+            self._returns = self._hits = self._rediscoveries = self._idle_cycles = 0
+        elif point.is_feasible and not self._leaders[0].gains_on(point):
+            self._returns, self._hits = self._returns + leads, self._hits + is_independent
+            self._rediscoveries += leads or is_independent
 
     def is_due(self, pursues_goal: bool) -> bool:
-        """Wait up to as long again as the last gain took, plus a time that grows with size and ruggedness."""
         if pursues_goal and self._budget.is_limited:
             return False
-        ruggedness = len(self._optima) / _TYPICAL_OPTIMA if self._optima else _MOST_RUGGEDNESS
-        ruggedness = max(
-            ruggedness / (1 + self._rediscoveries / self._effort) ** _CONFIDENCE_POWER, self._least_ruggedness
-        )
-        wait = min(self._base * ruggedness, self._most) + self._calls * math.sqrt(
-            max(ruggedness, _LEAST_HIDDEN_RUGGEDNESS)
-        )
-        wait *= math.sqrt(max(len(self._leaders), 1))
-        wait *= 3 if self._idle_cycles < _LEAST_CYCLES * self._effort and wait < self._most else 1
-        effort = self._effort * (_PURSUIT if pursues_goal else 1)
-        again = min(self._work_at_gain, 4 * wait, max(self._most, self._work_at_gain) / 2)
-        return self._budget.work - self._work_at_gain > effort * (wait + again)
+        effort, wait = self._effort * (_PURSUIT if pursues_goal else 1), self._wait()
+        idle = self._budget.work - self._work_at_gain
+        has_tried_enough = self._idle_cycles >= _LEAST_CYCLES * self._effort or idle > effort * (self._most + wait)
+        return has_tried_enough and idle > effort * (wait + min(_AGAIN * self._work_at_gain, 4 * wait))
+
+    def _wait(self) -> float:
+        """It grows with the model and with the optima seen, and shrinks each time that the best one is met again."""
+        confidence = (1 + self._returns / self._effort) * (1 + self._hits / self._effort)
+        optima = len(self._optima) or _MOST_OPTIMA
+        ruggedness = max((optima / _TYPICAL_OPTIMA / confidence) ** _POWER, self._least_ruggedness)
+        hidden = min(max(ruggedness, _HIDDEN_RUGGEDNESS[0]), _HIDDEN_RUGGEDNESS[1])
+        wait = min(self._base * ruggedness, self._most) + self._calls * math.sqrt(hidden)
+        return wait * math.sqrt(max(len(self._leaders), 1))
 
     def explanation(self) -> str:
         idle = 1 - self._work_at_gain / self._budget.work

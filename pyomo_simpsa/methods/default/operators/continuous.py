@@ -18,12 +18,18 @@ from pyomo_simpsa.tape.jit import Array
 
 WINDOWED = 600  # continuous variables, from which a model is also refined in parts
 _WINDOW = 50, 300
+_FEWEST_PINNED, _PIN_DELAY = 8, 3000  # variables in the model, and evaluations
+_SHUT = 1e-5  # of the largest stream
+_LAST_PIN = 0.4  # the chance that each one is the last of its turn
+_RELEASING_MU = 1e-6
 _WIDE = 1e5  # the ratio of a range's ends from which it is likely to be meant by order of magnitude
 _REACH = 1e10  # how far from its typical size a variable is drawn, toward zero or a missing bound
 
 
 class Scatter(Operator):
     """A random point, with its design repaired."""
+
+    is_independent = True
 
     def starts(self, current: Point | None) -> Iterator[Array]:
         x = self.designs.rounded(scattered_point(self.random, self.variables), self.random.permutation(self.discrete))
@@ -42,6 +48,47 @@ class Shake(Operator):
         chosen = self.random.choice(self.continuous, math.ceil(size ** self.random.uniform(0.3, 1)), replace=False)
         x[chosen] = scattered_point(self.random, self.variables)[chosen]
         yield x
+
+
+class Pin(Operator):
+    """Shut a stream of the accepted point, or open one, and hold it so for one cycle. The next sets it free.
+
+    A barrier forgets its start, and leads nearly every one to the same network.
+    """
+
+    needs_current = True
+    _reached: Point | None = None
+
+    def prepare(self) -> None:
+        variables = self.context.presolved.variables[self.continuous]
+        self._bounded = self.continuous[variables["lower"] > -math.inf]
+        self.retired = len(self._bounded) < _FEWEST_PINNED or not len(self.context.problem.rows)
+        self.delay = _PIN_DELAY * self.cycle.evaluation_cost
+
+    def observe(self, x: Array, point: Point | None) -> None:
+        self._reached = point
+
+    def starts(self, current: Point | None) -> Iterator[Array]:
+        assert current is not None
+        box = self.cycle.refiner.box_of(current.x)
+        if box is None:
+            return
+        x, free = current.x.copy(), self._bounded[(box["upper"] > box["lower"])[self._bounded]]
+        excess = (x - box["lower"])[free]
+        is_open = excess > _SHUT * np.minimum(excess.max(initial=0.0), 1.0)
+        shuts = self.random.random() < 0.5 or is_open.all()
+        candidates = free[is_open == shuts]
+        if not len(candidates) or not is_open.any():
+            return
+        self.held = self.random.choice(
+            candidates, min(self.random.geometric(_LAST_PIN), len(candidates)), replace=False
+        )
+        opening = 0.0 if shuts else self.random.choice(excess[is_open], len(self.held))
+        x[self.held], self.mu = np.minimum(box["lower"][self.held] + opening, box["upper"][self.held]), None
+        yield x
+        if self._reached is not None and self._reached.is_feasible:
+            self.held, self.mu = None, _RELEASING_MU
+            yield self._reached.x
 
 
 class Window(Operator):

@@ -23,6 +23,8 @@ _GUIDED, _AGREED = 0.5, 0.1  # how often the incumbent's values are kept where t
 
 
 class _Diving(Operator):
+    is_independent = True
+
     def _rounded(self, x: Array, box: Array) -> Iterator[Array]:
         x, order = x.copy(), self.discrete[np.argsort(-(x[self.discrete] - box["lower"][self.discrete]))]
         if self.designs.fix(box, order, x):

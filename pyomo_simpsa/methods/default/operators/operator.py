@@ -19,6 +19,7 @@ class Operator:
     needs_current = False
     mu: float | None = None  # the barrier parameter that its cycles start from; by default it is drawn
     is_compiled = False  # whether it calls black boxes one by one, and takes each call at its word
+    is_independent = False  # whether its starts owe little or nothing to the accepted point
     is_local = False  # whether a cycle may be given up once it is clearly worse than the accepted point
     is_relative = False  # whether its starts are refined with each variable measured by its own value
     held: Array | None = None  # the continuous variables that the cycle of its last start may not move
