@@ -83,7 +83,7 @@ class Options:
     simplex: bool | None = _switch("Anneal the continuous variables by SIMPSA's simplex.")
     evolution: bool | None = _switch("Search the inputs of black boxes by an evolution strategy with regression.")
     flips: bool | None = _switch("Change a few discrete variables of the accepted point.")
-    shakes: bool | None = _switch("Redraw some continuous variables of the accepted point.")
+    shakes: bool | None = _switch("Redraw or pin some continuous variables of the accepted point.")
     magnitudes: bool | None = _switch("Redraw the order of magnitude of a few variables.")
     restarts: bool | None = _switch("Start again from a random point when the search stalls.")
 
