@@ -154,6 +154,7 @@ class MetropolisSearch:
             self._consider(operator.result)
         budget.spend(work.OPERATOR)
         self._selector.charge(operator, budget.work - began, self._gain(leader, best), drew_blank=not cycles)
+        self._termination.end_move(began)
         self._moves_made += 1
         self._idle_cycles += not cycles
         return operator

@@ -18,6 +18,7 @@ _POWER = 1.5  # of the size, of the count of local optima, and of the confidence
 _TYPICAL_OPTIMA, _MOST_OPTIMA = 6, 30
 _LEAST_RUGGEDNESS, _LEAST_CYCLES = 0.02, 12
 _AGAIN = 0.5  # the share of the work before the last gain that is waited too
+_MOST_OF_ONE_MOVE, _SHORT_MOVE = 0.25, 3e8  # of the wait; and the work of a move that always counts in full
 _LARGE = 300  # variables, from which the longest wait grows with the model
 # A calm search proves less where plateaus hide the way down, and runners-up have smaller basins than the winner.
 _KINKED_RUGGEDNESS, _POOL_RUGGEDNESS = 3.0, 12.0
@@ -40,7 +41,7 @@ class Termination:
         self.margin = 1e-6  # the least relative gain that counts
         self._leaders: list[Point] = []
         self._optima: set[str] = set()
-        self._work_at_gain, self._idle_cycles = 0.0, 0
+        self._work_at_gain, self._idle_work, self._idle_cycles = 0.0, 0.0, 0
         # How often the best value was met again: after a restart, from an independent start, and in either way.
         self._returns = self._hits = self._rediscoveries = 0
 
@@ -51,17 +52,22 @@ class Termination:
             self._optima.add(f"{round(point.objective, 9) + 0.0:.4e}")
         leaders = self._incumbents.solutions() if self._incumbents.size > 1 and point.is_feasible else [point]
         if has_gained(self._leaders, leaders, self.margin):
-            self._leaders, self._work_at_gain = leaders, self._budget.work
+            self._leaders, self._work_at_gain, self._idle_work = leaders, self._budget.work, 0.0
             self._returns = self._hits = self._rediscoveries = self._idle_cycles = 0
         elif point.is_feasible and not self._leaders[0].gains_on(point):
             self._returns, self._hits = self._returns + leads, self._hits + is_independent
             self._rediscoveries += leads or is_independent
 
+    def end_move(self, began: float) -> None:
+        """One long move, such as a MILP that was cut short, says little about what the other moves would find."""
+        idle = self._budget.work - max(began, self._work_at_gain)
+        self._idle_work += min(idle, max(_MOST_OF_ONE_MOVE * self._effort * self._wait(), _SHORT_MOVE))
+
     def is_due(self, pursues_goal: bool) -> bool:
         if pursues_goal and self._budget.is_limited:
             return False
         effort, wait = self._effort * (_PURSUIT if pursues_goal else 1), self._wait()
-        idle = self._budget.work - self._work_at_gain
+        idle = self._idle_work
         has_tried_enough = self._idle_cycles >= _LEAST_CYCLES * self._effort or idle > effort * (self._most + wait)
         return has_tried_enough and idle > effort * (wait + min(_AGAIN * self._work_at_gain, 4 * wait))
 

@@ -21,7 +21,7 @@ _LEAST_DELAY, _DELAY_PER_NODE = 4e6, 4e3  # a MILP costs many cycles, so the che
 _PROPOSALS_TRIED = 3
 _LEAST_WORK, _WORK_PER_NODE, _MOST_FIRST_WORK = 4e7, 1e5, 3e8  # for one MILP, at first
 _GAP, _LEAST_GAIN = 1e-3, 2e-5  # relative
-_CONVEX_SHARE = 25.0  # outer approximation is then an exact method, and ends the search
+_CONVEX_SHARE = 25.0  # while its MILPs get solved, outer approximation is an exact method, and ends the search
 _MOST_EXCLUDED = 100
 _SLACK_PRICE = 10.0  # times the objective, for breaking a tangent by the size of its terms
 
@@ -107,13 +107,13 @@ class OuterApproximation(_MilpOperator):
 
     def _propose(self, current: Point | None) -> list[Array]:
         prover, incumbents = self.cycle.prover, self.context.incumbents
-        self.share = OuterApproximation.share if self._is_nonconvex else _CONVEX_SHARE
         if not self._excluded:
             for x in self.designs.relaxed[:1]:
                 self.cycle.relaxer.touch(x)
             points, is_complete = prover.solve_mixed(self._allowed, divide=False), not prover.was_cut_short
         if self._excluded or (is_complete and not points):
             points, is_complete = self._propose_untried(incumbents.best if incumbents.size == 1 else None)
+        self.share = _CONVEX_SHARE if is_complete and not self._is_nonconvex else OuterApproximation.share
         self._allowed *= 1 if is_complete else 3  # each solve begins anew, so small steps would waste most of it
         can_exclude = len(self._binaries) == len(self.discrete) and (self._is_nonconvex or incumbents.size > 1)
         if points and can_exclude:
