@@ -39,7 +39,8 @@ class Confirmer:
 
     @cached_property
     def _projector(self) -> Projector:
-        return Projector(self._problem, self._functions, float(self._context.evaluator.ranking["tolerance"]))
+        tolerance = float(self._context.evaluator.ranking["tolerance"])
+        return Projector(self._problem, self._functions, tolerance, self._context.budget)
 
     @cached_property
     def _is_cheap(self) -> Array:
@@ -79,7 +80,7 @@ class Confirmer:
         for snap in (True, False):
             x = self.projected(point.x, snap, exactly=True)
             exact = None if np.array_equal(x, point.x) else self._context.evaluator.judge(x)
-            if exact is not None and exact.is_feasible and self._context.evaluator.supersede(point, exact):
+            if exact is not None and exact.is_feasible and self._context.evaluator.supersede(point, exact, not snap):
                 point = exact
             if np.array_equal(x, point.x) and self._projector.is_there:
                 return

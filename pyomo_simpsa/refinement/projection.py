@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_simpsa.search.budget import Budget
 from pyomo_simpsa.solvers.factorisation import solve_quasi_definite
 from pyomo_simpsa.solvers.subproblem import Functions
 from pyomo_simpsa.tape.allowance import EPSILON, NEAR_ZERO, ULPS, Allowances, worst_share
@@ -19,6 +20,7 @@ from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem
 
 _MOST_STEPS, _MOST_IDLE_STEPS = 30, 2
+_OVERTIME = 0.2  # seconds past the time limit, in which the answer may still be moved onto its rows
 _SNAP = 1e-8  # of a variable's typical size: about what a local solver leaves between it and its bound
 _DAMPING = 1e-10  # keeps redundant rows from making the system singular, or a rounded datum from moving the point far
 _MOST_DAMPING, _SETBACK = 1e-4, 1.5
@@ -59,8 +61,8 @@ class _Demand(NamedTuple):
 
 
 class Projector:
-    def __init__(self, problem: Problem, functions: Functions, tolerance: float) -> None:
-        self._problem, self._functions, self._tolerance = problem, functions, tolerance
+    def __init__(self, problem: Problem, functions: Functions, tolerance: float, budget: Budget) -> None:
+        self._problem, self._functions, self._tolerance, self._budget = problem, functions, tolerance, budget
         self._allowances = Allowances.allocate(problem, functions.tape, functions.gradients)
         self.steps = 0  # taken so far
         self.is_there = False  # whether the last projection reached its goal
@@ -99,6 +101,8 @@ class Projector:
                 damping *= 1e-3
             best, least = (x, demand.distance) if demand.distance < least else (best, least)
             if demand.distance <= 1 or idle > _MOST_IDLE_STEPS or not len(demand.nodes):
+                break
+            if self._budget.clock.remaining < -_OVERTIME:
                 break
             x, held = self._move(x, held, demand, task, metric, damping)
         return best, least

@@ -138,9 +138,9 @@ class Evaluator:
         """After `passes`: whether the point lies so close to a 0/0 that its value is rounding noise."""
         return has_noise(self.run(eliminate=False).allowances, x)
 
-    def supersede(self, point: Point, polished: Point) -> bool:
+    def supersede(self, point: Point, polished: Point, is_projection: bool = False) -> bool:
         """Report the last point judged in place of an incumbent, which may owe its edge to the tolerance."""
-        allowance = self.tolerance * (_UNEARNED if point.merit > point.objective else 1)
+        allowance = self.tolerance * (_UNEARNED if is_projection or point.merit > point.objective else 1)
         if polished.merit > point.merit + allowance * max(NEGLIGIBLE, abs(point.merit)):
             return False
         if point.objective <= self._incumbents.target < polished.objective or not self.passes(polished.x):

@@ -12,6 +12,10 @@ from scipy.optimize import brentq
 
 import pyomo_simpsa
 from pyomo_simpsa.options import Options
+from pyomo_simpsa.presolve.sizes import estimate_sizes
+from pyomo_simpsa.refinement.refiner import Refiner, RefinerSettings
+from pyomo_simpsa.search.clock import Clock
+from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.solving.pipeline import presolve
 from pyomo_simpsa.translate.model import translate
 
@@ -379,3 +383,31 @@ def test_presolve_hands_down_the_same_sizes_in_any_units(seed, restatement):
     generated = Generated(seed)
     plain, restated = (presolve(translate(generated.build(restatement, decades)[0]), Options()) for decades in (0, 9))
     assert np.log2(restated.problem.variables["upper"] / plain.problem.variables["upper"]) == pytest.approx(0, abs=2)
+
+
+def test_a_generous_bound_on_every_flow_does_not_outvote_the_feeds(m):
+    units = range(4)
+    m.flow = pyo.Var(units, units, bounds=(0, 1e6))
+    m.total, m.salt = (pyo.Var(units, bounds=(0, 1e6)) for _ in range(2))
+    m.feed = pyo.Constraint(units, rule=lambda m, k: sum(m.flow[k, :]) == 20)
+    m.mixer = pyo.Constraint(units, rule=lambda m, k: sum(m.flow[:, k]) == m.total[k])
+    m.salt_balance = pyo.Constraint(
+        units, rule=lambda m, k: sum(10 * (1 + j) * m.flow[j, k] for j in units) == m.salt[k] * m.total[k]
+    )
+    problem = translate(m).problem
+    assert estimate_sizes(problem).nodes[problem.variable_nodes].max() < 2 * 20
+
+
+def test_the_answer_gives_back_what_it_owes_to_its_allowance(m):
+    m.used, m.slack, m.cost = pyo.Var(bounds=(0.1, 1)), pyo.Var(domain=pyo.NonNegativeReals), pyo.Var()
+    m.soft = pyo.Constraint(range(1, 9), rule=lambda m, k: 100 * k * m.used <= 1000 + m.slack)
+    m.definition = pyo.Constraint(expr=m.cost == m.used + 1000 * m.slack)
+    m.objective = pyo.Objective(expr=m.cost)
+    context = ChainContext(presolve(translate(m), Options()), 1e-6)
+    problem = context.problem
+    values = {"used": 0.1, "slack": 0.0, "cost": 0.1 - 9e-7}
+    with context.running(Clock(None)):
+        point = context.evaluator.judge(problem.encode([values[name] for name in problem.variable_names]))
+        assert point.is_feasible
+        Refiner(context, RefinerSettings()).confirmer.perfect(point)
+    assert context.incumbents.best.objective * problem.objective_factor == pytest.approx(0.1, rel=1e-9)
