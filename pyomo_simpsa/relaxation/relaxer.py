@@ -23,6 +23,7 @@ from pyomo_simpsa.tape.jit import Array
 _PASSES = 8
 _MOST_ROUNDS, _STALLED = 25, 1e-4  # of cuts; the relative rise of the bound that is worth another
 _NEWEST_POINTS = 4
+_OF_THE_TIME_LEFT = 0.9  # for one solve. The rest is for refining its point, which would otherwise be lost
 
 
 class Relaxer:
@@ -75,7 +76,7 @@ class Relaxer:
         return Model(program, self.budget.poll)
 
     def solve(self, model: Model, allowed: float = math.inf, **options: Any) -> Answer:
-        answer = model.solve(self.budget.clock.remaining, allowed, **options)
+        answer = model.solve(_OF_THE_TIME_LEFT * self.budget.clock.remaining, allowed, **options)
         self.budget.spend(answer.work)
         return answer
 

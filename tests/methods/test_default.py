@@ -1,10 +1,8 @@
-import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 from examples import (
     alkylation,
-    batch_plant,
     chemical_equilibrium,
     extraction,
     glycol_column,
@@ -12,23 +10,11 @@ from examples import (
     kinetic_fit,
     msimpsa_paper,
     multi_period,
-    pooling,
     recycle_superstructure,
     williams_otto,
 )
 from examples import published_problems as problems
-from pyomo_simpsa.methods.default.cycle import Cycle
-from pyomo_simpsa.methods.default.designs import Designs
-from pyomo_simpsa.methods.default.operators.continuous import Window
-from pyomo_simpsa.methods.default.operators.dives import Dive
-from pyomo_simpsa.methods.default.settings import Settings
 from pyomo_simpsa.options import Options
-from pyomo_simpsa.refinement.refiner import Approach
-from pyomo_simpsa.search.budget import Budget
-from pyomo_simpsa.search.clock import Clock
-from pyomo_simpsa.search.context import ChainContext
-from pyomo_simpsa.solving.pipeline import presolve
-from pyomo_simpsa.translate.model import translate
 
 FLOWSHEETS = [alkylation, chemical_equilibrium, heat_exchanger_network, williams_otto]
 SWITCHES = [name for name, field in Options.__dataclass_fields__.items() if field.metadata["switch"]]
@@ -107,43 +93,7 @@ def test_more_effort_searches_longer(solve):
     assert long > 3 * short
 
 
-def test_a_flip_is_repaired_through_the_linear_rows(m):
-    m.y = pyo.Var(range(4), domain=pyo.Binary)
-    m.flow = pyo.Var(bounds=(0, 9))
-    m.one = pyo.Constraint(expr=m.y[0] + m.y[1] + m.y[2] == 1)
-    m.needs_pump = pyo.Constraint(expr=m.flow <= 9 * m.y[3])
-    m.third_needs_flow = pyo.Constraint(expr=m.flow >= 2 * m.y[2])
-    presolved = presolve(translate(m), Options())
-    place = {name: j for j, name in enumerate(presolved.problem.variable_names)}
-    order, wanted = np.array([place[f"y[{k}]"] for k in (2, 0, 1, 3)]), np.zeros(5)
-    wanted[order[:2]] = 1
-    repaired = Designs(presolved, presolved.variables, Budget(), True, True).rounded(wanted, order)
-    assert repaired[order].tolist() == [1, 0, 0, 1]
-
-
-def test_a_dive_backtracks_when_rounding_several_variables_fails():
-    context = ChainContext(presolve(translate(batch_plant.build()), Options()), 1e-6)
-    designs = Designs(context.presolved, context.variables, context.budget, True, True)
-    cycle = Cycle(context, designs, Settings())
-    with context.running(Clock(None)):
-        (start,) = Dive(context, cycle, designs).starts(None)
-        assert cycle.run(start).is_feasible
-
-
 def test_refinement_ends_at_the_target(solve):
     whole, short = (solve(problems.rosenbrock(10), target=target, max_evaluations=500) for target in (1e-12, 1.0))
     assert 1e-3 < short.solver.objective <= 1
     assert short.solver.evaluations < whole.solver.evaluations
-
-
-def test_a_window_moves_only_its_own_part():
-    context = ChainContext(presolve(translate(pooling.build(70)), Options()), 1e-6)
-    designs = Designs(context.presolved, context.variables, context.budget, True, True)
-    cycle = Cycle(context, designs, Settings())
-    with context.running(Clock(None)):
-        idle, window = context.evaluator.judge(context.variables["lower"]), Window(context, cycle, designs)
-        (start,) = window.starts(idle)
-        cycle.refiner.approach = Approach(held=window.held)
-        point = cycle.run(start)
-    assert point.is_feasible and point.objective < idle.objective
-    assert len(window.held) > 300 and point.x[window.held] == pytest.approx(idle.x[window.held], abs=1e-9)

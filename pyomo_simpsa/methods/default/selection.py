@@ -15,7 +15,13 @@ from pyomo_simpsa.methods.default.operators.discrete import Enumerate, Exhaust, 
 from pyomo_simpsa.methods.default.operators.dives import Dive, Probe
 from pyomo_simpsa.methods.default.operators.equations import Equations
 from pyomo_simpsa.methods.default.operators.evolve import Evolve
-from pyomo_simpsa.methods.default.operators.milp import Neighbourhood, OuterApproximation, Tangent, Undercover
+from pyomo_simpsa.methods.default.operators.milp import (
+    Neighbourhood,
+    OuterApproximation,
+    Superstructure,
+    Tangent,
+    Undercover,
+)
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.methods.default.settings import Settings
 from pyomo_simpsa.presolve.reduction import Presolved
@@ -46,6 +52,7 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
         (Exhaust, sweeps),
         (Evolve, cycle.evolves),
         (Equations, settings.equations and cycle.refines and not problem.calls and _is_mostly_equations(presolved)),
+        (Superstructure, proposes and is_mostly_guarded),
         (Dive, dives),
         (Probe, dives),
         (OuterApproximation, proposes),

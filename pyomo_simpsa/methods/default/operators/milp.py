@@ -12,6 +12,7 @@ from pyomo_simpsa import work
 from pyomo_simpsa.methods.default.operators.neighbourhoods import Cover, Neighbourhoods
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.relaxation.relaxation import Relaxation
+from pyomo_simpsa.relaxation.relaxer import continuous
 from pyomo_simpsa.search.point import NEGLIGIBLE, Point
 from pyomo_simpsa.solvers.highs import Answer, Program, Rows
 from pyomo_simpsa.tape.jit import Array
@@ -23,6 +24,8 @@ _LEAST_WORK, _WORK_PER_NODE, _MOST_FIRST_WORK = 4e7, 1e5, 3e8  # for one MILP, a
 _GAP, _LEAST_GAIN = 1e-3, 2e-5  # relative
 _CONVEX_SHARE = 25.0  # while its MILPs get solved, outer approximation is an exact method, and ends the search
 _MOST_EXCLUDED = 100
+_UNBRANCHABLE = 20_000  # nodes of the graph
+_LARGE_DISJUNCT = 3.0  # times the mean number of rows
 _SLACK_PRICE = 10.0  # times the objective, for breaking a tangent by the size of its terms
 
 
@@ -214,3 +217,40 @@ class Tangent(Neighbourhood):
         rows = relaxation.as_rows(relaxer.cuts.guide(current.x, relaxer.structure.nonconvex).rows)
         magnitudes = np.bincount(rows.owners, np.abs(rows.entries), len(rows.counts))
         return program.with_soft_rows(rows, _SLACK_PRICE * size / np.clip(magnitudes, 1e-3, 1 + 0.1 * size))
+
+
+class Superstructure(_MilpOperator):
+    """A first design for a model whose MILP is too large to branch on.
+
+    The large disjuncts are taken wherever they can be, since their big Ms spoil a relaxation. An LP then gives the
+    flows, and a MILP with the flows held the cheapest design that carries them.
+    """
+
+    def prepare(self) -> None:
+        super().prepare()
+        size = len(self.context.problem.tape.values)
+        self.delay, self._allowed = 0.0, _WORK_PER_NODE * size
+        self.retired = size < _UNBRANCHABLE or not len(self._large_disjuncts())
+
+    def _propose(self, current: Point | None) -> list[Array]:
+        self.retired, relaxer, box = True, self.cycle.relaxer, self.context.presolved.variables.copy()
+        if not self.designs.fix(box, self._large_disjuncts(), np.ones(len(box))):
+            return []
+        relaxation = relaxer.relax(self._finite(box, None))
+        if relaxation is None:
+            return []
+        with relaxer.model(continuous(relaxation.program)) as model:
+            points = relaxer.solve(model).points
+        if not points:
+            return []
+        lower, upper = relaxation.program.lower.copy(), relaxation.program.upper.copy()
+        flows = self.context.problem.variable_nodes[self.continuous]
+        lower[flows] = upper[flows] = points[0][flows]
+        return self._solve(relaxation, relaxation.program._replace(lower=lower, upper=upper), INF)[0][:1]
+
+    def _large_disjuncts(self) -> Array:
+        """Their switches, the largest first."""
+        guards = self.context.problem.rows["guard"]
+        switches, counts = np.unique(guards[guards >= 0], return_counts=True)
+        is_large = counts > _LARGE_DISJUNCT * counts.mean()
+        return switches[is_large][np.argsort(-counts[is_large], kind="stable")]

@@ -1,0 +1,136 @@
+"""Each move by itself, and the rule that ends the search."""
+
+import contextlib
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo.gdp import Disjunction
+
+from examples import batch_plant, pooling
+from pyomo_simpsa.methods.default.cycle import Cycle
+from pyomo_simpsa.methods.default.designs import Designs
+from pyomo_simpsa.methods.default.operators.continuous import Pin, Window
+from pyomo_simpsa.methods.default.operators.dives import Dive, Probe
+from pyomo_simpsa.methods.default.operators.milp import Superstructure
+from pyomo_simpsa.methods.default.settings import Settings
+from pyomo_simpsa.methods.default.termination import Termination
+from pyomo_simpsa.options import Options
+from pyomo_simpsa.refinement.refiner import Approach
+from pyomo_simpsa.search.budget import Budget
+from pyomo_simpsa.search.clock import Clock
+from pyomo_simpsa.search.context import ChainContext
+from pyomo_simpsa.solving.pipeline import presolve
+from pyomo_simpsa.translate.model import translate
+
+
+@contextlib.contextmanager
+def operator_on(model, kind):
+    context = ChainContext(presolve(translate(model), Options()), 1e-6)
+    designs = Designs(context.presolved, context.variables, context.budget, True, True)
+    with context.running(Clock(None)):
+        yield kind(context, Cycle(context, designs, Settings()), designs)
+
+
+def turn(operator, current=None):
+    """The points that its starts lead to."""
+    points = []
+    for start in operator.starts(current):
+        operator.cycle.refiner.approach = Approach(operator.mu, held=operator.held)
+        points.append(operator.cycle.run(start))
+        operator.cycle.refiner.approach = Approach()
+        operator.observe(start, points[-1])
+    return points
+
+
+def objective_at(operator, point):
+    assert point.is_feasible
+    return point.objective * operator.context.problem.objective_factor
+
+
+def test_a_flip_is_repaired_through_the_linear_rows(m):
+    m.y = pyo.Var(range(4), domain=pyo.Binary)
+    m.flow = pyo.Var(bounds=(0, 9))
+    m.one = pyo.Constraint(expr=m.y[0] + m.y[1] + m.y[2] == 1)
+    m.needs_pump = pyo.Constraint(expr=m.flow <= 9 * m.y[3])
+    m.third_needs_flow = pyo.Constraint(expr=m.flow >= 2 * m.y[2])
+    presolved = presolve(translate(m), Options())
+    place = {name: j for j, name in enumerate(presolved.problem.variable_names)}
+    order, wanted = np.array([place[f"y[{k}]"] for k in (2, 0, 1, 3)]), np.zeros(5)
+    wanted[order[:2]] = 1
+    repaired = Designs(presolved, presolved.variables, Budget(), True, True).rounded(wanted, order)
+    assert repaired[order].tolist() == [1, 0, 0, 1]
+
+
+def test_a_dive_backtracks_when_rounding_several_variables_fails():
+    with operator_on(batch_plant.build(), Dive) as dive:
+        (point,) = turn(dive)
+    assert point.is_feasible
+
+
+def test_a_probe_rounds_to_the_better_side_and_not_the_nearer(m):
+    m.n = pyo.Var(range(3), domain=pyo.Integers, bounds=(0, 9))
+    m.cost = pyo.Objective(expr=sum(pyo.exp(12 * (n - 2.6)) - 12 * n for n in m.n.values()))
+    with operator_on(m, Probe) as probe:
+        assert turn(probe)[0].x.tolist() == [2, 2, 2]
+
+
+def test_a_window_moves_only_its_own_part():
+    with operator_on(pooling.build(70), Window) as window:
+        idle = window.context.evaluator.judge(window.variables["lower"])
+        (point,) = turn(window, idle)
+    assert point.is_feasible and point.objective < idle.objective
+    assert len(window.held) > 300 and point.x[window.held] == pytest.approx(idle.x[window.held], abs=1e-9)
+
+
+def test_pinning_leaves_a_local_optimum_for_a_better_one(m):
+    m.flow = pyo.Var(range(8), bounds=(0, 1))
+    m.demand = pyo.Constraint(expr=sum(m.flow.values()) == 1)
+    m.cost = pyo.Objective(expr=sum((1 + k) * flow + 9 * flow * (1 - flow) for k, flow in m.flow.items()))
+    with operator_on(m, Pin) as pin:
+        dearest = pin.context.evaluator.judge(pin.context.problem.encode([0] * 7 + [1]))
+        assert objective_at(pin, pin.cycle.refiner.polish(dearest)) == pytest.approx(8)
+        reached = [objective_at(pin, p) for _ in range(20) for p in turn(pin, dearest) if p and p.is_feasible]
+    assert min(reached) == pytest.approx(1, abs=1e-5)
+
+
+def test_a_large_superstructure_gets_the_design_that_carries_its_cheapest_flows(m, monkeypatch):
+    monkeypatch.setattr("pyomo_simpsa.methods.default.operators.milp._UNBRANCHABLE", 100)
+    sites, periods = range(3), range(60)
+    m.made = pyo.Var(sites, periods, bounds=(0, 50))
+    m.lines = pyo.Var(sites, periods, domain=pyo.Integers, bounds=(0, 5))
+    m.demand = pyo.Constraint(periods, rule=lambda m, t: sum(m.made[:, t]) == 25)
+    m.site = Disjunction(
+        sites, rule=lambda m, s: [[m.made[s, t] <= 10 * m.lines[s, t] for t in periods], [sum(m.made[s, :]) == 0]]
+    )
+    m.early = Disjunction(range(9), rule=lambda m, t: [[m.made[0, t] <= 30], [m.made[0, t] >= 40]])
+    m.cost = pyo.Objective(expr=sum((1 + s) * m.made[s, t] + m.lines[s, t] for s, t in m.made))
+    with operator_on(m, Superstructure) as superstructure:
+        assert not superstructure.retired
+        (point,) = turn(superstructure)
+    assert objective_at(superstructure, point) == pytest.approx((25 + 3) * len(periods))
+
+
+def work_until_the_end(is_independent, move=1e5):
+    """Of a search that has seen ten local optima, and then meets the best one in every move."""
+    with operator_on(pooling.build(3), Pin) as operator:
+        context, budget = operator.context, operator.context.budget
+        rule = Termination(context.presolved, budget, context.incumbents, 1.0, False)
+        best = context.evaluator.judge(context.variables["lower"])
+        for k in range(10):
+            rule.observe(best._replace(objective=best.objective + k, merit=best.merit + k), not k, False)
+        while not rule.is_due(False):
+            began = budget.work
+            budget.spend(move)
+            rule.observe(best, False, is_independent)
+            rule.end_move(began)
+    return budget.work
+
+
+def test_only_independent_starts_confirm_the_best_value():
+    assert work_until_the_end(True) < 0.1 * work_until_the_end(False)
+
+
+def test_one_long_move_does_not_end_the_search():
+    long = 10 * work_until_the_end(False)
+    assert work_until_the_end(False, move=long) > 3 * long
