@@ -64,6 +64,11 @@ class FlowsheetSolver:
                 break
         return x
 
+    def decisions(self, x: Array, box: Array) -> Array:
+        """Variables that the equalities leave free at x."""
+        self._attempts += 1
+        return np.setdiff1d(self._context.presolved.continuous, self._pair(x, box).variables)
+
     def _equalities(self, box: Array) -> Array:
         rows = self._problem.rows
         is_enforced = (rows["guard"] < 0) | (box["lower"][rows["guard"]] > 0.5)

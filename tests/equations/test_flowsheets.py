@@ -88,3 +88,16 @@ def test_a_block_that_cannot_close_is_named(solve):
     results = solve(model, timelimit=3).solver
     assert results.termination_condition == "infeasible"
     assert "fs." in results.message
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_column_is_steered_out_of_the_optimum_that_it_starts_in(solve, seed):
+    model = sheets.column(4)
+    solve(model)
+    reflux = model.fs.unit.condenser.reflux_ratio
+    reflux.unfix()
+    reflux.bounds = 0.5, 6
+    model.cost = pyo.Objective(expr=(reflux - 1.4) ** 2 * (reflux - 4.5) ** 2 - reflux)
+    others = {"shakes": False, "magnitudes": False, "coordinate_moves": False, "simplex": False, "milp": False}
+    solve(model, seed=seed, target=-4.5, max_evaluations=1500, **others)
+    assert reflux.value == pytest.approx(4.55, abs=0.06)

@@ -13,7 +13,7 @@ from pyomo_simpsa.methods.default.operators.continuous import WINDOWED, Anneal, 
 from pyomo_simpsa.methods.default.operators.coordinates import Coordinates
 from pyomo_simpsa.methods.default.operators.discrete import Enumerate, Exhaust, Flip
 from pyomo_simpsa.methods.default.operators.dives import Dive, Probe
-from pyomo_simpsa.methods.default.operators.equations import Equations
+from pyomo_simpsa.methods.default.operators.equations import Equations, Steer
 from pyomo_simpsa.methods.default.operators.evolve import Evolve
 from pyomo_simpsa.methods.default.operators.milp import (
     Neighbourhood,
@@ -48,10 +48,12 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
     dives = relaxable and cycle.refines and settings.relaxation and not (proposes and is_mostly_guarded)
     is_small = designs.count * cycle.evaluation_cost <= _SWEEP_WORK and (mixed or not continuous)
     sweeps = settings.memory and is_small and _is_all_design(presolved)
+    is_flowsheet = settings.equations and cycle.refines and not problem.calls and _is_mostly_equations(presolved)
     wanted: list[tuple[type[Operator], bool]] = [
         (Exhaust, sweeps),
         (Evolve, cycle.evolves),
-        (Equations, settings.equations and cycle.refines and not problem.calls and _is_mostly_equations(presolved)),
+        (Equations, is_flowsheet),
+        (Steer, is_flowsheet),
         (Superstructure, proposes and is_mostly_guarded),
         (Dive, dives),
         (Probe, dives),

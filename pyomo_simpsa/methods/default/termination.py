@@ -19,7 +19,7 @@ _TYPICAL_OPTIMA, _MOST_OPTIMA = 6, 30
 _LEAST_RUGGEDNESS, _LEAST_CYCLES = 0.02, 12
 _AGAIN = 0.5  # the share of the work before the last gain that is waited too
 _MOST_OF_ONE_MOVE, _SHORT_MOVE = 0.25, 3e8  # of the wait; and the work of a move that always counts in full
-_LARGE = 300  # variables, from which the longest wait grows with the model
+_LARGE = 300  # variables, from which the longest wait grows with the model, and the shortest hardly does
 # A calm search proves less where plateaus hide the way down, and runners-up have smaller basins than the winner.
 _KINKED_RUGGEDNESS, _POOL_RUGGEDNESS = 3.0, 12.0
 _CALLS_PER_VARIABLE, _HIDDEN_RUGGEDNESS = 150, (0.3, 5.0)  # of black boxes
@@ -36,7 +36,9 @@ class Termination:
         self._most = _MOST_WORK * max(1.0, size / _LARGE)
         self._calls = _CALLS_PER_VARIABLE * min(size, 30) * work.BLACK_BOX_CALL * len(presolved.problem.calls)
         self._least_ruggedness = max(
-            _LEAST_RUGGEDNESS, _KINKED_RUGGEDNESS * has_kinks, _POOL_RUGGEDNESS * (incumbents.size > 1)
+            _LEAST_RUGGEDNESS * min(1.0, _LARGE / size),
+            _KINKED_RUGGEDNESS * has_kinks,
+            _POOL_RUGGEDNESS * (incumbents.size > 1),
         )
         self.margin = 1e-6  # the least relative gain that counts
         self._leaders: list[Point] = []

@@ -1,4 +1,4 @@
-"""The operator that converges a flowsheet."""
+"""The operators that converge a flowsheet, and that move its decisions while it stays converged."""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyomo_simpsa import work
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.search.regions import centre, given_point
+from pyomo_simpsa.search.regions import centre, given_point, random_point
 from pyomo_simpsa.tape.jit import Array
 
 if TYPE_CHECKING:
@@ -19,10 +20,22 @@ if TYPE_CHECKING:
 WARM_MU = 1e-4
 # The barrier parameter, and whether to measure each variable by its value, as trace flows need.
 _APPROACHES = (WARM_MU, False), (1e-2 * WARM_MU, True), (WARM_MU, True)
+_FEWEST_STEERED, _MOST_FREEDOM = 100, 0.15  # continuous variables, and the share of them that are decisions
+_MOST_MOVED, _REACH = 6, 10.0  # decisions in one turn, and the factor by which each may change
+_FIRST_STRIDE, _MOST_STRIDES = 0.25, 4  # of the way to a random goal; a turn that gets that far is independent
+_ROUGHLY = 1e-6
 _PATIENCE = 20  # local solves' worth of work before a model without values gets this
 
 
-class Equations(Operator):
+class _FlowsheetOperator(Operator):
+    @cached_property
+    def _solver(self) -> FlowsheetSolver:
+        from pyomo_simpsa.equations.flowsheet import FlowsheetSolver  # with SciPy's graphs, which are slow to import
+
+        return FlowsheetSolver(self.context, self.cycle.refiner)
+
+
+class Equations(_FlowsheetOperator):
     """Solve the equalities with the decisions held. The cycle then frees them. It retires once a point is feasible."""
 
     share = 3.0
@@ -31,12 +44,6 @@ class Equations(Operator):
         self.is_first = bool(np.isfinite(self.context.problem.start[self.continuous]).mean() > 0.5)
         self.delay = 0.0 if self.is_first else _PATIENCE * 100 * self.cycle.evaluation_cost
         self._runs = 0
-
-    @cached_property
-    def _solver(self) -> FlowsheetSolver:
-        from pyomo_simpsa.equations.flowsheet import FlowsheetSolver  # with SciPy's graphs, which are slow to import
-
-        return FlowsheetSolver(self.context, self.cycle.refiner)
 
     def starts(self, current: Point | None) -> Iterator[Array]:
         if self.context.incumbents.best is None:
@@ -70,3 +77,54 @@ class Equations(Operator):
             yield x
             if refiner.converged and self.context.incumbents.best is not None:
                 break
+
+
+class Steer(_FlowsheetOperator):
+    """Take some decisions toward random values by continuation. From a random start, a flowsheet seldom converges."""
+
+    share = 4.0
+    needs_current = True
+    mu = WARM_MU
+
+    def prepare(self) -> None:
+        rows, count = self.context.problem.rows, len(self.continuous)
+        freedom = count - np.count_nonzero(rows["lower"] == rows["upper"])
+        self.retired = count < _FEWEST_STEERED or freedom > _MOST_FREEDOM * count
+
+    def starts(self, current: Point | None) -> Iterator[Array]:
+        assert current is not None
+        box = self.cycle.refiner.box_of(current.x) if current.is_feasible else None
+        if box is None:
+            self.context.budget.spend(
+                work.LOCAL_SOLVE + 100 * self.cycle.evaluation_cost
+            )  # or it would be asked at once
+            return
+        decisions = self.random.permutation(self._solver.decisions(current.x, box))
+        self.retired = not len(decisions) and not len(self.discrete)
+        if len(decisions):
+            count = 1 + self.random.integers(min(_MOST_MOVED, 1 + len(decisions) // 2))
+            x, way = self._follow(current.x, box, decisions[:count])
+            self.is_independent = way >= _FIRST_STRIDE
+            if way:
+                yield x
+
+    def _follow(self, x: Array, box: Array, moved: Array) -> tuple[Array, float]:
+        """Solve the rows with these variables held ever nearer to their goals. Also return the share of the way."""
+        origins, goals, way, stride = x[moved], self._goals(x, box)[moved], 0.0, _FIRST_STRIDE
+        for _ in range(_MOST_STRIDES):
+            wanted, held = min(way + stride, 1.0), box.copy()
+            held["lower"][moved] = held["upper"][moved] = origins + wanted * (goals - origins)
+            solution = self.cycle.refiner.solve(x, held, _ROUGHLY, WARM_MU, weight=0.0)
+            x, way, stride = (solution.x, wanted, 3 * stride) if solution.converged else (x, way, stride / 4)
+            if way >= 1 or (way and not solution.converged):
+                break
+        return x, way
+
+    def _goals(self, x: Array, box: Array) -> Array:
+        """Bounds are often generous, so a goal is also kept within a factor of the value, or of its typical size."""
+        reach, region = _REACH * np.maximum(np.abs(x), self.context.problem.variable_sizes / _REACH), box.copy()
+        region["low"], region["high"] = (
+            np.clip(-reach, box["low"], box["high"]),
+            np.clip(reach, box["low"], box["high"]),
+        )
+        return x + self.random.random(len(x)) * (random_point(self.random, region) - x)
