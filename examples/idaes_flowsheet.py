@@ -13,14 +13,14 @@ import pyomo_simpsa  # noqa: F401
 ATMOSPHERE = 101325
 
 
-def _flowsheet():
+def empty_flowsheet():
     m = pyo.ConcreteModel()
     m.fs = FlowsheetBlock(dynamic=False)
     m.fs.properties = BTXParameterBlock(valid_phase=("Liq", "Vap"), activity_coeff_model="Ideal", state_vars="FTPz")
     return m
 
 
-def _fix_feed(port, flow, temperature):
+def fix_feed(port, flow, temperature):
     port.flow_mol.fix(flow)
     port.temperature.fix(temperature)
     port.pressure.fix(ATMOSPHERE)
@@ -29,7 +29,7 @@ def _fix_feed(port, flow, temperature):
 
 def flash_loop():
     """Mixer, heater and flash, with half of the liquid sent back."""
-    m = _flowsheet()
+    m = empty_flowsheet()
     fs, package = m.fs, {"property_package": m.fs.properties}
     fs.mixer = Mixer(inlet_list=["feed", "recycle"], momentum_mixing_type=MomentumMixingType.none, **package)
     fs.heater, fs.flash = Heater(**package), Flash(**package)
@@ -39,7 +39,7 @@ def flash_loop():
     fs.liquid = Arc(source=fs.flash.liq_outlet, destination=fs.splitter.inlet)
     fs.returned = Arc(source=fs.splitter.recycle, destination=fs.mixer.recycle)
     pyo.TransformationFactory("network.expand_arcs").apply_to(m)
-    _fix_feed(fs.mixer.feed, 1, 350)
+    fix_feed(fs.mixer.feed, 1, 350)
     fs.mixer.outlet.pressure.fix(ATMOSPHERE)
     fs.heater.outlet.temperature.fix(368)
     fs.flash.heat_duty.fix(0)
@@ -64,7 +64,7 @@ def free_two_decisions(m):
 
 
 def column(trays=10):
-    m = _flowsheet()
+    m = empty_flowsheet()
     m.fs.unit = unit = TrayColumn(
         number_of_trays=trays,
         feed_tray_location=trays // 2,
@@ -74,7 +74,7 @@ def column(trays=10):
         has_heat_transfer=False,
         has_pressure_change=False,
     )
-    _fix_feed(unit.feed, 40, 368)
+    fix_feed(unit.feed, 40, 368)
     unit.condenser.reflux_ratio.fix(1.4)
     unit.condenser.condenser_pressure.fix(ATMOSPHERE)
     unit.reboiler.boilup_ratio.fix(1.3)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -177,7 +178,7 @@ class FlowsheetSolver:
         rows, names = newton.block.rows, self._problem.row_names
         errors = np.nan_to_num(np.abs(newton.residuals(x)) / self._problem.sizes.rows[rows], nan=np.inf)
         worst = [names[r] for r in rows[np.argsort(-errors)[:3]].tolist()]
-        paths = [name.split(".")[:-1] for name in worst]
+        paths = [re.findall(r"(?:\[.*?\]|[^.])+", name)[:-1] for name in worst]  # an index may hold a dot
         unit = [
             parts[0] for parts in itertools.takewhile(lambda parts: len(set(parts)) == 1, zip(*paths, strict=False))
         ]

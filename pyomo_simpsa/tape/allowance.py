@@ -23,6 +23,7 @@ from pyomo_simpsa.tape.schedule import Tape, depends_on, nodes_with
 EPSILON = 2.0**-53  # the relative error of one operation
 ULPS = 4.0  # times the estimated rounding error of a row is always allowed
 NEAR_ZERO = 1e-4  # a variable that can vanish counts as at least this share of its typical size
+_MOST_MAGNIFIED = 1e6  # times a row's size: how far a variable's floor may move that row
 _EPSILON_BOUND = 1e-7  # of a variable's range
 _WORST_ROUNDING = 1e-12  # of a row's terms; more than that is ill-conditioning, and earns no allowance
 _NOISE = 1e-7  # relative; a product or quotient with a larger rounding error is 0/0 in all but name
@@ -44,6 +45,7 @@ class Allowances(Bundle):
     rows: Array
     is_continuous: Array
     floors: Array  # by variable: its typical size if it can vanish, else 0
+    local_floors: Array  # the same at the last point, where no row magnifies the variable
     epsilons: Array
     objective: int
 
@@ -60,7 +62,8 @@ class Allowances(Bundle):
             rows["opaque"] = depends_on(tape, nodes_with(tape, ops.CALL))[rows["node"]]
         is_continuous = ~variables["discrete"]
         floors = problem.variable_sizes * (is_continuous & (variables["lower"] <= 0) & (variables["upper"] >= 0))
-        return cls(tape, gradients, nodes, rows, is_continuous, floors, epsilon_bounds(problem), problem.objective)
+        epsilons = epsilon_bounds(problem)
+        return cls(tape, gradients, nodes, rows, is_continuous, floors, floors.copy(), epsilons, problem.objective)
 
 
 def epsilon_bounds(problem: Problem) -> Array:
@@ -96,6 +99,7 @@ def worst_share(allowances: Allowances, x: Array, tolerance: float, strictness: 
     compute_gradients(tape, allowances.gradients)
     for i in range(len(tape.code)):
         _measure_node(allowances, tape.code[i])
+    _lower_floors(allowances, x)
     worst = math.inf if _is_void(allowances, allowances.objective) else 0.0
     for r in range(len(allowances.rows)):
         row = allowances.rows[r]
@@ -152,13 +156,30 @@ def _measure_node(allowances: Allowances, node: Record) -> None:
 
 
 @step
+def _lower_floors(allowances: Allowances, x: Array) -> None:
+    """A fraction of 1e-50 is not nearly zero if it multiplies a flow of 1e50. That would be a root at infinity."""
+    gradients, floors = allowances.gradients, allowances.local_floors
+    for j in range(len(floors)):
+        floors[j] = allowances.floors[j]
+    for r in range(len(allowances.rows)):
+        row = allowances.rows[r]
+        if row.guard >= 0 and not x[row.guard] > 0.5:
+            continue
+        for k in range(gradients.start[row.node], gradients.stop[row.node]):
+            j, slope = gradients.columns[k], abs(gradients.entries[k])
+            most = _MOST_MAGNIFIED * max(row.size, slope * abs(x[j]))
+            if most < slope * floors[j] < math.inf:
+                floors[j] = most / slope
+
+
+@step
 def _allow(allowances: Allowances, row: Record, x: Array, tolerance: float, strictness: float) -> None:
     gradients, body = allowances.gradients, allowances.nodes[row.node]
     sensitivity = floor = resting = 0.0
     for k in range(gradients.start[row.node], gradients.stop[row.node]):
         j, slope = gradients.columns[k], abs(gradients.entries[k])
         if allowances.is_continuous[j] and slope < math.inf:
-            sensitivity, floor = sensitivity + slope * abs(x[j]), floor + slope * allowances.floors[j]
+            sensitivity, floor = sensitivity + slope * abs(x[j]), floor + slope * allowances.local_floors[j]
             resting += slope * x[j] if strictness == 1 and 0 < x[j] < 1.01 * allowances.epsilons[j] else 0.0
     # A black box has no known slopes, and may well return zero.
     sensitivity = max(body.reach, row.size) if row.opaque else min(sensitivity, body.reach)

@@ -9,6 +9,7 @@ idaes = pytest.importorskip("idaes")
 from idaes.core.initialization import BlockTriangularizationInitializer  # noqa: E402
 from idaes.core.solvers import get_solver  # noqa: E402
 from idaes.core.util.parameter_sweep import ParameterSweepSpecification, SequentialSweepRunner  # noqa: E402
+from idaes.models_extra.column_models import Tray  # noqa: E402
 
 from examples import idaes_flowsheet as sheets  # noqa: E402
 
@@ -57,6 +58,16 @@ def test_sequential_decomposition_with_the_old_initialisers(as_default):
     assert vapour(model) == pytest.approx(0.396, abs=1e-3)
 
 
+def test_a_tray_initialises_from_equal_phases(as_default):
+    """Its first Jacobian is singular, and its flash has a root at infinite flows."""
+    model = sheets.empty_flowsheet()
+    model.fs.tray = tray = Tray(property_package=model.fs.properties)
+    sheets.fix_feed(tray.liq_in, 1, 369)
+    sheets.fix_feed(tray.vap_in, 1, 372)
+    tray.initialize()
+    assert pyo.value(tray.liq_out.flow_mol[0]) == pytest.approx(0.46337, abs=1e-4)
+
+
 def test_the_block_triangularization_initialiser():
     model = sheets.flash_loop()
     BlockTriangularizationInitializer(block_solver="msimpsa").initialize(model)
@@ -88,6 +99,7 @@ def test_a_block_that_cannot_close_is_named(solve):
     results = solve(model, timelimit=3).solver
     assert results.termination_condition == "infeasible"
     assert "fs." in results.message
+    assert all(name.count("[") == name.count("]") for name in results.message.split("'")[1::2])
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -16,6 +16,7 @@ from pyomo_simpsa.presolve.sizes import estimate_sizes
 from pyomo_simpsa.refinement.refiner import Refiner, RefinerSettings
 from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.context import ChainContext
+from pyomo_simpsa.solving.checking import Checker
 from pyomo_simpsa.solving.pipeline import presolve
 from pyomo_simpsa.translate.model import translate
 
@@ -287,6 +288,22 @@ def test_an_optimum_on_the_edge_of_a_power(m, solved, exponent):
     slopes, offsets = 1.1 ** -np.arange(4.0), 3 * (1 - 1.1 ** -np.arange(4.0))
     misfit = np.linalg.lstsq(slopes[:, None], 1 + 2 * np.arange(4) - offsets)[1][0]
     assert solved(m) == pytest.approx(misfit, rel=1e-6)
+
+
+@pytest.mark.parametrize("trace", [0.0, 1e-49])
+def test_a_root_at_infinity_is_not_feasible(m, trace):
+    m.liquid, m.vapour = pyo.Var(initialize=-1e56), pyo.Var(initialize=1e56)
+    m.x, m.y = (
+        pyo.Var([0, 1], bounds=(0, 1), initialize=trace),
+        pyo.Var([0, 1], bounds=(0, 1), initialize=trace + 1e-56),
+    )
+    m.total = pyo.Constraint(expr=m.liquid + m.vapour == 2)
+    m.balance = pyo.Constraint([0, 1], rule=lambda m, k: m.liquid * m.x[k] + m.vapour * m.y[k] == 1)
+    m.equilibrium = pyo.Constraint([0, 1], rule=lambda m, k: m.y[k] == (2.0, 0.5)[k] * m.x[k])
+    m.summation = pyo.Constraint(expr=sum(m.x.values()) == sum(m.y.values()))
+    given = translate(m)
+    values = [variable.value for variable in given.variables.values()]
+    assert "equilibrium[0]" in [broken.component.name for broken in Checker(given, 1e-6)(values).broken]
 
 
 def test_a_bound_of_minus_zero(m, solved):
