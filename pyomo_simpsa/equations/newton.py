@@ -25,7 +25,7 @@ _CLOSED = 1e-11  # residual, relative to how far the unknowns move the row
 _ROUNDING = 1e-14
 _TO_THE_BOUND = 0.9
 _LEAST_LENGTH = 1e-4
-_LONGEST_STEP = 1e10  # relative; a longer one comes from a matrix that is singular but for rounding
+_SINGULAR = 1e13  # a step this many times the residual comes from a matrix that is singular but for rounding
 _FIRST_DAMPING, _MOST_DAMPING = 1e-3, 1e6
 
 
@@ -93,7 +93,7 @@ class Newton:
         """Move x and return its residuals. Newton's step may also pass by Deuflhard's natural test."""
         solve, start = self._factorised(entries, damping), x[self.block.variables]
         step, error, length = solve(residuals / norms), np.linalg.norm(residuals / norms), 1.0
-        while length > (0.2 if damping else _LEAST_LENGTH) and (size := np.linalg.norm(step)) < _LONGEST_STEP:
+        while length > (0.2 if damping else _LEAST_LENGTH) and (size := np.linalg.norm(step)) < _SINGULAR * error:
             wanted = start - length * scales * step
             x[self.block.variables] = np.clip(
                 wanted, start + _TO_THE_BOUND * (self._lower - start), start + _TO_THE_BOUND * (self._upper - start)

@@ -18,10 +18,12 @@ from pyomo_simpsa.tape.jit import Array, Record, kernel, signed, step, table
 from pyomo_simpsa.tape.problem import Problem, Sizes
 
 # log2 size(node) = by_a log2 size(a) + by_b log2 size(b) + level
-_CLUE = table(node="i8", a="i8", b="i8", by_a="f8", by_b="f8", level="f8", trust="f8", weight="f8", is_ceiling="?")
+_CLUE = table(node="i8", a="i8", b="i8", by_a="f8", by_b="f8", level="f8", trust="f8", weight="f8", side="i8")
 # Trust in a clue. A definition holds exactly. Bounds, and the coefficients of switches, are often generous.
 _DEFINITION, _START, _TERM, _GENEROUS, _HINT = 4.0, 2.0, 1.0, 0.5, 0.25
-_BELOW_CEILING = 0.1  # of that trust, for a size below its bound. Else a bound of 1e6 on every flow outvotes the feeds
+# Some clues hold firmly on one side only. The feeds must not be outvoted by a bound of 1e6 on every flow, nor by a
+# start of 1e-24 that an earlier solve left in place of zero.
+_CEILING, _FLOOR, _DOUBTED, _FAR_ABOVE = 1, 2, 0.1, 6.0  # the last is in powers of two
 _NEAR_ENOUGH = 2.0  # powers of two within which a clue counts as met
 _REWEIGHTINGS, _MOST_STEPS = 6, 150
 _FITTED = 1e-2  # powers of two by which a step of the fit moves no size any more
@@ -94,12 +96,13 @@ def _variable_clues(clues: Array, count: int, node: int, variable: Record, start
     least, most = max(variable.lower, -variable.upper, 0.0), max(-variable.lower, variable.upper)
     if variable.discrete:
         return _about(clues, count, node, min(max(least, 1.0), most), 4 * _DEFINITION if most <= 1 else _GENEROUS)
+    clues[count].side = _FLOOR * (least == 0 and 0 < abs(start) < math.inf)
     count = _about(clues, count, node, start, _START)
     if least > 0 and most < math.inf:  # the narrower the bounds, the more they tell
         trust = min(max(2 * _DEFINITION / (1 + math.log2(most / least)), _HINT), _DEFINITION)
         return _about(clues, count, node, math.sqrt(least) * math.sqrt(most), trust)
     if most < math.inf:
-        clues[count].is_ceiling = most > 0
+        clues[count].side = _CEILING * (most > 0)
         return _about(clues, count, node, most, _GENEROUS)
     return _about(clues, count, node, min(abs(variable.lower), abs(variable.upper)), _HINT)
 
@@ -160,7 +163,8 @@ def _fit(clues: Array, work: Array) -> None:
         for k in range(len(clues)):
             clue = clues[k]
             miss = _left_side(clue, work[0]) - clue.level if reweighting else 0.0
-            trust = clue.trust * (_BELOW_CEILING if clue.is_ceiling and miss <= 0 else 1.0)
+            is_doubted = (clue.side == _CEILING and miss <= 0) or (clue.side == _FLOOR and miss > _FAR_ABOVE)
+            trust = clue.trust * (_DOUBTED if is_doubted else 1.0)
             clue.weight = trust / max(abs(miss) / _NEAR_ENOUGH, 1.0)
         _conjugate_gradients(clues, work[0], work[1], work[2], work[3], work[4])
 

@@ -177,7 +177,8 @@ def _account(run: Run, x: Array) -> None:
 def _tested_merit(run: Run, x: Array) -> float:
     ranking, admission = run.ranking[0], run.pool.standards[0].admission
     merit, ranking.refused = _merit(ranking) if ranking.violation <= ranking.tolerance else INF, False
-    if merit < admission or (ranking.thorough and ranking.objective < admission and ranking.violation < 1):
+    # The screen measures a row by its typical size, which can be far off. So a single point always gets the full test.
+    if merit < admission or (ranking.thorough and ranking.objective < admission and ranking.violation < INF):
         run.ledger[0].work += work.FEASIBILITY_TEST * run.program.layout[0].cost
         ranking.refused = not worst_share(run.allowances, x, ranking.tolerance, ranking.strictness) <= 1
         if not ranking.refused:

@@ -428,3 +428,26 @@ def test_the_answer_gives_back_what_it_owes_to_its_allowance(m):
         assert point.is_feasible
         Refiner(context, RefinerSettings()).confirmer.perfect(point)
     assert context.incumbents.best.objective * problem.objective_factor == pytest.approx(0.1, rel=1e-9)
+
+
+@pytest.mark.parametrize("domain", [pyo.Reals, pyo.NonNegativeReals])
+def test_a_start_of_rounding_noise_sets_no_size(m, solved, domain):
+    m.inflow, m.outflow = pyo.Var(initialize=3e7), pyo.Var(initialize=3e7)
+    m.duty = pyo.Var(domain=domain, initialize=1e-40)
+    m.feed = pyo.Constraint(expr=m.inflow == 3e7)
+    m.product = pyo.Constraint(expr=m.outflow**2 == 16e14)
+    m.balance = pyo.Constraint(expr=m.outflow == m.inflow + m.duty)
+    problem = translate(m).problem
+    assert estimate_sizes(problem).nodes[problem.variable_nodes].min() > 1e3
+    solved(m)
+    assert m.duty.value == pytest.approx(1e7)
+
+
+def test_a_root_is_recognised_however_wrong_the_sizes(m):
+    m.fraction, m.log_amount = pyo.Var(bounds=(1e-30, 1), initialize=1e-25), pyo.Var(initialize=-50)
+    m.definition = pyo.Constraint(expr=pyo.exp(m.log_amount) == 5e4 * m.fraction)
+    context = ChainContext(presolve(translate(m), Options()), 1e-6)
+    values = {"fraction": 0.3, "log_amount": math.log(1.5e4 * (1 + 1e-13))}
+    with context.running(Clock(None)):
+        context.evaluator.judge(context.problem.encode([values[name] for name in context.problem.variable_names]))
+    assert context.incumbents.best is not None

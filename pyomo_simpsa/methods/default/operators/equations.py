@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 WARM_MU = 1e-4
 # The barrier parameter, and whether to measure each variable by its value, as trace flows need.
 _APPROACHES = (WARM_MU, False), (1e-2 * WARM_MU, True), (WARM_MU, True)
-_FEWEST_STEERED, _MOST_FREEDOM = 100, 0.15  # continuous variables, and the share of them that are decisions
+_LARGE, _MOST_FREEDOM = 100, 0.15  # continuous variables, and the share of them that are decisions
 _MOST_MOVED, _REACH = 6, 10.0  # decisions in one turn, and the factor by which each may change
 _FIRST_STRIDE, _MOST_STRIDES = 0.25, 4  # of the way to a random goal; a turn that gets that far is independent
 _ROUGHLY = 1e-6
@@ -28,6 +28,13 @@ _PATIENCE = 20  # local solves' worth of work before a model without values gets
 
 
 class _FlowsheetOperator(Operator):
+    @property
+    def _is_nearly_square(self) -> bool:
+        """And so large that a random start has little chance."""
+        rows, count = self.context.problem.rows, len(self.continuous)
+        freedom = count - np.count_nonzero(rows["lower"] == rows["upper"])
+        return bool(count >= _LARGE and freedom <= _MOST_FREEDOM * count)
+
     @cached_property
     def _solver(self) -> FlowsheetSolver:
         from pyomo_simpsa.equations.flowsheet import FlowsheetSolver  # with SciPy's graphs, which are slow to import
@@ -42,7 +49,7 @@ class Equations(_FlowsheetOperator):
 
     def prepare(self) -> None:
         self.is_first = bool(np.isfinite(self.context.problem.start[self.continuous]).mean() > 0.5)
-        self.delay = 0.0 if self.is_first else _PATIENCE * 100 * self.cycle.evaluation_cost
+        self.delay = 0.0 if self.is_first or self._is_nearly_square else _PATIENCE * 100 * self.cycle.evaluation_cost
         self._runs = 0
 
     def starts(self, current: Point | None) -> Iterator[Array]:
@@ -87,9 +94,7 @@ class Steer(_FlowsheetOperator):
     mu = WARM_MU
 
     def prepare(self) -> None:
-        rows, count = self.context.problem.rows, len(self.continuous)
-        freedom = count - np.count_nonzero(rows["lower"] == rows["upper"])
-        self.retired = count < _FEWEST_STEERED or freedom > _MOST_FREEDOM * count
+        self.retired = not self._is_nearly_square
 
     def starts(self, current: Point | None) -> Iterator[Array]:
         assert current is not None
