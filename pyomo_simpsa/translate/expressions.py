@@ -212,6 +212,8 @@ class Walker:
     def _call(self, node: Any, context: Context) -> Visit:
         if id(node._fcn) not in self.boxes:
             self.boxes[id(node._fcn)] = externals.wrap(node._fcn)
+        if externals.is_cube_root(node._fcn) and node.nargs() == 1:
+            return externals.cube_root(self._graph, (yield node.arg(0), context))
         template, computed = [], {}
         for position, argument in enumerate(externals.user_arguments(node)):
             if hasattr(argument, "is_expression_type") and (

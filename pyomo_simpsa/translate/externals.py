@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pyomo.core import ExternalFunction
 from pyomo.core.base.external import PythonCallbackFunction
 
 from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.outputs import Outputs
+from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.blackbox import BlackBox
+from pyomo_simpsa.tape.graph import Affine, Graph, Value
 
 
 def wrap(external: Any) -> BlackBox:
     if (outputs := _outputs(external)) is not None:
         return BlackBox(outputs.name, outputs.run, outputs.jacobian, outputs.count)
     if not isinstance(external, PythonCallbackFunction):
+        if external._library is None and is_cube_root(external):
+            return BlackBox(external.name, np.cbrt, None)
         if external._library is None:
             raise ModelError(
                 f"ExternalFunction '{external.name}' has no library for '{external._function}'. Install it (for IDAES, "
@@ -30,6 +36,20 @@ def wrap(external: Any) -> BlackBox:
         return BlackBox(external.name, value, slopes)
     gradient = None if external._grad is None else functools.partial(_gradient, external._grad)
     return BlackBox(external.name, external._fcn, gradient)
+
+
+def is_cube_root(external: Any) -> bool:
+    """Pyomo has no real cube root, so IDAES calls the one in its library `functions`, which pip does not install."""
+    if isinstance(external, PythonCallbackFunction) or external._function != "cbrt":
+        return False
+    return external._library is None or Path(external._library).stem == "functions"
+
+
+def cube_root(graph: Graph, value: Value) -> Value:
+    if not isinstance(value, Affine):
+        return float(np.cbrt(value))
+    positive, negative = (graph.multiply(sign, graph.power(graph.multiply(sign, value), 1 / 3)) for sign in (1.0, -1.0))
+    return graph.apply(ops.IF, graph.apply(ops.LE, 0.0, value), positive, negative)
 
 
 def user_arguments(node: Any) -> tuple[Any, ...]:

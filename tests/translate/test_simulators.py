@@ -124,7 +124,15 @@ def test_a_bad_simulator_is_refused(inputs, outputs):
 
 
 def test_a_missing_library_is_named(m, solve):
-    m.x, m.root = pyo.Var(bounds=(1, 2)), pyo.ExternalFunction(library=None, function="cbrt")
+    m.x, m.root = pyo.Var(bounds=(1, 2)), pyo.ExternalFunction(library=None, function="ceos_z_vap")
     m.cost = pyo.Objective(expr=m.root(m.x))
-    with pytest.raises(ModelError, match="'root' has no library for 'cbrt'"):
+    with pytest.raises(ModelError, match="'root' has no library for 'ceos_z_vap'"):
         solve(m)
+
+
+@pytest.mark.parametrize("wanted", [-2, 0, 1.5])
+def test_idaes_cube_root_needs_no_library(m, solve, wanted):
+    m.x, m.root = pyo.Var(bounds=(-9, 9)), pyo.ExternalFunction(library=None, function="cbrt")
+    m.row = pyo.Constraint(expr=m.root(m.x) + m.root(-1) == wanted - 1)
+    assert solve(m).solver.black_box_calls == 0
+    assert m.x.value == pytest.approx(wanted**3, abs=1e-12)
