@@ -44,7 +44,7 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
     relaxable = mixed and not problem.calls  # a black box may not be called between integers, and has no envelope
     relaxes = settings.milp and len(problem.rows) > 0 and not problem.calls
     proposes = mixed and relaxes
-    is_mostly_guarded = np.count_nonzero(problem.rows["guard"] >= 0) > _GUARDED * len(problem.rows)
+    is_mostly_guarded = int(np.count_nonzero(problem.rows["guard"] >= 0)) > _GUARDED * len(problem.rows)
     dives = relaxable and cycle.refines and settings.relaxation and not (proposes and is_mostly_guarded)
     is_small = designs.count * cycle.evaluation_cost <= _SWEEP_WORK and (mixed or not continuous)
     sweeps = settings.memory and is_small and _is_all_design(presolved)
