@@ -32,7 +32,7 @@ class _FlowsheetOperator(Operator):
     def _is_nearly_square(self) -> bool:
         """And so large that a random start has little chance."""
         rows, count = self.context.problem.rows, len(self.continuous)
-        freedom = count - np.count_nonzero(rows["lower"] == rows["upper"])
+        freedom = count - np.count_nonzero((rows["lower"] == rows["upper"]) & (rows["guard"] < 0))
         return bool(count >= _LARGE and freedom <= _MOST_FREEDOM * count)
 
     @cached_property

@@ -23,6 +23,7 @@ _PROPOSALS_TRIED = 3
 _LEAST_WORK, _WORK_PER_NODE, _MOST_FIRST_WORK = 4e7, 1e5, 3e8  # for one MILP, at first
 _GAP, _LEAST_GAIN = 1e-3, 2e-5  # relative
 _CONVEX_SHARE = 25.0  # while its MILPs get solved, outer approximation is an exact method, and ends the search
+_AMONG_DISJUNCTS = 4.0  # times a neighbourhood's share: there, flips are cheap and many, but MILPs make the late gains
 _MOST_EXCLUDED = 100
 _UNBRANCHABLE = 20_000  # nodes of the graph
 _LARGE_DISJUNCT = 3.0  # times the mean number of rows
@@ -141,6 +142,11 @@ class Neighbourhood(_MilpOperator):
     share = 4.0
     needs_current = True
     _loyalty = 0.6  # how often the incumbent is the centre, and not the accepted point
+
+    def prepare(self) -> None:
+        super().prepare()
+        if (self.context.problem.rows["guard"] >= 0).any():
+            self.share *= _AMONG_DISJUNCTS
 
     @cached_property
     def _neighbourhoods(self) -> Neighbourhoods:
