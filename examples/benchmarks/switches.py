@@ -1,8 +1,12 @@
-"""Switches that matter little on small smooth models, each on and off where it does matter."""
+"""Switches that matter little on small smooth models, each on and off where it does matter. One case needs IDAES."""
 
 from statistics import median
 
+import pyomo.environ as pyo
+
+import pyomo_simpsa
 from examples import batch_plant, williams_otto
+from examples.benchmarks import simulators
 from examples.benchmarks._common import arguments, print_header, print_row, run, target_of
 from examples.msimpsa_paper import EXAMPLES
 
@@ -11,16 +15,41 @@ def large_batch_plant():
     return batch_plant.build(batch_plant.made_up(60, 40))
 
 
-CASES = [  # switch, label, build, best known value, the gap that counts as success, seconds to reach it, other options
-    ("relaxation", "Batch plant of 200 variables, to 1%", large_batch_plant, 2356928, 1e-2, 5, {}),
-    ("recycles", "Williams-Otto, `refinement=False`", williams_otto.build, 121.534226, 1e-4, 1, {"refinement": False}),
-    ("memory", "Example 6, to the search's own end", *EXAMPLES[6], 1e-4, None, {}),
-]
+def rounded_reactor():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(simulators.BOUNDS, bounds=simulators.BOUNDS)
+    m.reactor = pyomo_simpsa.simulator(lambda **x: round(simulators.profit(**x), 3), dict(m.x.items()), ["profit"])
+    m.profit = pyo.Objective(expr=m.reactor["profit"], sense=pyo.maximize)
+    return m
+
+
+def cold_column():
+    from examples import idaes_flowsheet
+
+    m = idaes_flowsheet.column()
+    m.nothing = pyo.Objective(expr=0)
+    return m
+
+
+def cases():
+    """Switch, label, build, best known value, the gap that counts as success, seconds to reach it, other options."""
+    otto, unrefined = (williams_otto.build, 121.534226, 1e-4, 1), {"refinement": False}
+    reactor = rounded_reactor, simulators.solve(simulators.profit)[0], 1e-3, 2
+    return [
+        ("relaxation", "Batch plant of 200 variables, to 1%", large_batch_plant, 2356928, 1e-2, 3, {}),
+        ("equations", "IDAES column, cold", cold_column, 0, 1e-4, 3, {}),
+        ("evolution", "Rounded reactor, in 100 calls", *reactor, {"max_evaluations": 100}),
+        ("elimination", "Williams-Otto, `refinement=False`", *otto, unrefined),
+        ("recycles", "The same", *otto, unrefined),
+        ("simplex", "The same", *otto, unrefined),
+        ("memory", "Example 6, to the search's own end", *EXAMPLES[6], 1e-4, None, {}),
+    ]
+
 
 if __name__ == "__main__":
     seeds = arguments(__doc__, 10).seeds
     print_header("Switch", "Model", "Solved, median time", "With the switch off")
-    for switch, label, build, optimum, gap, limit, options in CASES:
+    for switch, label, build, optimum, gap, limit, options in cases():
         cells, target = [], limit and target_of(build(), optimum, gap)
         for setting in (True, False):
             settings = {switch: setting, "target": target, **options}

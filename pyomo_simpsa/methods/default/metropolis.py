@@ -27,7 +27,7 @@ from pyomo_simpsa.tape.jit import Array
 _DOUBT_AFTER = 4  # moves without a feasible point, before the linear rows are tested for a contradiction
 # Idle cycles before a restart: a few, and more for each discrete and continuous variable. Tuned on MINLPLib.
 _LEAST_IDLE_CYCLES, _IDLE_PER_DISCRETE, _IDLE_PER_CONTINUOUS = 8, 1.2, 0.2
-_CATCHING_UP = 0.2
+_CATCHING_UP = 0.2  # of a gain. Among disjuncts it would take the work from the MILPs, so there it earns nothing
 _CLOSING_STEPS = 8
 _NOISY_GAIN = 1e-2  # relative; an estimate that gains less is no reason to go on
 _TEMPERATURE = 0.5  # times the typical rise
@@ -58,6 +58,7 @@ class MetropolisSearch:
         self._leader: Point | None = None  # the best point since the last restart
         self._moves_made = self._idle_cycles = 0
         self._typical_rise = 0.0
+        self._catching_up = 0.0 if (context.problem.rows["guard"] >= 0).any() else _CATCHING_UP
         self._inbox: list[Array] = []
         if context.number == 0 and np.isfinite(context.problem.start).any():
             self._inbox.append(given_point(context.problem.start, context.variables, centre(context.variables)))
@@ -153,7 +154,8 @@ class MetropolisSearch:
             cycles += 1
             self._consider(operator.result)
         budget.spend(work.OPERATOR)
-        self._selector.charge(operator, budget.work - began, self._gain(leader, best), drew_blank=not cycles)
+        drew_blank = not (cycles or operator.has_searched)
+        self._selector.charge(operator, budget.work - began, self._gain(leader, best), drew_blank)
         self._termination.end_move(began)
         self._moves_made += 1
         self._idle_cycles += not cycles
@@ -163,7 +165,7 @@ class MetropolisSearch:
         """An operator's reward. Climbing back after a restart counts for little, since any operator can do that."""
         if leader is None or self._leader is None or not self._leader.gains_on(leader):
             return 0.0
-        return 1.0 if best is None or self._leader.gains_on(best) else _CATCHING_UP
+        return 1.0 if best is None or self._leader.gains_on(best) else self._catching_up
 
     def _cutoff(self) -> float:
         """An objective that the Metropolis test is all but sure to reject."""

@@ -20,6 +20,7 @@ from pyomo_simpsa.methods.default.operators.milp import (
     OuterApproximation,
     Superstructure,
     Tangent,
+    Topology,
     Undercover,
 )
 from pyomo_simpsa.methods.default.operators.operator import Operator
@@ -58,6 +59,7 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
         (Dive, dives),
         (Probe, dives),
         (OuterApproximation, proposes),
+        (Topology, proposes and is_mostly_guarded),
         (Window, len(presolved.continuous) >= WINDOWED and len(problem.rows) > 0 and settings.shakes),
         (Scatter, True),
         (Flip, mixed and settings.flips),

@@ -23,7 +23,9 @@ _PROPOSALS_TRIED = 3
 _LEAST_WORK, _WORK_PER_NODE, _MOST_FIRST_WORK = 4e7, 1e5, 3e8  # for one MILP, at first
 _GAP, _LEAST_GAIN = 1e-3, 2e-5  # relative
 _CONVEX_SHARE = 25.0  # while its MILPs get solved, outer approximation is an exact method, and ends the search
-_AMONG_DISJUNCTS = 4.0  # times a neighbourhood's share: there, flips are cheap and many, but MILPs make the late gains
+_AMONG_DISJUNCTS = 4.0  # times a neighbourhood's share and work: there, MILPs make the late gains, and hulls slow them
+_TOPOLOGY_WORK = 10  # times a neighbourhood's
+_FEW_SWITCHES = 40
 _MOST_EXCLUDED = 100
 _UNBRANCHABLE = 20_000  # nodes of the graph
 _LARGE_DISJUNCT = 3.0  # times the mean number of rows
@@ -43,7 +45,7 @@ class _MilpOperator(Operator):
             self.cycle.relaxer.touch(point.x)
 
     def starts(self, current: Point | None) -> Iterator[Array]:
-        self._is_running, tried = True, 0
+        self._is_running, self.has_searched, tried = True, False, 0
         for x in self._propose(current):
             x[self.discrete] = np.round(x[self.discrete])
             if tried < _PROPOSALS_TRIED and (not self.designs.times_tried(x) or (not tried and self._is_nonconvex)):
@@ -58,13 +60,17 @@ class _MilpOperator(Operator):
     def _is_nonconvex(self) -> bool:
         return len(self.cycle.relaxer.structure.nonconvex) > 0
 
+    @cached_property
+    def _few_switches(self) -> Array:
+        """Those of the disjuncts, if they are few and the other integers are more."""
+        switches = np.intersect1d(self.context.problem.rows["guard"], self.discrete)
+        return switches if len(switches) <= min(_FEW_SWITCHES, len(self.discrete) / 2) else switches[:0]
+
     def _solve(self, relaxation: Relaxation, program: Program, cutoff: float) -> tuple[list[Array], Answer]:
         relaxer = self.cycle.relaxer
-        with relaxer.model(program) as model:
-            options = {"objective_bound": cutoff} if len(self.discrete) else {}
-            answer = relaxer.solve(
-                model, self._allowed, mip_rel_gap=_GAP, random_seed=int(self.random.integers(2**30)), **options
-            )
+        with relaxer.model(_cut_off(program, cutoff) if len(self.discrete) else program) as model:
+            answer = relaxer.solve(model, self._allowed, mip_rel_gap=_GAP, random_seed=int(self.random.integers(2**30)))
+        self.has_searched = answer.is_complete
         for point in answer.points[:1]:
             relaxer.cuts.separate(relaxation.nodes_at(point))
         return [relaxation.variables_at(point) for point in answer.points], answer
@@ -87,6 +93,13 @@ class _MilpOperator(Operator):
         box["lower"] = np.where(box["lower"] > -INF, box["lower"], np.minimum(self.variables["low"], -reach))
         box["upper"] = np.where(box["upper"] < INF, box["upper"], np.maximum(self.variables["high"], reach))
         return box
+
+
+def _cut_off(program: Program, cutoff: float) -> Program:
+    """As a row, since HiGHS does not prune a MILP by its option `objective_bound`."""
+    columns = np.flatnonzero(program.cost)
+    row = Rows.one(-INF, columns, program.cost[columns], cutoff - program.offset)
+    return program._replace(rows=Rows.stack([program.rows, row])) if cutoff < INF and len(columns) else program
 
 
 def _cutoff(point: Point | None) -> float:
@@ -146,7 +159,7 @@ class Neighbourhood(_MilpOperator):
     def prepare(self) -> None:
         super().prepare()
         if (self.context.problem.rows["guard"] >= 0).any():
-            self.share *= _AMONG_DISJUNCTS
+            self.share, self._allowed = _AMONG_DISJUNCTS * self.share, _AMONG_DISJUNCTS * self._allowed
 
     @cached_property
     def _neighbourhoods(self) -> Neighbourhoods:
@@ -162,6 +175,8 @@ class Neighbourhood(_MilpOperator):
             self._finite(self.context.presolved.variables.copy(), x),
             neighbourhoods.draw(x, self._guides(), current.is_feasible),
         )
+        if len(self._few_switches) and self.random.random() < 0.5:
+            kept = np.setdiff1d(kept, self._few_switches)
         box["lower"][kept] = box["upper"][kept] = x[kept]
         cutoff = _cutoff(current)
         relaxation = self._relax(box, x, cutoff)
@@ -260,3 +275,32 @@ class Superstructure(_MilpOperator):
         switches, counts = np.unique(guards[guards >= 0], return_counts=True)
         is_large = counts > _LARGE_DISJUNCT * counts.mean()
         return switches[is_large][np.argsort(-counts[is_large], kind="stable")]
+
+
+class Topology(_MilpOperator):
+    """Once: choose the disjuncts with all other integers relaxed, then those integers with the disjuncts held.
+
+    The disjuncts make most of the gap, but HiGHS cannot be told to branch on them first.
+    """
+
+    share = 4.0
+
+    def prepare(self) -> None:
+        super().prepare()
+        self.retired = not len(self._few_switches) or len(self.context.problem.tape.values) > _UNBRANCHABLE
+        self._allowed *= _TOPOLOGY_WORK
+
+    def _propose(self, current: Point | None) -> list[Array]:
+        best, relaxer, switches = self.context.incumbents.best, self.cycle.relaxer, self._few_switches
+        box = self._finite(self.context.presolved.variables.copy(), None if best is None else best.x)
+        self.retired, relaxation = True, relaxer.relax(box, _cutoff(best))
+        if relaxation is None:
+            return []
+        integer = relaxation.program.integer.copy()
+        integer[self.context.problem.variable_nodes[np.setdiff1d(self.discrete, switches)]] = False
+        choices = self._solve(relaxation, relaxation.program._replace(integer=integer), _cutoff(best))[0]
+        if not choices:
+            return []
+        box["lower"][switches] = box["upper"][switches] = np.round(choices[0][switches])
+        relaxation = relaxer.relax(box, _cutoff(best))
+        return [] if relaxation is None else self._solve(relaxation, relaxation.program, _cutoff(best))[0]
