@@ -11,8 +11,9 @@ from examples import batch_plant, pooling
 from pyomo_simpsa.methods.default.cycle import Cycle
 from pyomo_simpsa.methods.default.designs import Designs
 from pyomo_simpsa.methods.default.operators.continuous import Pin, Window
+from pyomo_simpsa.methods.default.operators.disjuncts import Superstructure, Topology
 from pyomo_simpsa.methods.default.operators.dives import Dive, Probe
-from pyomo_simpsa.methods.default.operators.milp import Superstructure
+from pyomo_simpsa.methods.default.operators.milp import Neighbourhood
 from pyomo_simpsa.methods.default.settings import Settings
 from pyomo_simpsa.methods.default.termination import Termination
 from pyomo_simpsa.options import Options
@@ -95,7 +96,7 @@ def test_pinning_leaves_a_local_optimum_for_a_better_one(m):
 
 
 def test_a_large_superstructure_gets_the_design_that_carries_its_cheapest_flows(m, monkeypatch):
-    monkeypatch.setattr("pyomo_simpsa.methods.default.operators.milp._UNBRANCHABLE", 100)
+    monkeypatch.setattr("pyomo_simpsa.methods.default.operators.disjuncts._UNBRANCHABLE", 100)
     sites, periods = range(3), range(60)
     m.made = pyo.Var(sites, periods, bounds=(0, 50))
     m.lines = pyo.Var(sites, periods, domain=pyo.Integers, bounds=(0, 5))
@@ -109,6 +110,27 @@ def test_a_large_superstructure_gets_the_design_that_carries_its_cheapest_flows(
         assert not superstructure.retired
         (point,) = turn(superstructure)
     assert objective_at(superstructure, point) == pytest.approx((25 + 3) * len(periods))
+
+
+def two_routes(m):
+    """Three vessels of size 4 and a pump cost 11; five of size 2.5 cost 15."""
+    m.vessels, m.capacity = pyo.Var(range(6), domain=pyo.Binary), pyo.Var(bounds=(11, 30))
+    m.pump, count = pyo.Var(bounds=(0, 2)), sum(m.vessels.values())
+    m.route = Disjunction(expr=[[m.capacity <= 2.5 * count], [m.capacity <= 4 * count, m.pump == 2]])
+    m.cost = pyo.Objective(expr=3 * count + m.pump)
+    return m
+
+
+def test_the_disjuncts_are_chosen_before_the_other_integers(m):
+    with operator_on(two_routes(m), Topology) as topology:
+        assert not topology.retired
+        assert objective_at(topology, turn(topology)[0]) == pytest.approx(11)
+
+
+def test_a_neighbourhood_proposes_nothing_that_is_no_better(m):
+    with operator_on(two_routes(m), Neighbourhood) as neighbourhood:
+        best = turn(Topology(neighbourhood.context, neighbourhood.cycle, neighbourhood.designs))[0]
+        assert [point for _ in range(10) for point in turn(neighbourhood, best)] == []
 
 
 def work_until_the_end(is_independent, move=1e5):

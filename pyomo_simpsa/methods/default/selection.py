@@ -12,17 +12,11 @@ from pyomo_simpsa.methods.default.operators.bounding import Bounding
 from pyomo_simpsa.methods.default.operators.continuous import WINDOWED, Anneal, Magnitudes, Pin, Scatter, Shake, Window
 from pyomo_simpsa.methods.default.operators.coordinates import Coordinates
 from pyomo_simpsa.methods.default.operators.discrete import Enumerate, Exhaust, Flip
+from pyomo_simpsa.methods.default.operators.disjuncts import Superstructure, Topology
 from pyomo_simpsa.methods.default.operators.dives import Dive, Probe
 from pyomo_simpsa.methods.default.operators.equations import Equations, Steer
 from pyomo_simpsa.methods.default.operators.evolve import Evolve
-from pyomo_simpsa.methods.default.operators.milp import (
-    Neighbourhood,
-    OuterApproximation,
-    Superstructure,
-    Tangent,
-    Topology,
-    Undercover,
-)
+from pyomo_simpsa.methods.default.operators.milp import Neighbourhood, OuterApproximation, Tangent, Undercover
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.methods.default.settings import Settings
 from pyomo_simpsa.presolve.reduction import Presolved

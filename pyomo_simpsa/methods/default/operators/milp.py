@@ -12,7 +12,6 @@ from pyomo_simpsa import work
 from pyomo_simpsa.methods.default.operators.neighbourhoods import Cover, Neighbourhoods
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.relaxation.relaxation import Relaxation
-from pyomo_simpsa.relaxation.relaxer import continuous
 from pyomo_simpsa.search.point import NEGLIGIBLE, Point
 from pyomo_simpsa.solvers.highs import Answer, Program, Rows
 from pyomo_simpsa.tape.jit import Array
@@ -20,23 +19,20 @@ from pyomo_simpsa.tape.jit import Array
 INF = math.inf
 _LEAST_DELAY, _DELAY_PER_NODE = 4e6, 4e3  # a MILP costs many cycles, so the cheap operators go first
 _PROPOSALS_TRIED = 3
-_LEAST_WORK, _WORK_PER_NODE, _MOST_FIRST_WORK = 4e7, 1e5, 3e8  # for one MILP, at first
+_LEAST_WORK, WORK_PER_NODE, _MOST_FIRST_WORK = 4e7, 1e5, 3e8  # for one MILP, at first
 _GAP, _LEAST_GAIN = 1e-3, 2e-5  # relative
 _CONVEX_SHARE = 25.0  # while its MILPs get solved, outer approximation is an exact method, and ends the search
 _AMONG_DISJUNCTS = 4.0  # times a neighbourhood's share and work: there, MILPs make the late gains, and hulls slow them
-_TOPOLOGY_WORK = 10  # times a neighbourhood's
-_FEW_SWITCHES = 40
+_FEW_SWITCHES = 40  # a MILP in these alone is quick
 _MOST_EXCLUDED = 100
-_UNBRANCHABLE = 20_000  # nodes of the graph
-_LARGE_DISJUNCT = 3.0  # times the mean number of rows
 _SLACK_PRICE = 10.0  # times the objective, for breaking a tangent by the size of its terms
 
 
-class _MilpOperator(Operator):
+class MilpOperator(Operator):
     def prepare(self) -> None:
         size, variables = len(self.context.problem.tape.code), self.context.presolved.variables
         self.delay = _LEAST_DELAY + _DELAY_PER_NODE * size
-        self._allowed = min(_LEAST_WORK + _WORK_PER_NODE * size, _MOST_FIRST_WORK)
+        self._allowed = min(_LEAST_WORK + WORK_PER_NODE * size, _MOST_FIRST_WORK)
         self._binaries = self.discrete[(variables["upper"] - variables["lower"])[self.discrete] == 1]
         self._is_running = False
 
@@ -102,7 +98,7 @@ def _cut_off(program: Program, cutoff: float) -> Program:
     return program._replace(rows=Rows.stack([program.rows, row])) if cutoff < INF and len(columns) else program
 
 
-def _cutoff(point: Point | None) -> float:
+def cutoff_of(point: Point | None) -> float:
     return (
         INF
         if point is None or not point.is_feasible
@@ -110,7 +106,7 @@ def _cutoff(point: Point | None) -> float:
     )
 
 
-class OuterApproximation(_MilpOperator):
+class OuterApproximation(MilpOperator):
     """Designs from the whole relaxation. Where the model is convex, this is Duran and Grossmann's method."""
 
     share = 2.0
@@ -140,16 +136,16 @@ class OuterApproximation(_MilpOperator):
     def _propose_untried(self, best: Point | None) -> tuple[list[Array], bool]:
         """This bounds nothing, since the designs that it leaves out were only searched."""
         box = self._finite(self.cycle.prover.box.copy(), None if best is None else best.x)
-        relaxation = self.cycle.relaxer.relax(box, _cutoff(best))
+        relaxation = self.cycle.relaxer.relax(box, cutoff_of(best))
         if relaxation is None:
             self.retired = True
             return [], True
-        points, answer = self._solve(relaxation, self._with_rows(relaxation, self._excluded), _cutoff(best))
+        points, answer = self._solve(relaxation, self._with_rows(relaxation, self._excluded), cutoff_of(best))
         self.retired = answer.is_complete and not points
         return points, answer.is_complete
 
 
-class Neighbourhood(_MilpOperator):
+class Neighbourhood(MilpOperator):
     """Large neighbourhood search: fix most of the accepted design, and relax the rest."""
 
     share = 4.0
@@ -178,7 +174,7 @@ class Neighbourhood(_MilpOperator):
         if len(self._few_switches) and self.random.random() < 0.5:
             kept = np.setdiff1d(kept, self._few_switches)
         box["lower"][kept] = box["upper"][kept] = x[kept]
-        cutoff = _cutoff(current)
+        cutoff = cutoff_of(current)
         relaxation = self._relax(box, x, cutoff)
         if relaxation is None:
             neighbourhoods.adapt(0.0)
@@ -238,69 +234,3 @@ class Tangent(Neighbourhood):
         rows = relaxation.as_rows(relaxer.cuts.guide(current.x, relaxer.structure.nonconvex).rows)
         magnitudes = np.bincount(rows.owners, np.abs(rows.entries), len(rows.counts))
         return program.with_soft_rows(rows, _SLACK_PRICE * size / np.clip(magnitudes, 1e-3, 1 + 0.1 * size))
-
-
-class Superstructure(_MilpOperator):
-    """A first design for a model whose MILP is too large to branch on.
-
-    The large disjuncts are taken wherever they can be, since their big Ms spoil a relaxation. An LP then gives the
-    flows, and a MILP with the flows held the cheapest design that carries them.
-    """
-
-    def prepare(self) -> None:
-        super().prepare()
-        size = len(self.context.problem.tape.values)
-        self.delay, self._allowed = 0.0, _WORK_PER_NODE * size
-        self.retired = size < _UNBRANCHABLE or not len(self._large_disjuncts())
-
-    def _propose(self, current: Point | None) -> list[Array]:
-        self.retired, relaxer, box = True, self.cycle.relaxer, self.context.presolved.variables.copy()
-        if not self.designs.fix(box, self._large_disjuncts(), np.ones(len(box))):
-            return []
-        relaxation = relaxer.relax(self._finite(box, None))
-        if relaxation is None:
-            return []
-        with relaxer.model(continuous(relaxation.program)) as model:
-            points = relaxer.solve(model).points
-        if not points:
-            return []
-        lower, upper = relaxation.program.lower.copy(), relaxation.program.upper.copy()
-        flows = self.context.problem.variable_nodes[self.continuous]
-        lower[flows] = upper[flows] = points[0][flows]
-        return self._solve(relaxation, relaxation.program._replace(lower=lower, upper=upper), INF)[0][:1]
-
-    def _large_disjuncts(self) -> Array:
-        """Their switches, the largest first."""
-        guards = self.context.problem.rows["guard"]
-        switches, counts = np.unique(guards[guards >= 0], return_counts=True)
-        is_large = counts > _LARGE_DISJUNCT * counts.mean()
-        return switches[is_large][np.argsort(-counts[is_large], kind="stable")]
-
-
-class Topology(_MilpOperator):
-    """Once: choose the disjuncts with all other integers relaxed, then those integers with the disjuncts held.
-
-    The disjuncts make most of the gap, but HiGHS cannot be told to branch on them first.
-    """
-
-    share = 4.0
-
-    def prepare(self) -> None:
-        super().prepare()
-        self.retired = not len(self._few_switches) or len(self.context.problem.tape.values) > _UNBRANCHABLE
-        self._allowed *= _TOPOLOGY_WORK
-
-    def _propose(self, current: Point | None) -> list[Array]:
-        best, relaxer, switches = self.context.incumbents.best, self.cycle.relaxer, self._few_switches
-        box = self._finite(self.context.presolved.variables.copy(), None if best is None else best.x)
-        self.retired, relaxation = True, relaxer.relax(box, _cutoff(best))
-        if relaxation is None:
-            return []
-        integer = relaxation.program.integer.copy()
-        integer[self.context.problem.variable_nodes[np.setdiff1d(self.discrete, switches)]] = False
-        choices = self._solve(relaxation, relaxation.program._replace(integer=integer), _cutoff(best))[0]
-        if not choices:
-            return []
-        box["lower"][switches] = box["upper"][switches] = np.round(choices[0][switches])
-        relaxation = relaxer.relax(box, _cutoff(best))
-        return [] if relaxation is None else self._solve(relaxation, relaxation.program, _cutoff(best))[0]
