@@ -20,12 +20,17 @@ def profit(temperature, hours, feed):
     return 10 * product - 1.2 * feed**2 - 0.8 * hours - 4e-4 * (temperature - 300) ** 2
 
 
-def solve(function, **options):
-    """The true profit at the point reported, and the results."""
+def build(function):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(BOUNDS, bounds=BOUNDS)
     m.reactor = pyomo_simpsa.simulator(function, dict(m.x.items()), ["profit"])
     m.profit = pyo.Objective(expr=m.reactor["profit"], sense=pyo.maximize)
+    return m
+
+
+def solve(function, **options):
+    """The true profit at the point reported, and the results."""
+    m = build(function)
     results = pyo.SolverFactory("msimpsa").solve(m, progress=False, **options)
     return profit(**m.x.extract_values()), results.solver
 

@@ -4,7 +4,6 @@ from statistics import median
 
 import pyomo.environ as pyo
 
-import pyomo_simpsa
 from examples import batch_plant, williams_otto
 from examples.benchmarks import simulators
 from examples.benchmarks._common import arguments, print_header, print_row, run, target_of
@@ -16,11 +15,7 @@ def large_batch_plant():
 
 
 def rounded_reactor():
-    m = pyo.ConcreteModel()
-    m.x = pyo.Var(simulators.BOUNDS, bounds=simulators.BOUNDS)
-    m.reactor = pyomo_simpsa.simulator(lambda **x: round(simulators.profit(**x), 3), dict(m.x.items()), ["profit"])
-    m.profit = pyo.Objective(expr=m.reactor["profit"], sense=pyo.maximize)
-    return m
+    return simulators.build(lambda **x: round(simulators.profit(**x), 3))
 
 
 def cold_column():

@@ -49,6 +49,7 @@ class Cycle:
         if self.refines and not problem.calls:
             context.evaluator.ranking["strictness"] = STRICT
         self.evaluation_cost = work.typical_evaluation(self.refiner.functions.cost, len(problem.calls))
+        self.has_disjuncts = bool((problem.rows["guard"] >= 0).any())
         moving = np.zeros(len(problem.tape.values), bool)
         moving[problem.variable_nodes[context.presolved.continuous]] = True
         self.has_kinks = bool((depends_on(problem.tape, moving) & nodes_with(problem.tape, *ops.KINKS)).any())

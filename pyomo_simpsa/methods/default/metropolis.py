@@ -58,7 +58,6 @@ class MetropolisSearch:
         self._leader: Point | None = None  # the best point since the last restart
         self._moves_made = self._idle_cycles = 0
         self._typical_rise = 0.0
-        self._catching_up = 0.0 if (context.problem.rows["guard"] >= 0).any() else _CATCHING_UP
         self._inbox: list[Array] = []
         if context.number == 0 and np.isfinite(context.problem.start).any():
             self._inbox.append(given_point(context.problem.start, context.variables, centre(context.variables)))
@@ -165,7 +164,9 @@ class MetropolisSearch:
         """An operator's reward. Climbing back after a restart counts for little, since any operator can do that."""
         if leader is None or self._leader is None or not self._leader.gains_on(leader):
             return 0.0
-        return 1.0 if best is None or self._leader.gains_on(best) else self._catching_up
+        if best is None or self._leader.gains_on(best):
+            return 1.0
+        return 0.0 if self._cycle.has_disjuncts else _CATCHING_UP
 
     def _cutoff(self) -> float:
         """An objective that the Metropolis test is all but sure to reject."""

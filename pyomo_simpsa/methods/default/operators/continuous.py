@@ -112,7 +112,7 @@ class Window(Operator):
                 if context.incumbents.best is not None:
                     yield self._redrawn(context.incumbents.best.x)
         else:
-            context.budget.spend(work.LOCAL_SOLVE + 100 * self.cycle.evaluation_cost)  # or it would be asked at once
+            self.pass_turn()
 
     def _redrawn(self, x: Array) -> Array:
         self.context.budget.spend(work.propagation(1, self.cycle.evaluation_cost))

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyomo_simpsa import work
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.search.regions import centre, given_point, random_point
@@ -100,9 +99,7 @@ class Steer(_FlowsheetOperator):
         assert current is not None
         box = self.cycle.refiner.box_of(current.x) if current.is_feasible else None
         if box is None:
-            self.context.budget.spend(
-                work.LOCAL_SOLVE + 100 * self.cycle.evaluation_cost
-            )  # or it would be asked at once
+            self.pass_turn()
             return
         decisions = self.random.permutation(self._solver.decisions(current.x, box))
         self.retired = not len(decisions) and not len(self.discrete)

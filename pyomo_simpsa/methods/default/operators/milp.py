@@ -115,7 +115,7 @@ class OuterApproximation(MilpOperator):
         super().prepare()
         self._excluded: list[Rows] = []
         self._allowed *= 2.5
-        if (self.context.problem.rows["guard"] >= 0).any():  # nothing else sees all disjuncts at once
+        if self.cycle.has_disjuncts:  # nothing else sees all disjuncts at once
             self.delay = work.OPERATOR
 
     def _propose(self, current: Point | None) -> list[Array]:
@@ -154,7 +154,7 @@ class Neighbourhood(MilpOperator):
 
     def prepare(self) -> None:
         super().prepare()
-        if (self.context.problem.rows["guard"] >= 0).any():
+        if self.cycle.has_disjuncts:
             self.share, self._allowed = _AMONG_DISJUNCTS * self.share, _AMONG_DISJUNCTS * self._allowed
 
     @cached_property

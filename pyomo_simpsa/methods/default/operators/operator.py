@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from pyomo_simpsa import work
 from pyomo_simpsa.methods.default.cycle import Cycle
 from pyomo_simpsa.methods.default.designs import Designs
 from pyomo_simpsa.search.context import ChainContext
@@ -40,6 +41,10 @@ class Operator:
     def starts(self, current: Point | None) -> Iterator[Array]:
         """Each start is run through a cycle before the next is asked for. `current` is the accepted point."""
         raise NotImplementedError
+
+    def pass_turn(self) -> None:
+        """Charge a turn that has nothing to start from, or it would be asked again at once."""
+        self.context.budget.spend(work.LOCAL_SOLVE + 100 * self.cycle.evaluation_cost)
 
     def observe(self, x: Array, point: Point | None) -> None:
         """Hear how a cycle ended, whichever operator started it."""
