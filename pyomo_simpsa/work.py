@@ -95,3 +95,13 @@ def milp(size: float, iterations: int, checks: int) -> float:
 def milp_so_far(size: float, checks: int) -> float:
     """Rougher, since HiGHS does not tell its iterations until the end."""
     return 7e5 + 7000 * size + checks * (3e5 + 500 * size)
+
+
+def presolving(size: float) -> float:
+    """Handing a MILP to HiGHS, and its presolve."""
+    return 1e6 + 5500 * size
+
+
+def tree_node(size: float, iterations: int) -> float:
+    """`size` is that of the presolved program."""
+    return 8e4 + 400 * size + iterations * (1e4 + 4 * size)

@@ -12,7 +12,8 @@ from pyomo_simpsa.refinement.refiner import Refiner
 from pyomo_simpsa.search.budget import INFEASIBLE, RUNNING, UNBOUNDED
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.solvers import highs
+from pyomo_simpsa.solvers.highs import Model
+from pyomo_simpsa.solvers.programs import Program, Rows
 from pyomo_simpsa.tape.jit import Array
 
 _FAR = 1e5  # times a variable's typical size
@@ -69,14 +70,12 @@ def contradicts_itself(context: ChainContext) -> bool:
     """Whether the linear rows have no common point, even with the integers relaxed and the tolerance used up."""
     problem = context.problem
     linear = linear_rows(problem, context.presolved.gradients, widened(problem, context.evaluator.tolerance))
-    rows = highs.Rows(
-        np.diff(linear.starts), linear.columns, linear.entries, linear.rows["lower"], linear.rows["upper"]
-    )
+    rows = Rows(np.diff(linear.starts), linear.columns, linear.entries, linear.rows["lower"], linear.rows["upper"])
     if not len(rows.entries) or not 1e-8 < np.abs(rows.entries).min() <= np.abs(rows.entries).max() < 1e9:
         return False  # HiGHS would drop or distort such entries
     variables, rows = problem.variables, rows.select(linear.rows["guard"] < 0)
     lower, upper, nothing = variables["lower"].copy(), variables["upper"].copy(), np.zeros(len(variables))
-    with highs.Model(highs.Program(nothing, lower, upper, nothing > 0, rows), context.budget.poll) as model:
+    with Model(Program(nothing, lower, upper, nothing > 0, rows), context.budget.poll) as model:
         answer = model.solve(context.budget.clock.remaining)
     context.budget.spend(answer.work)
     return answer.bound == math.inf

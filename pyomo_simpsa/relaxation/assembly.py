@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_simpsa.relaxation.structure import Structure
-from pyomo_simpsa.solvers.highs import Rows
+from pyomo_simpsa.solvers.programs import Rows
 from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.intervals import scaled
 from pyomo_simpsa.tape.jit import Array, kernel, signed, step

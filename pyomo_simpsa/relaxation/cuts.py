@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_simpsa.relaxation import curves
 from pyomo_simpsa.relaxation.envelopes import lines
 from pyomo_simpsa.relaxation.structure import CEILING, FLOOR, Structure
-from pyomo_simpsa.solvers.highs import Rows
+from pyomo_simpsa.solvers.programs import Rows
 from pyomo_simpsa.solvers.subproblem import Functions
 from pyomo_simpsa.tape.jit import Array
 

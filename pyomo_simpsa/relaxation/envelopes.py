@@ -13,7 +13,7 @@ import numpy as np
 
 from pyomo_simpsa.relaxation import curves
 from pyomo_simpsa.relaxation.structure import CEILING, FLOOR
-from pyomo_simpsa.solvers.highs import Rows
+from pyomo_simpsa.solvers.programs import Rows
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.jit import Array
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_simpsa.presolve.reduction import Presolved
-from pyomo_simpsa.solvers.highs import Rows
+from pyomo_simpsa.solvers.programs import Rows
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.jit import Array
 

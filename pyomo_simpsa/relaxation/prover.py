@@ -16,7 +16,7 @@ from pyomo_simpsa.relaxation.relaxation import LARGEST_CUT_ENTRY, Relaxation
 from pyomo_simpsa.relaxation.relaxer import Relaxer, continuous
 from pyomo_simpsa.search.incumbents import Incumbents
 from pyomo_simpsa.search.point import NEGLIGIBLE
-from pyomo_simpsa.solvers.highs import Answer, Rows
+from pyomo_simpsa.solvers.programs import Answer, Rows
 from pyomo_simpsa.tape.jit import Array
 
 INF = math.inf

@@ -12,7 +12,7 @@ from pyomo_simpsa.relaxation import envelopes
 from pyomo_simpsa.relaxation.assembly import Assembler
 from pyomo_simpsa.relaxation.cuts import Cuts
 from pyomo_simpsa.relaxation.structure import MOST_EXPANDED_RANGE, Structure
-from pyomo_simpsa.solvers.highs import Program, Rows
+from pyomo_simpsa.solvers.programs import Program, Rows
 from pyomo_simpsa.tape.intervals import Ranges
 from pyomo_simpsa.tape.jit import Array
 

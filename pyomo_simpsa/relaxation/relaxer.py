@@ -15,8 +15,10 @@ from pyomo_simpsa.relaxation.cuts import Cuts
 from pyomo_simpsa.relaxation.relaxation import Relaxation
 from pyomo_simpsa.relaxation.structure import Structure
 from pyomo_simpsa.search.budget import Budget
-from pyomo_simpsa.solvers.highs import Answer, Model, Program
+from pyomo_simpsa.solvers.highs import Model
+from pyomo_simpsa.solvers.programs import Answer, Program
 from pyomo_simpsa.solvers.subproblem import Functions
+from pyomo_simpsa.solvers.tree import Tree
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, narrow_nodes, propagate
 from pyomo_simpsa.tape.jit import Array
 
@@ -77,6 +79,12 @@ class Relaxer:
 
     def solve(self, model: Model, allowed: float = math.inf, **options: Any) -> Answer:
         answer = model.solve(_OF_THE_TIME_LEFT * self.budget.clock.remaining, allowed, **options)
+        self.budget.spend(answer.work)
+        return answer
+
+    def branch(self, program: Program, allowed: float, gap: float) -> Answer:
+        with Tree(program, self.budget.poll) as tree:
+            answer = tree.search(_OF_THE_TIME_LEFT * self.budget.clock.remaining, allowed, gap)
         self.budget.spend(answer.work)
         return answer
 

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import highspy
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.solvers.programs import Answer, Program, Rows
 from pyomo_simpsa.tape.jit import Array
 
 INF = math.inf
@@ -29,87 +30,8 @@ _GRACE = 1.0  # seconds that HiGHS is waited for once told to stop; after that i
 _NO_PROBING, _LARGEST_PROBED = 1 << 15, 10_000  # on a larger program, probing has run for a minute without a poll
 _DUAL_NOISE = 1e-9  # a reduced cost below this, on a column without a bound, is rounding error
 _STATUS = highspy.HighsModelStatus
-
-
-class Rows(NamedTuple):
-    """lower <= A x <= upper, with A given row after row."""
-
-    counts: Array
-    columns: Array
-    entries: Array
-    lower: Array
-    upper: Array
-
-    @classmethod
-    def of(cls, lower: Any, terms: Sequence[tuple[Any, Any]], upper: Any) -> Rows:
-        """Rows of one form. Each term is (columns, entries), and any part may be one number for all rows."""
-        count = max((np.size(columns) for columns, _ in terms), default=0) * all(np.size(c) for c, _ in terms)
-        columns, entries = np.empty((count, len(terms)), np.int64), np.empty((count, len(terms)))
-        for k, term in enumerate(terms):
-            columns[:, k], entries[:, k] = term
-        return cls(
-            np.full(count, len(terms)),
-            columns.ravel(),
-            entries.ravel(),
-            np.full(count, lower, float),
-            np.full(count, upper, float),
-        )
-
-    @classmethod
-    def one(cls, lower: float, columns: Any, entries: Any, upper: float) -> Rows:
-        return cls(
-            np.array([len(columns)]),
-            np.asarray(columns, np.int64),
-            np.asarray(entries, float),
-            np.array([lower], float),
-            np.array([upper], float),
-        )
-
-    @classmethod
-    def stack(cls, parts: Sequence[Rows]) -> Rows:
-        return cls(*map(np.concatenate, zip(*(parts or [cls.of(0, [], 0)]), strict=True)))
-
-    @property
-    def owners(self) -> Array:
-        """Each entry's row."""
-        return np.repeat(np.arange(len(self.counts)), self.counts)
-
-    def times(self, x: Array) -> Array:
-        return np.bincount(self.owners, self.entries * x[self.columns], len(self.counts))
-
-    def select(self, kept: Array) -> Rows:
-        entries = np.repeat(kept, self.counts)
-        return Rows(self.counts[kept], self.columns[entries], self.entries[entries], self.lower[kept], self.upper[kept])
-
-
-class Program(NamedTuple):
-    cost: Array
-    lower: Array
-    upper: Array
-    integer: Array
-    rows: Rows
-    offset: float = 0.0
-
-    def with_soft_rows(self, soft: Rows, prices: Array) -> Program:
-        """Add rows that may be broken in either direction, at a price for each."""
-        count, ends = 2 * len(prices), np.repeat(np.cumsum(soft.counts), 2)
-        columns = np.insert(soft.columns, ends, len(self.cost) + np.arange(count))
-        entries = np.insert(soft.entries, ends, np.tile([1.0, -1.0], len(prices)))
-        return Program(
-            np.append(self.cost, np.repeat(prices, 2)),
-            np.append(self.lower, np.zeros(count)),
-            np.append(self.upper, np.full(count, INF)),
-            np.append(self.integer, np.zeros(count, bool)),
-            Rows.stack([self.rows, Rows(soft.counts + 2, columns, entries, soft.lower, soft.upper)]),
-            self.offset,
-        )
-
-
-class Answer(NamedTuple):
-    points: list[Array]  # best first
-    bound: float  # no point of the program is better; infinite if it has none
-    is_complete: bool  # whether no limit ended the solve
-    work: float
+_Result = TypeVar("_Result")
+_Model = TypeVar("_Model", bound="Model")
 
 
 class Model:
@@ -122,11 +44,9 @@ class Model:
     def __init__(self, program: Program, must_stop: Callable[[], bool]) -> None:
         self._program, self._must_stop = program, must_stop
         self._is_mixed = bool((program.integer & (program.lower < program.upper)).any())
-        self._highs, self._thread = highspy.Highs(), ThreadPoolExecutor(1, "pyomo-simpsa HiGHS")
+        self._highs, self._thread = quiet_highs(), ThreadPoolExecutor(1, "pyomo-simpsa HiGHS")
         self._is_warm = self._is_abandoned = self._is_deaf = False
         self._allowed, self._checks = INF, 0
-        for name, value in _OPTIONS.items():
-            self._highs.setOptionValue(name, value)
         cost, lower, upper, integer, rows, offset = program
         self._size = np.count_nonzero(lower < upper) + len(rows.counts) + 0.2 * len(rows.entries)
         self._is_valid = highspy.HighsStatus.kError != self._highs.passModel(
@@ -140,7 +60,7 @@ class Model:
         elif self._size > 5000:  # a callback at every iteration would slow a small one down
             self._highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(self._is_abandoned))
 
-    def __enter__(self) -> Model:
+    def __enter__(self: _Model) -> _Model:
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -177,7 +97,7 @@ class Model:
         limit = highs.getRunTime() * (not self._is_mixed) + max(min(seconds, 1e9), 0.0)
         for name, value in ((_WHEN_LONG if allowed >= _LONG else {}) | options | {"time_limit": limit}).items():
             highs.setOptionValue(name, value)
-        if not self._run():
+        if self.run(highs.run) in (None, highspy.HighsStatus.kError):
             return Answer([], -INF, False, self._work(0))
         info, status = highs.getInfo(), highs.getModelStatus()
         spent = self._work(max(info.simplex_iteration_count, 0))
@@ -199,15 +119,16 @@ class Model:
             [np.array(solution.col_value)], dual_bound(self._program, np.array(solution.row_dual)), True, spent
         )
 
-    def _run(self) -> bool:
-        running, patience = self._thread.submit(self._highs.run), _GRACE
+    def run(self, task: Callable[[], _Result]) -> _Result | None:
+        """Do this in HiGHS's thread. None if it had to be left there."""
+        running, patience = self._thread.submit(task), _GRACE
         while not wait([running], _POLL_INTERVAL).done:
             self._is_abandoned = self._is_abandoned or self._must_stop()
             patience -= _POLL_INTERVAL * self._is_abandoned
             if patience < 0:
                 self._is_deaf, self._is_valid = True, False
-                return False
-        return running.result() != highspy.HighsStatus.kError
+                return None
+        return running.result()
 
     def _work(self, iterations: int) -> float:
         if self._is_mixed:
@@ -217,6 +138,13 @@ class Model:
     def _limit_milp(self, event: Any) -> None:
         self._checks += 1
         event.interrupt(self._is_abandoned or work.milp_so_far(self._size, self._checks) > self._allowed)
+
+
+def quiet_highs() -> Any:
+    highs = highspy.Highs()
+    for name, value in _OPTIONS.items():
+        highs.setOptionValue(name, value)
+    return highs
 
 
 def dual_bound(program: Program, duals: Array) -> float:

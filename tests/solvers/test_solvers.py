@@ -11,6 +11,7 @@ from examples import (
 )
 from pyomo_simpsa import OptionError
 from pyomo_simpsa.solvers import highs, uno
+from pyomo_simpsa.solvers.programs import Program, Rows
 
 
 def test_a_failure_inside_uno_costs_one_cycle(solve, monkeypatch):
@@ -45,8 +46,8 @@ def test_asking_for_a_missing_uno(solve, monkeypatch):
 def test_highs_has_ended_once_the_search_must_stop():
     random = np.random.default_rng(0)
     weights = random.integers(100, size=(6, 50))  # a market-split problem, which takes hours
-    rows = highs.Rows.stack([highs.Rows.one(row.sum() // 2, range(50), row, row.sum() // 2) for row in weights])
-    program = highs.Program(np.zeros(50), np.zeros(50), np.ones(50), np.ones(50, bool), rows)
+    rows = Rows.stack([Rows.one(row.sum() // 2, range(50), row, row.sum() // 2) for row in weights])
+    program = Program(np.zeros(50), np.zeros(50), np.ones(50), np.ones(50, bool), rows)
     with highs.Model(program, lambda: True) as model:
         assert model.solve(1e6).points == []
     assert not any(thread.name.endswith("HiGHS") for thread in threading.enumerate())
@@ -58,8 +59,8 @@ def test_the_users_own_highs_threads_are_no_obstacle():
     theirs.setOptionValue("threads", 2)
     theirs.addIntegral(0, 1)
     theirs.run()
-    rows = highs.Rows.one(1.5, [0], [1.0], 9.0)
-    program = highs.Program(np.ones(1), np.zeros(1), np.full(1, 5.0), np.ones(1, bool), rows)
+    rows = Rows.one(1.5, [0], [1.0], 9.0)
+    program = Program(np.ones(1), np.zeros(1), np.full(1, 5.0), np.ones(1, bool), rows)
     with highs.Model(program, lambda: False) as model:
         assert model.solve(9).points[0] == [2]
     highspy.Highs.resetGlobalScheduler(True)

@@ -13,7 +13,7 @@ from pyomo_simpsa.methods.default.operators.neighbourhoods import Cover, Neighbo
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.relaxation.relaxation import Relaxation
 from pyomo_simpsa.search.point import NEGLIGIBLE, Point
-from pyomo_simpsa.solvers.highs import Answer, Program, Rows
+from pyomo_simpsa.solvers.programs import Answer, Program, Rows
 from pyomo_simpsa.tape.jit import Array
 
 INF = math.inf
@@ -63,9 +63,8 @@ class MilpOperator(Operator):
         return switches if len(switches) <= min(_FEW_SWITCHES, len(self.discrete) / 2) else switches[:0]
 
     def _solve(self, relaxation: Relaxation, program: Program, cutoff: float) -> tuple[list[Array], Answer]:
-        relaxer = self.cycle.relaxer
-        with relaxer.model(_cut_off(program, cutoff) if len(self.discrete) else program) as model:
-            answer = relaxer.solve(model, self._allowed, mip_rel_gap=_GAP, random_seed=int(self.random.integers(2**30)))
+        relaxer, program = self.cycle.relaxer, _cut_off(program, cutoff) if len(self.discrete) else program
+        answer = relaxer.branch(program, self._allowed, _GAP)
         self.has_searched = answer.is_complete
         for point in answer.points[:1]:
             relaxer.cuts.separate(relaxation.nodes_at(point))
