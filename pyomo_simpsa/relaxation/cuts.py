@@ -37,44 +37,55 @@ class Cuts:
         self._ends = curves.in_domain(bent, ranges.low[bent["a"]]), ranges.high[bent["a"]]
         self.count = len(bent) + len(structure.atoms)  # of the nodes that have cuts
         self.rows = Rows.stack([])
+        self._nodes = np.zeros(0, np.int64)  # the one that each row holds
 
-    def add_at(self, x: Array) -> None:
-        """Touch every convex node at a point of the problem."""
-        if self.count:
-            self._keep(self._tangents(self._functions.run(self._inside(x), self._variables), x))
+    def add_at(self, x: Array, closeness: float) -> None:
+        """Touch every convex node at a point of the problem, unless a cut already comes this close to it there.
+
+        Designs that differ in one unit agree in most nodes, and their tangents would crowd the others out.
+        """
+        if not self.count:
+            return
+        values = np.append(self._functions.run(self._inside(x), self._variables), 1.0)
+        slacks, is_touched = -_excess(self.rows, values), np.zeros(len(values), bool)
+        is_touched[self._nodes[slacks <= closeness * np.abs(values[self._nodes])]] = True
+        rows, nodes = self._tangents(values, x)
+        self._keep(rows, nodes, ~is_touched[nodes])
 
     def separate(self, columns: Array) -> Rows:
         """Add and return the cuts that a point of a relaxation violates."""
         if not self.count:
             return Rows.stack([])
-        rows = self._tangents(columns, columns[self._structure.problem.variable_nodes])
-        bodies = rows.times(np.append(columns, 1.0))
-        rows = rows.select(np.maximum(rows.lower - bodies, bodies - rows.upper) > _VIOLATED)
-        self._keep(rows)
-        return rows
+        rows, nodes = self._tangents(columns, columns[self._structure.problem.variable_nodes])
+        return self._keep(rows, nodes, _excess(rows, np.append(columns, 1.0)) > _VIOLATED)
 
     def guide(self, x: Array, nodes: Array) -> Guide:
-        return Guide(self._linearised(x, nodes, self._structure.needs[nodes]))
+        return Guide(self._linearised(x, nodes, self._structure.needs[nodes])[0])
 
-    def _keep(self, rows: Rows) -> None:
-        rows = Rows.stack([self.rows, rows])
-        self.rows = rows.select(np.arange(len(rows.counts))[::-1] < _LEAST_ROOM + _CUTS_PER_NODE * self.count)
+    def _keep(self, rows: Rows, nodes: Array, wanted: Array) -> Rows:
+        """Return the wanted rows."""
+        rows, nodes = rows.select(wanted), np.append(self._nodes, nodes[wanted])
+        is_recent = np.arange(len(nodes))[::-1] < _LEAST_ROOM + _CUTS_PER_NODE * self.count
+        self.rows, self._nodes = Rows.stack([self.rows, rows]).select(is_recent), nodes[is_recent]
+        return rows
 
-    def _tangents(self, columns: Array, x: Array) -> Rows:
+    def _tangents(self, columns: Array, x: Array) -> tuple[Rows, Array]:
+        """The rows, and their nodes."""
         bent, (low, high) = self._curves, self._ends
         at = np.clip(columns[bent["a"]], low, high)
         at = np.where((at == 0) & (low == 0), np.minimum(_INWARD, high), at)
-        parts = [lines(bent["node"], bent["a"], *curves.tangents(bent, at), bent["sides"])]
-        if len(self._structure.atoms):
-            parts.append(self._linearised(self._inside(x), self._structure.atoms, self._structure.atom_sides))
-        return Rows.stack(parts)
+        rows = lines(bent["node"], bent["a"], *curves.tangents(bent, at), bent["sides"])
+        if not len(self._structure.atoms):
+            return rows, bent["node"]
+        planes, atoms = self._linearised(self._inside(x), self._structure.atoms, self._structure.atom_sides)
+        return Rows.stack([rows, planes]), np.append(bent["node"], atoms)
 
     def _inside(self, x: Array) -> Array:
         lower, upper = self._variables["lower"], self._variables["upper"]
         margin = np.minimum(_INWARD, 0.5 * (upper - lower))
         return np.clip(x, lower + margin, upper - margin)
 
-    def _linearised(self, x: Array, nodes: Array, sides: Array) -> Rows:
+    def _linearised(self, x: Array, nodes: Array, sides: Array) -> tuple[Rows, Array]:
         """column - slopes . x is at least, at most or exactly its value at x, by side."""
         functions = self._functions
         values = functions.run(x.copy(), self._variables)[nodes]
@@ -89,4 +100,9 @@ class Cuts:
             np.where(sides & FLOOR, levels, -INF),
             np.where(sides & CEILING, levels, INF),
         )
-        return rows.select(np.isfinite(levels))
+        return rows.select(np.isfinite(levels)), nodes[np.isfinite(levels)]
+
+
+def _excess(rows: Rows, columns: Array) -> Array:
+    bodies = rows.times(columns)
+    return np.maximum(rows.lower - bodies, bodies - rows.upper)

@@ -108,7 +108,7 @@ class Prover:
     def _relax(self, partitions: dict[int, Array] | None = None) -> Relaxation | None:
         box, best = self.box.copy(), self._incumbents.best
         if best is not None and best.merit < self._touched:
-            self._relaxer.touch(best.x)
+            self._relaxer.touch(best.x, 0.0)
             self._touched = best.merit
         if best is not None:
             box["lower"], box["upper"] = np.minimum(box["lower"], best.x), np.maximum(box["upper"], best.x)

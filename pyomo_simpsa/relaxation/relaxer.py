@@ -25,13 +25,14 @@ from pyomo_simpsa.tape.jit import Array
 _PASSES = 8
 _MOST_ROUNDS, _STALLED = 25, 1e-4  # of cuts; the relative rise of the bound that is worth another
 _NEWEST_POINTS = 4
+_CLOSE = 1e-5  # relative; a tenth of the error that a proposal can bear
 _OF_THE_TIME_LEFT = 0.9  # for one solve. The rest is for refining its point, which would otherwise be lost
 
 
 class Relaxer:
     def __init__(self, presolved: Presolved, budget: Budget) -> None:
         self.presolved, self.budget, self._problem = presolved, budget, presolved.problem
-        self._points: list[Array] = []  # where cuts are still to be added
+        self._points: list[tuple[Array, float]] = []  # where cuts are still to be added, and how closely
 
     @cached_property
     def structure(self) -> Structure:
@@ -47,9 +48,9 @@ class Relaxer:
     def cuts(self) -> Cuts:
         return Cuts(self.structure, self.functions)
 
-    def touch(self, x: Array) -> None:
+    def touch(self, x: Array, closeness: float = _CLOSE) -> None:
         """Have later relaxations touch the convex nodes at this point."""
-        self._points = [*self._points[1 - _NEWEST_POINTS :], x]
+        self._points = [*self._points[1 - _NEWEST_POINTS :], (x, closeness)]
 
     def relax(
         self,
@@ -69,7 +70,7 @@ class Relaxer:
         if propagate(tape, rows, box, ranges, _PASSES, 0.0) != NO_CONFLICT or not narrow_nodes(tape, rows, box, ranges):
             return None
         while self._points:
-            self.cuts.add_at(self._points.pop(0))
+            self.cuts.add_at(*self._points.pop(0))
         relaxation = Relaxation(self.structure, box, ranges, self.cuts, partitions, left_out)
         self.budget.spend(work.relaxation(self.functions.cost, len(relaxation.program.rows.entries)))
         return relaxation

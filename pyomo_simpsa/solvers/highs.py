@@ -24,7 +24,7 @@ _OPTIONS = {
     "mip_pool_soft_limit": 200,
 }  # fmt: skip
 # In a long MILP, its own neighbourhood searches and a full pool of cuts do pay.
-_LONG, _WHEN_LONG = 4e8, {"mip_heuristic_run_rins": True, "mip_heuristic_run_rens": True, "mip_pool_soft_limit": 10_000}
+_LONG, _WHEN_LONG = 2e9, {"mip_heuristic_run_rins": True, "mip_heuristic_run_rens": True, "mip_pool_soft_limit": 10_000}
 _POLL_INTERVAL = 0.01  # seconds
 _GRACE = 1.0  # seconds that HiGHS is waited for once told to stop; after that it is left to end by itself
 _NO_PROBING, _LARGEST_PROBED = 1 << 15, 10_000  # on a larger program, probing has run for a minute without a poll
@@ -71,10 +71,13 @@ class Model:
         self._thread.shutdown(wait=not self._is_deaf)
 
     def add_rows(self, rows: Rows) -> None:
+        """HiGHS refuses them all if one has a number beyond its range. Without them, a relaxation is still one."""
         columns = rows.columns.astype(np.int32)
-        self._highs.addRows(
+        status = self._highs.addRows(
             len(rows.counts), rows.lower, rows.upper, len(columns), _starts(rows)[:-1], columns, rows.entries
         )
+        if status == highspy.HighsStatus.kError:
+            return
         self._program = self._program._replace(rows=Rows.stack([self._program.rows, rows]))
         self._size += len(rows.counts) + 0.2 * len(columns)
 

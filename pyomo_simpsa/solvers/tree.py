@@ -51,7 +51,9 @@ class Tree(Model):
         if status not in (_PRESOLVE.kReduced, _PRESOLVE.kNotReduced):
             return nothing._replace(is_complete=status == _PRESOLVE.kInfeasible)
         nodes = _Nodes(self._highs.getPresolvedLp(), gap, deadline - time.perf_counter())
-        while nodes.are_left and not self._is_abandoned and nothing.work + nodes.work < allowed:
+        while nodes.are_left and nothing.work + nodes.work < allowed:
+            if self._is_abandoned or time.perf_counter() > deadline:
+                break
             nodes.solve_next(allowed - nothing.work - nodes.work)
         is_complete = not (nodes.are_left or nodes.has_failed)
         return Answer(self._restored(nodes.solutions[::-1][:3]), -INF, is_complete, nothing.work + nodes.work)

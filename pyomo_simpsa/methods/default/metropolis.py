@@ -27,7 +27,7 @@ from pyomo_simpsa.tape.jit import Array
 _DOUBT_AFTER = 4  # moves without a feasible point, before the linear rows are tested for a contradiction
 # Idle cycles before a restart: a few, and more for each discrete and continuous variable. Tuned on MINLPLib.
 _LEAST_IDLE_CYCLES, _IDLE_PER_DISCRETE, _IDLE_PER_CONTINUOUS = 8, 1.2, 0.2
-_CATCHING_UP = 0.2  # of a gain. Among disjuncts it would take the work from the MILPs, so there it earns nothing
+_CATCHING_UP = 0.04  # of a gain. More would take the work from the MILPs, which make the late gains
 _CLOSING_STEPS = 8
 _NOISY_GAIN = 1e-2  # relative; an estimate that gains less is no reason to go on
 _TEMPERATURE = 0.5  # times the typical rise
@@ -166,7 +166,7 @@ class MetropolisSearch:
             return 0.0
         if best is None or self._leader.gains_on(best):
             return 1.0
-        return 0.0 if self._cycle.has_disjuncts else _CATCHING_UP
+        return _CATCHING_UP
 
     def _cutoff(self) -> float:
         """An objective that the Metropolis test is all but sure to reject."""
@@ -177,7 +177,8 @@ class MetropolisSearch:
         cycle, point = self._cycle, None
         if not self._budget.stopped:
             self._designs.note_visit(x)
-            point = cycle.run(x)
+            began, point = self._budget.work, cycle.run(x)
+            self._selector.cycle_work = self._selector.cycle_work or self._budget.work - began
         for operator in self._selector.operators:
             operator.observe(x, point)
         if cycle.refiner.converged or not cycle.refines or cycle.has_kinks:

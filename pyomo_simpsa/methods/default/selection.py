@@ -30,6 +30,7 @@ _SWEEP_WORK = 3e7
 # An operator's form is raised by a gain, halved by a turn without a start, and fades toward 1. Tuned on MINLPLib.
 _FORM_AFTER_GAIN, _FORM_AFTER_BLANK, _FORM_KEPT = 4.0, 0.5, 0.7
 _PRIOR_GAINS = 1.0
+_MANY_DISCRETE = 40  # variables, at which a move that keeps the design gets half its share
 
 
 def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, settings: Settings) -> list[Operator]:
@@ -68,6 +69,8 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
         (Tangent, proposes and settings.neighbourhoods),
     ]
     operators = [kind(context, cycle, designs) for kind, is_wanted in wanted if is_wanted]
+    for operator in (operator for operator in operators if operator.keeps_design):
+        operator.share /= 1 + len(presolved.discrete) / _MANY_DISCRETE
     if any(isinstance(operator, Evolve) and operator.leads for operator in operators):
         # A turn of any other costs as many calls as a whole evolution, and seldom gains as much.
         for operator in (other for other in operators if not isinstance(other, (Evolve, Exhaust))):
@@ -93,6 +96,7 @@ class _Account:
     work: float = 0.0
     gains: float = 0.0
     form: float = 1.0
+    turns: int = 0
 
 
 class OperatorSelector:
@@ -101,6 +105,7 @@ class OperatorSelector:
     def __init__(self, operators: list[Operator], bounding: Bounding | None) -> None:
         self.operators, self._bounding = operators, bounding
         self._bound_work = self._total_work = 0.0
+        self.cycle_work = 0.0  # of the first cycle
         self._accounts = [_Account(operator.delay) for operator in operators]
 
     def next(self, has_current: bool) -> Operator:
@@ -111,7 +116,12 @@ class OperatorSelector:
         ):
             return self._bounding
         ready = [k for k, op in enumerate(self.operators) if not op.retired and (has_current or not op.needs_current)]
-        return self.operators[min(ready, key=lambda k: self._accounts[k].charged)]
+        return self.operators[min(ready, key=self._due)]
+
+    def _due(self, k: int) -> float:
+        """A first turn is reckoned in advance. Where one cycle takes seconds, not every operator can have one."""
+        account, operator = self._accounts[k], self.operators[k]
+        return account.charged + (operator.next_work if account.turns else self.cycle_work) / operator.share
 
     def drop_compiled(self) -> None:
         for operator in self.operators:
@@ -126,6 +136,7 @@ class OperatorSelector:
         kept = 1 - work / self._total_work  # what was gained long ago says little of what gains now
         for other in self._accounts:
             other.work, other.gains = kept * other.work, kept * other.gains
+        account.turns += 1
         account.work += work
         account.gains += gain
         account.form = (

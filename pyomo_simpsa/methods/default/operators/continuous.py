@@ -40,7 +40,7 @@ class Scatter(Operator):
 class Shake(Operator):
     """Redraw some of the accepted point's continuous variables."""
 
-    needs_current = is_local = True
+    needs_current = is_local = keeps_design = True
 
     def starts(self, current: Point | None) -> Iterator[Array]:
         assert current is not None
@@ -56,7 +56,7 @@ class Pin(Operator):
     A barrier forgets its start, and leads nearly every one to the same network.
     """
 
-    needs_current = True
+    needs_current = keeps_design = True
     _reached: Point | None = None
 
     def prepare(self) -> None:
@@ -95,6 +95,7 @@ class Window(Operator):
     """Redraw one part of a large model, and refine only that part. The cost of this grows no faster than the model."""
 
     share = 2.0
+    keeps_design = True
     _has_begun = False
 
     @cached_property
@@ -126,7 +127,7 @@ class Window(Operator):
 class Magnitudes(Operator):
     """Redraw the order of magnitude of a few variables. Even draws would miss all but the top decades of a range."""
 
-    is_relative = True
+    is_relative = keeps_design = True
 
     def prepare(self) -> None:
         variables, sizes = (
@@ -165,7 +166,7 @@ class Anneal(Operator):
     """A SIMPSA run for the accepted design, from a temperature and over a share of the intervals drawn afresh."""
 
     share = 0.3
-    needs_current = is_compiled = True
+    needs_current = is_compiled = keeps_design = True
 
     def prepare(self) -> None:
         self.delay = 50 * len(self.context.problem.rows) * self.cycle.evaluation_cost * self.cycle.refines

@@ -6,27 +6,28 @@ import math
 
 import numpy as np
 
-from pyomo_simpsa.methods.default.operators.milp import WORK_PER_NODE, MilpOperator, cutoff_of
-from pyomo_simpsa.relaxation.relaxer import continuous
+from pyomo_simpsa.methods.default.operators.milp import GAP, WORK_PER_NODE, MilpOperator, cutoff_of
 from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.solvers.programs import Program
 from pyomo_simpsa.tape.jit import Array
 
 _UNBRANCHABLE = 20_000  # nodes of the graph
 _LARGE_DISJUNCT = 3.0  # times the mean number of rows
-_TOPOLOGY_WORK = 10  # times a neighbourhood's, since it runs once
+_SUPERSTRUCTURE_WORK, _TOPOLOGY_WORK = 3, 10  # times a neighbourhood's, since each runs once
 
 
 class Superstructure(MilpOperator):
     """A first design for a model whose MILP is too large to branch on.
 
-    The large disjuncts are taken wherever they can be, since their big Ms spoil a relaxation. An LP then gives the
-    flows, and a MILP with the flows held the cheapest design that carries them.
+    The large disjuncts are taken wherever they can be, since their big Ms spoil a relaxation. A first MILP, with the
+    other binary variables relaxed, counts the units and gives the flows. A second, with the flows held, gives the
+    cheapest design that carries them.
     """
 
     def prepare(self) -> None:
         super().prepare()
         size = len(self.context.problem.tape.values)
-        self.delay, self._allowed = 0.0, WORK_PER_NODE * size
+        self.delay, self._allowed = 0.0, _SUPERSTRUCTURE_WORK * WORK_PER_NODE * size
         self.retired = size < _UNBRANCHABLE or not len(self._large_disjuncts())
 
     def _propose(self, current: Point | None) -> list[Array]:
@@ -36,9 +37,11 @@ class Superstructure(MilpOperator):
         relaxation = relaxer.relax(self._finite(box, None))
         if relaxation is None:
             return []
-        with relaxer.model(continuous(relaxation.program)) as model:
-            points = relaxer.solve(model).points
-        if not points:
+        for relaxed in (self._binaries, self.discrete):  # the second is an LP, for when the first MILP finds nothing
+            program = _with_continuous(relaxation.program, self.context.problem.variable_nodes[relaxed])
+            if points := relaxer.branch(program, self._allowed, GAP).points:
+                break
+        else:
             return []
         lower, upper = relaxation.program.lower.copy(), relaxation.program.upper.copy()
         flows = self.context.problem.variable_nodes[self.continuous]
@@ -56,7 +59,7 @@ class Superstructure(MilpOperator):
 class Topology(MilpOperator):
     """Once: choose the disjuncts with all other integers relaxed, then those integers with the disjuncts held.
 
-    The disjuncts make most of the gap, but HiGHS cannot be told to branch on them first.
+    The disjuncts make most of the gap, but pseudocosts are slow to find that out.
     """
 
     share = 4.0
@@ -72,11 +75,16 @@ class Topology(MilpOperator):
         self.retired, relaxation = True, relaxer.relax(box, cutoff_of(best))
         if relaxation is None:
             return []
-        integer = relaxation.program.integer.copy()
-        integer[self.context.problem.variable_nodes[np.setdiff1d(self.discrete, switches)]] = False
-        choices = self._solve(relaxation, relaxation.program._replace(integer=integer), cutoff_of(best))[0]
+        others = self.context.problem.variable_nodes[np.setdiff1d(self.discrete, switches)]
+        choices = self._solve(relaxation, _with_continuous(relaxation.program, others), cutoff_of(best))[0]
         if not choices:
             return []
         box["lower"][switches] = box["upper"][switches] = np.round(choices[0][switches])
         relaxation = relaxer.relax(box, cutoff_of(best))
         return [] if relaxation is None else self._solve(relaxation, relaxation.program, cutoff_of(best))[0]
+
+
+def _with_continuous(program: Program, columns: Array) -> Program:
+    integer = program.integer.copy()
+    integer[columns] = False
+    return program._replace(integer=integer)

@@ -89,7 +89,7 @@ class Steer(_FlowsheetOperator):
     """Take some decisions toward random values by continuation. From a random start, a flowsheet seldom converges."""
 
     share = 4.0
-    needs_current = True
+    needs_current = keeps_design = True
     mu = WARM_MU
 
     def prepare(self) -> None:

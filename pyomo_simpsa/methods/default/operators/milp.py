@@ -20,7 +20,7 @@ INF = math.inf
 _LEAST_DELAY, _DELAY_PER_NODE = 4e6, 4e3  # a MILP costs many cycles, so the cheap operators go first
 _PROPOSALS_TRIED = 3
 _LEAST_WORK, WORK_PER_NODE, _MOST_FIRST_WORK = 4e7, 1e5, 3e8  # for one MILP, at first
-_GAP, _LEAST_GAIN = 1e-3, 2e-5  # relative
+GAP, _LEAST_GAIN = 1e-3, 2e-5  # relative
 _CONVEX_SHARE = 25.0  # while its MILPs get solved, outer approximation is an exact method, and ends the search
 _AMONG_DISJUNCTS = 4.0  # times a neighbourhood's share and work: there, MILPs make the late gains, and hulls slow them
 _FEW_SWITCHES = 40  # a MILP in these alone is quick
@@ -64,7 +64,7 @@ class MilpOperator(Operator):
 
     def _solve(self, relaxation: Relaxation, program: Program, cutoff: float) -> tuple[list[Array], Answer]:
         relaxer, program = self.cycle.relaxer, _cut_off(program, cutoff) if len(self.discrete) else program
-        answer = relaxer.branch(program, self._allowed, _GAP)
+        answer = relaxer.branch(program, self._allowed, GAP)
         self.has_searched = answer.is_complete
         for point in answer.points[:1]:
             relaxer.cuts.separate(relaxation.nodes_at(point))
@@ -127,6 +127,7 @@ class OuterApproximation(MilpOperator):
             points, is_complete = self._propose_untried(incumbents.best if incumbents.size == 1 else None)
         self.share = _CONVEX_SHARE if is_complete and not self._is_nonconvex else OuterApproximation.share
         self._allowed *= 1 if is_complete else 3  # each solve begins anew, so small steps would waste most of it
+        self.next_work = 0.0 if is_complete else self._allowed
         can_exclude = len(self._binaries) == len(self.discrete) and (self._is_nonconvex or incumbents.size > 1)
         if points and can_exclude:
             self._excluded = [*self._excluded[-_MOST_EXCLUDED:], self._distance(points[0], 1, INF)]
@@ -207,12 +208,23 @@ class Undercover(Neighbourhood):
         return Cover(self.cycle.relaxer.structure, self.context.presolved.gradients)
 
     def _relax(self, box: Array, x: Array, cutoff: float) -> Relaxation | None:
-        held = self._cover.draw(self.random)
+        held, prover = self._cover.draw(self.random), self.cycle.prover
+        if self.context.incumbents.best is None and len(held) and self.random.random() < 0.5:
+            x = next(iter(prover.solve_linear(self._allowed) if prover.relaxed is None else [prover.relaxed]), x)
         self.retired = not len(held)
         reach = self.random.choice(self._RADII) * (box["upper"] - box["lower"])[held]
         box["lower"][held] = np.maximum(box["lower"][held], np.minimum(x[held] - reach, box["upper"][held]))
         box["upper"][held] = np.minimum(box["upper"][held], np.maximum(x[held] + reach, box["lower"][held]))
         return None if self.retired else super()._relax(box, x, cutoff)
+
+    def _propose(self, current: Point | None) -> list[Array]:
+        """A point that is feasible as it stands is kept, since a barrier may lead away from it."""
+        points = super()._propose(current)
+        for x in points[:1]:
+            x[self.discrete] = np.round(x[self.discrete])
+            self.result = self.cycle.refiner.confirmer.judge(x)
+        self.result = self.result if points and self.result is not None and self.result.is_feasible else None
+        return points
 
 
 class Tangent(Neighbourhood):

@@ -17,12 +17,14 @@ class Operator:
 
     share = 1.0  # of the work, before gains and failures are counted
     delay = 0.0  # work that the other operators get, each for a share of one, before this is first tried
+    next_work = 0.0  # of a long turn that is known to come, and has to be saved up for
     needs_current = False
     mu: float | None = None  # the barrier parameter that its cycles start from; by default it is drawn
     is_compiled = False  # whether it calls black boxes one by one, and takes each call at its word
     is_independent = False  # whether its starts owe little or nothing to the accepted point
     is_local = False  # whether a cycle may be given up once it is clearly worse than the accepted point
     is_relative = False  # whether its starts are refined with each variable measured by its own value
+    keeps_design = False  # whether its starts differ from the accepted point in continuous variables alone
     held: Array | None = None  # the continuous variables that the cycle of its last start may not move
 
     def __init__(self, context: ChainContext, cycle: Cycle, designs: Designs) -> None:
