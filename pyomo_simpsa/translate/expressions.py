@@ -1,10 +1,10 @@
-"""Walk Pyomo expressions into the graph, without recursion and visiting a shared subexpression once."""
+"""Walk Pyomo expressions into the graph, however deep, and visiting a shared subexpression once."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from pyomo.common.numeric_types import native_logical_types, native_numeric_types
@@ -22,8 +22,8 @@ from pyomo_simpsa.translate.builder import MOST_NODES, Builder, too_large
 from pyomo_simpsa.translate.piecewise import piecewise_value
 
 Rule: TypeAlias = Callable[[Graph, Any, Sequence[Value]], Value]
-Visit: TypeAlias = Generator[tuple[Any, "Context"], Value, Value]
 
+_DEEPEST = 30  # levels of one recursion, each of which takes a few of Python's frames
 _PIECEWISE = "PiecewiseLinearExpression"  # by name, because its package is slow to import
 _RULES: dict[type, Rule] = {
     numeric.SumExpression: lambda g, _, a: g.total(a),
@@ -36,10 +36,10 @@ _RULES: dict[type, Rule] = {
     numeric.MinExpression: lambda g, _, a: logic.fold(g, ops.MIN, a),
     **logic.RULES,
 }
+_SUMS = {numeric.SumExpression, numeric.LinearExpression}
 _ARITHMETIC = {  # most of a typical model, so looked up first
-    kind: _RULES[kind]
-    for kind in (numeric.SumExpression, numeric.NegationExpression, numeric.ProductExpression, numeric.PowExpression)
-} | {numeric.LinearExpression: _RULES[numeric.SumExpression]}
+    kind: _RULES[kind] for kind in (numeric.NegationExpression, numeric.ProductExpression, numeric.PowExpression)
+} | dict.fromkeys(_SUMS, _RULES[numeric.SumExpression])
 
 
 class Context(NamedTuple):
@@ -84,28 +84,22 @@ class Walker:
         self._known: dict[Any, tuple[Any, Value]] = {}
         self._calls_met = 0
         self._source: Any = None
+        self._pending: list[tuple[Any, Context]] = []  # what lay too deep, and is walked before its parents are again
+        self._waiting: set[tuple[Any, ...]] = set()  # the expressions that the current recursion could not finish
 
     def walk(self, source: Any, expression: Any, needed: Value = 1.0) -> Value:
         """The value of an expression that belongs to the component `source`."""
-        self._source = source
-        stack: list[Visit] = []
-        request: tuple[Any, Context] = expression, Context(needed, False)
+        self._source, self._pending = source, [(expression, Context(needed, False))]
         while True:
-            value: Any = self._at_once(*request)
-            if value is None:
-                stack.append(self._visit(*request))
-            while stack:
-                try:
-                    request = stack[-1].send(value)
-                    break
-                except StopIteration as finished:
-                    stack.pop()
-                    value = finished.value
-            else:
-                return value
+            self._waiting.clear()
+            value = self._value(*self._pending[-1], _DEEPEST)
+            if value is not None:
+                self._pending.pop()
+                if not self._pending:
+                    return value
 
-    def _at_once(self, node: Any, context: Context) -> Value | None:
-        """The value of a leaf or of an expression already walked."""
+    def _value(self, node: Any, context: Context, levels: int) -> Value | None:
+        """None where a part lies more than this many levels down, and has been left pending."""
         kind = type(node)
         if kind in native_numeric_types or kind in native_logical_types:
             return float(node)
@@ -117,11 +111,29 @@ class Walker:
                 raise ModelError(f"'{self._source.name}' contains {node!r} where a number or an expression belongs.")
             if not node.is_expression_type():
                 return self._leaf(node)
-        known = self._known.get((id(node), context.exact))
+        key, calls_before = (id(node), context.exact), self._calls_met
+        known = self._known.get(key)
         if known is None and self.calls:
-            known = self._known.get((id(node), context.exact, self._graph.node(context.needed)))
+            known = self._known.get((*key, self._graph.node(context.needed)))
             self._calls_met += known is not None
-        return None if known is None else known[1]
+        if known is not None:
+            return known[1]
+        if key in self._waiting:
+            return None
+        if not levels:
+            self._pending.append((node, context))
+        elif (value := self._visit(node, context, levels - 1)) is not None:
+            has_calls = self._calls_met > calls_before
+            self._known[(*key, self._graph.node(context.needed)) if has_calls else key] = node, value
+            if len(self._graph.nodes) > MOST_NODES:
+                raise too_large(self._source, f"{MOST_NODES:,} distinct subexpressions")
+            return value
+        self._waiting.add(key)
+        return None
+
+    def _variable(self, variable: Any) -> Value:
+        value = self._leaves.get(id(variable))
+        return self._leaf(variable) if value is None else value
 
     def _leaf(self, leaf: Any) -> Value:
         if getattr(getattr(leaf, "ctype", None), "__name__", None) in ("Connector", "Port"):
@@ -136,39 +148,32 @@ class Walker:
             return float(number)
         binary = leaf.get_associated_binary() if leaf.ctype is BooleanVar else None
         if hasattr(binary, "get_associated_boolean"):
-            value = self.walk(self._source, binary)  # a disjunct's indicator: Pyomo keeps the two in step
+            value = self._variable(binary)  # a disjunct's indicator: Pyomo keeps the two in step
         elif leaf.fixed:
             value = float(constant_leaf(leaf))
             self.fixed_variables.append(leaf)
         else:
             value = domains.add_variable(self._builder, leaf)
             if binary is not None:
-                self._builder.add_row(leaf, 0.0, self._graph.subtract(value, self.walk(self._source, binary)), 0.0)
+                self._builder.add_row(leaf, 0.0, self._graph.subtract(value, self._variable(binary)), 0.0)
         self._leaves[id(leaf)] = value
         return value
 
-    def _visit(self, node: Any, context: Context) -> Visit:
-        calls_before = self._calls_met
+    def _visit(self, node: Any, context: Context, levels: int) -> Value | None:
+        if type(node) in _SUMS:
+            return self._sum(node, context, levels)
         if type(node) in _ARITHMETIC:
-            value = yield from self._operation(node, context, _ARITHMETIC[type(node)])
-        elif node.is_named_expression_type():
+            return self._operation(node, context, levels, _ARITHMETIC[type(node)])
+        if node.is_named_expression_type():
             if node.arg(0) is None:
                 raise ModelError(f"Expression '{node.name}' is empty. Give it a value.")
-            value = yield node.arg(0), context
-        elif isinstance(node, numeric.Expr_ifExpression):
-            value = yield from self._conditional(node, context)
-        elif isinstance(node, numeric.ExternalFunctionExpression):
-            value = yield from self._call(node, context)
-        else:
-            rule, jumps = self._classify(node)
-            value = yield from self._operation(node, Context(context.needed, True) if jumps else context, rule)
-        key: tuple[Any, ...] = id(node), context.exact
-        if self._calls_met > calls_before:
-            key += (self._graph.node(context.needed),)
-        self._known[key] = node, value
-        if len(self._graph.nodes) > MOST_NODES:
-            raise too_large(self._source, f"{MOST_NODES:,} distinct subexpressions")
-        return value
+            return self._value(node.arg(0), context, levels)
+        if isinstance(node, numeric.Expr_ifExpression):
+            return self._conditional(node, context, levels)
+        if isinstance(node, numeric.ExternalFunctionExpression):
+            return self._call(node, context, levels)
+        rule, jumps = self._classify(node)
+        return self._operation(node, Context(context.needed, True) if jumps else context, levels, rule)
 
     def _classify(self, node: Any) -> tuple[Rule, bool]:
         """The node's rule, and whether its value jumps."""
@@ -181,50 +186,62 @@ class Walker:
             )
         return rule, name in ("floor", "ceil") or isinstance(node, relational.RelationalExpression)
 
-    def _operation(self, node: Any, context: Context, rule: Rule) -> Visit:
-        arguments = []
-        for argument in node.args:
-            value = self._leaves.get(id(argument))
-            if value is None and type(argument) is numeric.MonomialTermExpression:  # common enough for a short cut
-                factor, variable = argument.args
-                if type(factor) in native_numeric_types:
-                    leaf = self._leaves.get(id(variable))
-                    value = self._graph.multiply(float(factor), self._leaf(variable) if leaf is None else leaf)
-            arguments.append((yield argument, context) if value is None else value)
+    def _sum(self, node: Any, context: Context, levels: int) -> Value | None:
+        parts: list[tuple[float, Any]] = []
+        for term in node.args:
+            if type(term) is numeric.MonomialTermExpression and type(term.args[0]) in native_numeric_types:
+                parts.append((float(term.args[0]), self._variable(term.args[1])))
+            elif (value := self._value(term, context, levels)) is not None:
+                parts.append((1.0, value))
+        if len(parts) < node.nargs():
+            return None
+        total = self._graph.combine(parts)
+        return total if isinstance(total, Affine) else constant_result(node, [factor * part for factor, part in parts])
+
+    def _operation(self, node: Any, context: Context, levels: int, rule: Rule) -> Value | None:
+        arguments: list[Any] = [self._value(argument, context, levels) for argument in node.args]
+        if None in arguments:
+            return None
         if Affine not in map(type, arguments):
             return constant_result(node, arguments)
         if context.exact and isinstance(node, numeric.DivisionExpression):
             return self._graph.apply(ops.DIV, *arguments)
         return rule(self._graph, node, arguments)
 
-    def _conditional(self, node: Any, context: Context) -> Visit:
+    def _conditional(self, node: Any, context: Context, levels: int) -> Value | None:
         graph, (test, *branches) = self._graph, node.args
-        truth = yield test, Context(context.needed, True)
+        truth = self._value(test, Context(context.needed, True), levels)
         if not isinstance(truth, Affine):
-            return truth if math.isnan(truth) else (yield branches[0 if truth else 1], context)
+            is_unknown = truth is None or math.isnan(truth)
+            return truth if is_unknown else self._value(branches[0 if truth else 1], context, levels)
         if not (test.is_logical_type() or test.is_expression_type(relational.ExpressionType.RELATIONAL)):
             truth = logic.negate(graph, graph.apply(ops.EQ, truth, 0.0))
-        values = []
-        for branch, taken in zip(branches, (truth, logic.negate(graph, truth)), strict=True):
-            values.append((yield branch, Context(graph.apply(ops.IF, context.needed, taken, 0.0), context.exact)))
-        return graph.apply(ops.IF, truth, *values)
+        then, otherwise = (
+            self._value(branch, Context(graph.apply(ops.IF, context.needed, taken, 0.0), context.exact), levels)
+            for branch, taken in zip(branches, (truth, logic.negate(graph, truth)), strict=True)
+        )
+        return None if then is None or otherwise is None else graph.apply(ops.IF, truth, then, otherwise)
 
-    def _call(self, node: Any, context: Context) -> Visit:
+    def _call(self, node: Any, context: Context, levels: int) -> Value | None:
         if id(node._fcn) not in self.boxes:
             self.boxes[id(node._fcn)] = externals.wrap(node._fcn)
         if externals.is_cube_root(node._fcn) and node.nargs() == 1:
-            return externals.cube_root(self._graph, (yield node.arg(0), context))
-        template, computed = [], {}
+            radicand = self._value(node.arg(0), context, levels)
+            return None if radicand is None else externals.cube_root(self._graph, radicand)
+        template, computed, is_whole = [], {}, True
         for position, argument in enumerate(externals.user_arguments(node)):
             if hasattr(argument, "is_expression_type") and (
                 argument.is_expression_type() or argument.is_variable_type()
             ):
-                argument = yield argument, context
+                argument = self._value(argument, context, levels)
+                is_whole &= argument is not None
             elif hasattr(argument, "is_expression_type"):
                 argument = constant_leaf(argument)
             if isinstance(argument, Affine):
                 computed[position], argument = argument, None
             template.append(argument)
+        if not is_whole:
+            return None
         call = Call(self.boxes[id(node._fcn)], tuple(template), tuple(computed), externals.output_of(node))
         number = self.calls.setdefault(call, len(self.calls))
         self._calls_met += 1

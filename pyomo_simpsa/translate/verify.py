@@ -143,12 +143,22 @@ class _Evaluator:
             is_plain, values = type(node) in _PLAIN, []
             for argument in node.args if is_plain else self._arguments(node):
                 value = argument if type(argument) in native_types else known.get(id(argument), _UNKNOWN)
+                if value is _UNKNOWN and type(argument) is numeric.MonomialTermExpression:
+                    value = self._monomial(argument)
                 if value is _UNKNOWN:
                     stack.append(argument)
                 values.append(value)
             if len(stack) == depth:
                 known[id(stack.pop())] = constant_result(node, values) if is_plain else self._apply(node, values)
         return known[id(root)]
+
+    def _monomial(self, term: Any) -> Any:
+        """Most terms are a number times a free variable, and need no place on the stack."""
+        factor, variable = term.args
+        if type(factor) not in native_types or id(variable) not in self._known:
+            return _UNKNOWN
+        value = self._known[id(term)] = factor * self._known[id(variable)]
+        return value if math.isfinite(value) else math.nan
 
     def largest_term(self, root: Any) -> float:
         """Of the sums at the top of an expression that has been evaluated, each times the factors above it."""
