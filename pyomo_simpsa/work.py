@@ -14,6 +14,10 @@ PER_VERTEX = 16.0  # a move of the simplex
 PER_NEWTON_RUN, PER_NEWTON_NODE = 20.0, 5.0  # one run of a recycle block
 FEASIBILITY_TEST = 6.0  # runs of the tape
 
+# The dual simplex method of the branch and bound
+TREE = 3e5  # setting one up
+PER_PIVOT, PER_DENSE_ENTRY, PER_SPARSE_ENTRY = 200.0, 0.2, 1.0
+
 BLACK_BOX_CALL = 3e5  # not fitted: its true cost would make the search depend on the clock
 POLL_INTERVAL = 2e6  # not fitted: how often kernels look at the clock
 
@@ -97,11 +101,11 @@ def milp_so_far(size: float, checks: int) -> float:
     return 7e5 + 7000 * size + checks * (3e5 + 500 * size)
 
 
+def cut_round(entries: int, dense_entries: int) -> float:
+    """Gomory's cuts, and laying the program out again."""
+    return 3e5 + 60 * entries + 30 * dense_entries
+
+
 def presolving(size: float) -> float:
     """Handing a MILP to HiGHS, and its presolve."""
     return 1e6 + 5500 * size
-
-
-def tree_node(size: float, iterations: int) -> float:
-    """`size` is that of the presolved program."""
-    return 8e4 + 400 * size + iterations * (1e4 + 4 * size)

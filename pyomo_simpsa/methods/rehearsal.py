@@ -14,6 +14,8 @@ from pyomo_simpsa.presolve.scaling import scale
 from pyomo_simpsa.presolve.sizes import estimate_sizes
 from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.context import ChainContext
+from pyomo_simpsa.solvers.programs import Program, Rows
+from pyomo_simpsa.solvers.tree.solve import branch_and_bound
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Graph, value_of
 from pyomo_simpsa.tape.problem import Likeness, Problem, Units
@@ -29,8 +31,14 @@ def load_kernels(clock: Clock | None = None) -> None:
     context = ChainContext(Presolved(_toy_problem(), _TOLERANCE, True, True), _TOLERANCE)
     with interruption.caught(), context.running(Clock(None)):
         MetropolisSearch(context, Settings()).rehearse()
+        context.evaluator.passes(np.zeros(3))
+        branch_and_bound(_toy_program(), math.inf, 0.0, math.inf, math.inf, lambda: False)
     interruption.raise_if_happened()
     _loaded.set()
+
+
+def _toy_program() -> Program:
+    return Program(np.ones(1), np.zeros(1), np.ones(1), np.ones(1, bool), Rows.one(0.5, [0], [1.0], math.inf))
 
 
 def _toy_problem() -> Problem:

@@ -18,7 +18,7 @@ from pyomo_simpsa.search.budget import Budget
 from pyomo_simpsa.solvers.highs import Model
 from pyomo_simpsa.solvers.programs import Answer, Program
 from pyomo_simpsa.solvers.subproblem import Functions
-from pyomo_simpsa.solvers.tree import Tree
+from pyomo_simpsa.solvers.tree.solve import branch_and_bound
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, narrow_nodes, propagate
 from pyomo_simpsa.tape.jit import Array
 
@@ -83,9 +83,9 @@ class Relaxer:
         self.budget.spend(answer.work)
         return answer
 
-    def branch(self, program: Program, allowed: float, gap: float) -> Answer:
-        with Tree(program, self.budget.poll) as tree:
-            answer = tree.search(_OF_THE_TIME_LEFT * self.budget.clock.remaining, allowed, gap)
+    def branch(self, program: Program, allowed: float, gap: float, cutoff: float = math.inf) -> Answer:
+        seconds = _OF_THE_TIME_LEFT * self.budget.clock.remaining
+        answer = branch_and_bound(program, cutoff, gap, allowed, seconds, self.budget.poll)
         self.budget.spend(answer.work)
         return answer
 

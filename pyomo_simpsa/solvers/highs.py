@@ -44,20 +44,22 @@ class Model:
     def __init__(self, program: Program, must_stop: Callable[[], bool]) -> None:
         self._program, self._must_stop = program, must_stop
         self._is_mixed = bool((program.integer & (program.lower < program.upper)).any())
-        self._highs, self._thread = quiet_highs(), ThreadPoolExecutor(1, "pyomo-simpsa HiGHS")
+        self._highs, self._thread = highspy.Highs(), ThreadPoolExecutor(1, "pyomo-simpsa HiGHS")
+        for name, value in _OPTIONS.items():
+            self._highs.setOptionValue(name, value)
         self._is_warm = self._is_abandoned = self._is_deaf = False
         self._allowed, self._checks = INF, 0
         cost, lower, upper, integer, rows, offset = program
-        self._size = np.count_nonzero(lower < upper) + len(rows.counts) + 0.2 * len(rows.entries)
+        self.size = np.count_nonzero(lower < upper) + len(rows.counts) + 0.2 * len(rows.entries)
         self._is_valid = highspy.HighsStatus.kError != self._highs.passModel(
             len(cost), len(rows.counts), len(rows.entries), int(highspy.MatrixFormat.kRowwise),
             int(highspy.ObjSense.kMinimize), offset, cost, lower, upper, rows.lower, rows.upper, _starts(rows),
             rows.columns.astype(np.int32), rows.entries, (integer & self._is_mixed).astype(np.int32),
         )  # fmt: skip
         if self._is_mixed:
-            self._highs.setOptionValue("presolve_rule_off", _NO_PROBING * int(self._size > _LARGEST_PROBED))
+            self._highs.setOptionValue("presolve_rule_off", _NO_PROBING * int(self.size > _LARGEST_PROBED))
             self._highs.cbMipInterrupt.subscribe(self._limit_milp)
-        elif self._size > 5000:  # a callback at every iteration would slow a small one down
+        elif self.size > 5000:  # a callback at every iteration would slow a small one down
             self._highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(self._is_abandoned))
 
     def __enter__(self: _Model) -> _Model:
@@ -79,7 +81,7 @@ class Model:
         if status == highspy.HighsStatus.kError:
             return
         self._program = self._program._replace(rows=Rows.stack([self._program.rows, rows]))
-        self._size += len(rows.counts) + 0.2 * len(columns)
+        self.size += len(rows.counts) + 0.2 * len(columns)
 
     def set_cost(self, cost: Array, offset: float = 0.0) -> None:
         changed = np.flatnonzero(cost != self._program.cost).astype(np.int32)
@@ -135,19 +137,12 @@ class Model:
 
     def _work(self, iterations: int) -> float:
         if self._is_mixed:
-            return work.milp(self._size, iterations, self._checks)
-        return work.linear_program(self._size, self._is_warm, iterations)
+            return work.milp(self.size, iterations, self._checks)
+        return work.linear_program(self.size, self._is_warm, iterations)
 
     def _limit_milp(self, event: Any) -> None:
         self._checks += 1
-        event.interrupt(self._is_abandoned or work.milp_so_far(self._size, self._checks) > self._allowed)
-
-
-def quiet_highs() -> Any:
-    highs = highspy.Highs()
-    for name, value in _OPTIONS.items():
-        highs.setOptionValue(name, value)
-    return highs
+        event.interrupt(self._is_abandoned or work.milp_so_far(self.size, self._checks) > self._allowed)
 
 
 def dual_bound(program: Program, duals: Array) -> float:

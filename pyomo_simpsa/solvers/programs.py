@@ -72,6 +72,24 @@ class Program(NamedTuple):
     rows: Rows
     offset: float = 0.0
 
+    def cut_off(self, cutoff: float) -> Program:
+        """As a row, since HiGHS does not prune a MILP by its option `objective_bound`."""
+        columns = np.flatnonzero(self.cost)
+        row = Rows.one(-INF, columns, self.cost[columns], cutoff - self.offset)
+        return self._replace(rows=Rows.stack([self.rows, row])) if cutoff < INF and len(columns) else self
+
+    def restricted_to(self, free: Array) -> Program:
+        """The program in these columns, with the others at their lower bounds."""
+        rows, held = self.rows, np.where(free, 0.0, self.lower)
+        kept, shifts = free[rows.columns], rows.times(held)
+        counts, columns = (
+            np.bincount(rows.owners[kept], minlength=len(shifts)),
+            (np.cumsum(free) - 1)[rows.columns[kept]],
+        )
+        offset = self.offset + float(self.cost @ held)
+        rows = Rows(counts, columns, rows.entries[kept], rows.lower - shifts, rows.upper - shifts)
+        return Program(self.cost[free], self.lower[free], self.upper[free], self.integer[free], rows, offset)
+
     def with_soft_rows(self, soft: Rows, prices: Array) -> Program:
         """Add rows that may be broken in either direction, at a price for each."""
         count, ends = 2 * len(prices), np.repeat(np.cumsum(soft.counts), 2)

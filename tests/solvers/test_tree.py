@@ -1,5 +1,6 @@
 """The branch and bound that solves the moves' MILPs."""
 
+import itertools
 import math
 
 import numpy as np
@@ -7,7 +8,9 @@ import pytest
 
 from pyomo_simpsa.solvers.highs import Model
 from pyomo_simpsa.solvers.programs import Program, Rows
-from pyomo_simpsa.solvers.tree import Tree
+from pyomo_simpsa.solvers.tree.root import gomory_cuts, solve_root
+from pyomo_simpsa.solvers.tree.solve import branch_and_bound
+from pyomo_simpsa.solvers.tree.vertex import Vertex
 
 
 def random_program(seed, size=14):
@@ -20,9 +23,16 @@ def random_program(seed, size=14):
     return Program(random.normal(size=size), -1.0 * (upper > 1), upper, is_integer, Rows.stack(rows), 3.0)
 
 
-def search(program, allowed=math.inf, seconds=60, must_stop=lambda: False):
-    with Tree(program, must_stop) as tree:
-        return tree.search(seconds, allowed, 0.0)
+def search(program, allowed=math.inf, cutoff=math.inf, must_stop=lambda: False):
+    return branch_and_bound(program, cutoff, 0.0, allowed, 60, must_stop)
+
+
+@pytest.fixture(params=["as it is", "presolved", "by HiGHS"])
+def way(request, monkeypatch):
+    if request.param != "as it is":
+        monkeypatch.setattr("pyomo_simpsa.solvers.tree.solve._LEAST_PRESOLVED", 0)
+    if request.param == "by HiGHS":
+        monkeypatch.setattr("pyomo_simpsa.solvers.tree.solve._LARGEST_INVERSE", 0)
 
 
 def market_split():
@@ -33,7 +43,7 @@ def market_split():
 
 
 @pytest.mark.parametrize("size", [2, 14])
-def test_the_tree_agrees_with_highs(size):
+def test_the_tree_agrees_with_highs(size, way):
     solved = 0
     for seed in range(30):
         program = random_program(seed, size)
@@ -48,6 +58,8 @@ def test_the_tree_agrees_with_highs(size):
         if answer.points:
             solved += 1
             assert program.cost @ answer.points[0] == pytest.approx(program.cost @ expected.points[0], abs=1e-5)
+            best = program.cost @ answer.points[0] + program.offset
+            assert search(program, cutoff=best + 1e-3).points and not search(program, cutoff=best - 1e-3).points
     assert 5 < solved < 30
 
 
@@ -56,13 +68,53 @@ def test_the_tree_keeps_to_its_work_and_repeats():
     assert not first.is_complete and first.work == second.work == pytest.approx(2e7, rel=0.05)
 
 
-@pytest.mark.parametrize("limit", [{"seconds": 0.05}, {"must_stop": lambda: True}])
-def test_a_tree_that_is_stopped_claims_nothing(limit):
-    answer = search(market_split(), **limit)
+def test_a_tree_that_is_stopped_claims_nothing(way):
+    answer = search(market_split(), must_stop=lambda: True)
     assert not answer.is_complete and answer.bound == -math.inf
 
 
-def test_an_unbounded_program_is_not_taken_for_an_empty_one():
+def test_an_unbounded_program_is_not_taken_for_an_empty_one(way):
     rows = Rows.one(-math.inf, [0, 1], [1.0, -2.0], 0.5)
     program = Program(np.array([-1.0, -1.0]), np.zeros(2), np.full(2, math.inf), np.array([True, False]), rows)
     assert not search(program).is_complete
+
+
+def test_columns_that_are_fixed_keep_their_values(way):
+    rows = Rows.one(7.5, [0, 1, 2], [1.0, 2.0, 1.0], math.inf)
+    program = Program(np.array([1.0, 3.0, 1.0]), np.array([0, 2, 0.0]), np.array([9, 2, 0.25]), np.arange(3) < 2, rows)
+    assert search(program, cutoff=10.1).points[0] == pytest.approx([4, 2, 0])
+    assert not search(program, cutoff=9.9).points
+
+
+def test_a_cut_takes_the_vertex_away_and_no_whole_point():
+    grid, made = np.array(list(itertools.product(range(4), repeat=5)), float), 0
+    for seed in range(30):
+        program = random_program(seed, 5)._replace(lower=np.zeros(5), upper=np.full(5, 3.0))
+        vertex, rows = Vertex.allocate(program), program.rows
+        if solve_root(vertex, math.inf, math.inf, lambda: False):
+            cuts = gomory_cuts(vertex, program.integer)
+            made += len(cuts.counts)
+            assert (cuts.times(vertex.constraints["value"][:5]) < cuts.lower).all()
+            for x in grid if len(cuts.counts) else ():
+                is_inside = ((rows.lower <= rows.times(x)) & (rows.times(x) <= rows.upper)).all()
+                assert not is_inside or (cuts.times(x) >= cuts.lower - 1e-9).all()
+    assert made > 10
+
+
+def test_an_inverse_that_has_drifted_is_made_afresh():
+    program = random_program(1, 120)._replace(integer=np.zeros(120, bool))
+    program = program._replace(rows=program.rows._replace(lower=np.full(len(program.rows.counts), -math.inf)))
+    with Model(program, lambda: False) as model:
+        expected = model.solve(60).bound
+    vertex = Vertex.allocate(program)
+    assert not solve_root(vertex, math.inf, 2e4, lambda: False)
+    vertex.inverse[:] += 1e-3 * np.random.default_rng(0).normal(size=vertex.inverse.shape)
+    assert solve_root(vertex, math.inf, math.inf, lambda: False)
+    assert vertex.objective == pytest.approx(expected, rel=1e-5)
+
+
+def test_rows_that_highs_refuses_leave_its_bound_sound():
+    program = Program(np.ones(1), np.zeros(1), np.ones(1), np.zeros(1, bool), Rows.one(0.5, [0], [1.0], math.inf))
+    with Model(program, lambda: False) as model:
+        model.add_rows(Rows.one(-math.inf, [0], [1e18], 1e18))
+        assert model.solve(60).bound == pytest.approx(0.5)

@@ -72,6 +72,16 @@ def test_deep_and_shared_expressions_need_no_recursion(m, solve):
     assert run(problem, [0.5])[problem.objective] == pytest.approx(expected)
 
 
+def test_deep_expressions_side_by_side_and_in_branches(m):
+    m.x = pyo.Var(bounds=(0.1, 1), initialize=0.5)
+    chains = [m.x + k for k in range(3)]
+    for _ in range(100):
+        chains = [pyo.cos(chain) + 0.1 * k * m.x for k, chain in enumerate(chains)]
+    m.cost = pyo.Objective(expr=sum(chains) + pyo.Expr_if(chains[0] * chains[1] >= 0, 2 * chains[2] ** 2, chains[1]))
+    problem = translate(m).problem
+    assert run(problem, [0.5])[problem.objective] == pytest.approx(pyo.value(m.cost))
+
+
 def test_the_models_structure_is_untouched(solve):
     from examples import gdp_superstructure
 

@@ -27,6 +27,7 @@ from pyomo_simpsa.tape.jit import Array
 _DOUBT_AFTER = 4  # moves without a feasible point, before the linear rows are tested for a contradiction
 # Idle cycles before a restart: a few, and more for each discrete and continuous variable. Tuned on MINLPLib.
 _LEAST_IDLE_CYCLES, _IDLE_PER_DISCRETE, _IDLE_PER_CONTINUOUS = 8, 1.2, 0.2
+_WHILE_INFEASIBLE = 0.15  # of those cycles, until a feasible point is known
 _CATCHING_UP = 0.04  # of a gain. More would take the work from the MILPs, which make the late gains
 _CLOSING_STEPS = 8
 _NOISY_GAIN = 1e-2  # relative; an estimate that gains less is no reason to go on
@@ -82,7 +83,7 @@ class MetropolisSearch:
                 self._finish("every design has been tried")
             elif not budget.stopped and self._termination.is_due(self._pursues_goal()):
                 self._finish(self._termination.explanation())
-            elif self._idle_cycles > self._cycles_per_restart and self._settings.restarts:
+            elif self._is_stale():
                 self._restart()
         if budget.reason in (CONVERGED, OPTIMAL, TIME) and not self.context.problem.calls:
             for point in incumbents.solutions(final=True)[: 1 if budget.reason == TIME else None]:
@@ -217,6 +218,10 @@ class MetropolisSearch:
                 self._typical_rise * (_SMALLER_RISE if rise < self._typical_rise else _LARGER_RISE) or rise
             )
         return rise < chance * self._typical_rise
+
+    def _is_stale(self) -> bool:
+        patience = self._cycles_per_restart * (_WHILE_INFEASIBLE if self._incumbents.best is None else 1.0)
+        return self._settings.restarts and self._idle_cycles > max(patience, _LEAST_IDLE_CYCLES)
 
     def _restart(self) -> None:
         """Leave for a new basin or, as often, return to one of the best points."""

@@ -6,14 +6,15 @@ import math
 
 import numpy as np
 
-from pyomo_simpsa.methods.default.operators.milp import GAP, WORK_PER_NODE, MilpOperator, cutoff_of
+from pyomo_simpsa.methods.default.operators.milp import GAP, MilpOperator, cutoff_of
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.solvers.programs import Program
 from pyomo_simpsa.tape.jit import Array
 
 _UNBRANCHABLE = 20_000  # nodes of the graph
 _LARGE_DISJUNCT = 3.0  # times the mean number of rows
-_SUPERSTRUCTURE_WORK, _TOPOLOGY_WORK = 3, 10  # times a neighbourhood's, since each runs once
+_SUPERSTRUCTURE_WORK = 3e5  # for each node
+_TOPOLOGY_WORK = 10  # times a neighbourhood's, since it runs once
 
 
 class Superstructure(MilpOperator):
@@ -27,7 +28,7 @@ class Superstructure(MilpOperator):
     def prepare(self) -> None:
         super().prepare()
         size = len(self.context.problem.tape.values)
-        self.delay, self._allowed = 0.0, _SUPERSTRUCTURE_WORK * WORK_PER_NODE * size
+        self.delay, self._allowed = 0.0, _SUPERSTRUCTURE_WORK * size
         self.retired = size < _UNBRANCHABLE or not len(self._large_disjuncts())
 
     def _propose(self, current: Point | None) -> list[Array]:

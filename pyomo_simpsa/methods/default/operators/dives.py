@@ -15,6 +15,7 @@ from pyomo_simpsa.tape.jit import Array
 
 _DECIDED, _LOOSE_TOLERANCE = 1e-4, 1e-6
 _FIRST_DIVE_STEPS = 4
+_MOST_RETREATS = 6  # from roundings that leave the relaxation unsolved, while no feasible point is known
 _RELAXATIONS_KEPT = 4
 _MOST_PROBES, _PROBING_MU, _PROBING_TOLERANCE = 40, 1e-3, 1e-5
 _PROBE_DELAY = 60  # evaluations for each probe, which is a fraction of what it takes
@@ -48,38 +49,40 @@ class Dive(_Diving):
         steps = _FIRST_DIVE_STEPS * min(self._dives, 4)
         if box is None:
             return
-        for depth in range(steps):
-            x = refiner.solve(x, box, _LOOSE_TOLERANCE, 0.1 if self._dives == 1 and not depth else None).x
-            if depth == 0 and len(self.designs.relaxed) < _RELAXATIONS_KEPT:
-                self.designs.relaxed.append(x.copy())
-            deeper = None if context.budget.stopped else self._fix_some(x, box, noise, 2 / steps)
-            if deeper is None:
-                break
-            box = deeper
-            if (box["lower"] == box["upper"])[self.discrete].all():
+        x = refiner.solve(x, box, _LOOSE_TOLERANCE, 0.1 if self._dives == 1 else None).x
+        if len(self.designs.relaxed) < _RELAXATIONS_KEPT:
+            self.designs.relaxed.append(x.copy())
+        retreats = _MOST_RETREATS if context.incumbents.best is None else 0
+        share = 2 / steps
+        choices = self._roundings(x, box, noise, share)
+        while steps and not context.budget.stopped and (deeper := next(choices, None)) is not None:
+            if steps == 1 or (deeper["lower"] == deeper["upper"])[self.discrete].all():
+                box = deeper
                 break  # the cycle solves what is left
+            solution = refiner.solve(x, deeper, _LOOSE_TOLERANCE)
+            if retreats and solution.iterations and not solution.converged:
+                steps, retreats = steps + 1, retreats - 1
+                continue
+            x, box, steps = solution.x, deeper, steps - 1
+            choices = self._roundings(x, box, noise, share)
         yield from self._rounded(x, box)
 
-    def _fix_some(self, x: Array, box: Array, noise: float, share: float) -> Array | None:
-        """Round the variables nearest their next integer or, if that leads nowhere, only the first, up or else down.
-
-        None if all are whole, or if nothing helps.
-        """
+    def _roundings(self, x: Array, box: Array, noise: float, share: float) -> Iterator[Array]:
+        """Boxes that round the variables nearest their next integer; then fewer; then the first, up or else down."""
         fractions = x[self.discrete] - np.floor(x[self.discrete] + _DECIDED)
         undecided, scores = self.discrete[fractions > _DECIDED], fractions[fractions > _DECIDED]
         if not len(undecided):
-            return None
+            return
         scores += noise * self.random.normal(size=len(scores))
         best = np.argsort(-scores)[: 1 + int(share * len(scores))]
         first, upward = undecided[best[:1]], undecided[np.append(best[0], best[scores[best] > 0.5])]
         raised = x.copy()
         raised[upward] = np.ceil(x[upward])
-        together = [(undecided[best], raised)] if len(best) > 1 else []
+        together = [(undecided[best[:count]], raised) for count in (len(best), len(best) // 4) if count > 1]
         for chosen, wanted in [*together, (first, raised), (first, np.floor(x))]:
             trial = box.copy()
             if self.designs.fix(trial, chosen, wanted) and (deeper := self.cycle.refiner.narrowed(trial)) is not None:
-                return deeper
-        return None
+                yield deeper
 
 
 class _Probed(NamedTuple):

@@ -17,22 +17,25 @@ from pyomo_simpsa.solvers.programs import Answer, Program, Rows
 from pyomo_simpsa.tape.jit import Array
 
 INF = math.inf
-_LEAST_DELAY, _DELAY_PER_NODE = 4e6, 4e3  # a MILP costs many cycles, so the cheap operators go first
+_LEAST_DELAY, _DELAY_PER_NODE = 1e6, 2e3  # a MILP costs many cycles, so the cheap operators go first
 _PROPOSALS_TRIED = 3
-_LEAST_WORK, WORK_PER_NODE, _MOST_FIRST_WORK = 4e7, 1e5, 3e8  # for one MILP, at first
+_LEAST_WORK, _WORK_PER_NODE, _MOST_FIRST_WORK = 1e7, 3e4, 1e8  # for one MILP, at first
 GAP, _LEAST_GAIN = 1e-3, 2e-5  # relative
 _CONVEX_SHARE = 25.0  # while its MILPs get solved, outer approximation is an exact method, and ends the search
 _AMONG_DISJUNCTS = 4.0  # times a neighbourhood's share and work: there, MILPs make the late gains, and hulls slow them
+_WHOLE_WORK, _WHOLE_DELAY = 2.5, 0.3  # of the whole relaxation, times a neighbourhood's
+_GROWTH = 1.03  # of a neighbourhood's work, with each turn
 _FEW_SWITCHES = 40  # a MILP in these alone is quick
 _MOST_EXCLUDED = 100
 _SLACK_PRICE = 10.0  # times the objective, for breaking a tangent by the size of its terms
+_ROWS_FIRST, _FAINT = 0.7, 0.01  # how often, from an infeasible point, the objective counts only this much
 
 
 class MilpOperator(Operator):
     def prepare(self) -> None:
         size, variables = len(self.context.problem.tape.code), self.context.presolved.variables
         self.delay = _LEAST_DELAY + _DELAY_PER_NODE * size
-        self._allowed = min(_LEAST_WORK + WORK_PER_NODE * size, _MOST_FIRST_WORK)
+        self._allowed = min(_LEAST_WORK + _WORK_PER_NODE * size, _MOST_FIRST_WORK)
         self._binaries = self.discrete[(variables["upper"] - variables["lower"])[self.discrete] == 1]
         self._is_running = False
 
@@ -63,8 +66,8 @@ class MilpOperator(Operator):
         return switches if len(switches) <= min(_FEW_SWITCHES, len(self.discrete) / 2) else switches[:0]
 
     def _solve(self, relaxation: Relaxation, program: Program, cutoff: float) -> tuple[list[Array], Answer]:
-        relaxer, program = self.cycle.relaxer, _cut_off(program, cutoff) if len(self.discrete) else program
-        answer = relaxer.branch(program, self._allowed, GAP)
+        relaxer = self.cycle.relaxer
+        answer = relaxer.branch(program, self._allowed, GAP, cutoff if len(self.discrete) else INF)
         self.has_searched = answer.is_complete
         for point in answer.points[:1]:
             relaxer.cuts.separate(relaxation.nodes_at(point))
@@ -90,13 +93,6 @@ class MilpOperator(Operator):
         return box
 
 
-def _cut_off(program: Program, cutoff: float) -> Program:
-    """As a row, since HiGHS does not prune a MILP by its option `objective_bound`."""
-    columns = np.flatnonzero(program.cost)
-    row = Rows.one(-INF, columns, program.cost[columns], cutoff - program.offset)
-    return program._replace(rows=Rows.stack([program.rows, row])) if cutoff < INF and len(columns) else program
-
-
 def cutoff_of(point: Point | None) -> float:
     return (
         INF
@@ -113,18 +109,20 @@ class OuterApproximation(MilpOperator):
     def prepare(self) -> None:
         super().prepare()
         self._excluded: list[Rows] = []
-        self._allowed *= 2.5
+        self._allowed, self.delay = _WHOLE_WORK * self._allowed, _WHOLE_DELAY * self.delay
+        self._needs_highs = False
         if self.cycle.has_disjuncts:  # nothing else sees all disjuncts at once
             self.delay = work.OPERATOR
 
     def _propose(self, current: Point | None) -> list[Array]:
-        prover, incumbents = self.cycle.prover, self.context.incumbents
+        incumbents = self.context.incumbents
         if not self._excluded:
             for x in self.designs.relaxed[:1]:
                 self.cycle.relaxer.touch(x)
-            points, is_complete = prover.solve_mixed(self._allowed, divide=False), not prover.was_cut_short
+            points, is_complete = self._propose_any()
         if self._excluded or (is_complete and not points):
-            points, is_complete = self._propose_untried(incumbents.best if incumbents.size == 1 else None)
+            points, is_complete = self._propose_untried()
+            self.retired = is_complete and not points
         self.share = _CONVEX_SHARE if is_complete and not self._is_nonconvex else OuterApproximation.share
         self._allowed *= 1 if is_complete else 3  # each solve begins anew, so small steps would waste most of it
         self.next_work = 0.0 if is_complete else self._allowed
@@ -133,15 +131,24 @@ class OuterApproximation(MilpOperator):
             self._excluded = [*self._excluded[-_MOST_EXCLUDED:], self._distance(points[0], 1, INF)]
         return points
 
-    def _propose_untried(self, best: Point | None) -> tuple[list[Array], bool]:
+    def _propose_any(self) -> tuple[list[Array], bool]:
+        """By the tree while that succeeds, and then by HiGHS, whose cuts go further and which also gives a bound."""
+        prover = self.cycle.prover
+        if not self._needs_highs:
+            points, is_complete = self._propose_untried()
+            self._needs_highs = not (points and is_complete)
+            if points:
+                return points, is_complete
+        return prover.solve_mixed(self._allowed, divide=False), not prover.was_cut_short
+
+    def _propose_untried(self) -> tuple[list[Array], bool]:
         """This bounds nothing, since the designs that it leaves out were only searched."""
+        best = self.context.incumbents.best if self.context.incumbents.size == 1 else None
         box = self._finite(self.cycle.prover.box.copy(), None if best is None else best.x)
         relaxation = self.cycle.relaxer.relax(box, cutoff_of(best))
         if relaxation is None:
-            self.retired = True
             return [], True
         points, answer = self._solve(relaxation, self._with_rows(relaxation, self._excluded), cutoff_of(best))
-        self.retired = answer.is_complete and not points
         return points, answer.is_complete
 
 
@@ -179,11 +186,11 @@ class Neighbourhood(MilpOperator):
         if relaxation is None:
             neighbourhoods.adapt(0.0)
             return []
-        has_binaries = len(self._binaries) == len(self.discrete) > 0
-        program = self._with_rows(relaxation, [self._distance(x, 1, INF)] if has_binaries else [])
+        must_change = len(self._binaries) == len(self.discrete) > 0 and current.is_feasible
+        program = self._with_rows(relaxation, [self._distance(x, 1, INF)] if must_change else [])
         points, answer = self._solve(relaxation, self._steered(relaxation, program, current), cutoff)
         neighbourhoods.adapt(answer.work / self._allowed if answer.is_complete else 1.0)
-        self._allowed *= 1.03
+        self._allowed *= _GROWTH
         return points
 
     def _guides(self) -> list[Array]:
@@ -244,4 +251,6 @@ class Tangent(Neighbourhood):
         relaxer, size = self.cycle.relaxer, 1 + abs(float(np.nan_to_num(current.objective)))
         rows = relaxation.as_rows(relaxer.cuts.guide(current.x, relaxer.structure.nonconvex).rows)
         magnitudes = np.bincount(rows.owners, np.abs(rows.entries), len(rows.counts))
+        if not current.is_feasible and self.random.random() < _ROWS_FIRST:
+            program = program._replace(cost=_FAINT * program.cost)
         return program.with_soft_rows(rows, _SLACK_PRICE * size / np.clip(magnitudes, 1e-3, 1 + 0.1 * size))
