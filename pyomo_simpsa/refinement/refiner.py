@@ -35,6 +35,7 @@ _TRACE = 1e-4  # a value this far below its typical size is polished once more, 
 _ROUNDED_DATA = 0.1  # of the tolerance: how far rows give way once they are known to disagree
 _MU_DECADES = (-3.5, -1.0)  # a small barrier stays near the start, and a large one smooths the way; neither always wins
 _RESUMING_MU = 1e-6
+_NEAR, _INSIDE = 1e-8, 1e-4  # a violation that only rounding explains; the barrier parameter of a point inside
 _LARGEST_ACTIVE_SET_POLISH = 150  # variables. An active set ends exactly on its bounds, but is slow on more
 _RETREATS = (1e-3, 0.03, 0.3, 0.6, 0.9, 0.99, *[1.0] * 10)  # from a start that is undefined
 
@@ -131,7 +132,13 @@ class Refiner:
             if not (point.merit < record or (record == math.inf and not point.is_feasible)):
                 break
             mu = _RESUMING_MU if point.is_feasible else None
-        return best
+        has_nothing = incumbents.best is None and incumbents.reserve is None
+        return self._step_inside(best, box) if has_nothing and best is not None and best.violation < _NEAR else best
+
+    def _step_inside(self, point: Point, box: Array) -> Point:
+        """Projection can fail at a degenerate optimum, where many streams are all but shut. Well inside, it holds."""
+        inside = self.confirmer.judge(self.solve(point.x, box, mu=_INSIDE, weight=0.0).x, converged=True)
+        return inside if inside is not None and inside.is_feasible else point
 
     def polish(self, point: Point) -> Point:
         """Refine a point that may be reported, and have the result reported in its place."""

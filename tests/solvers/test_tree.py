@@ -32,7 +32,7 @@ def way(request, monkeypatch):
     if request.param != "as it is":
         monkeypatch.setattr("pyomo_simpsa.solvers.tree.solve._LEAST_PRESOLVED", 0)
     if request.param == "by HiGHS":
-        monkeypatch.setattr("pyomo_simpsa.solvers.tree.solve._LARGEST_INVERSE", 0)
+        monkeypatch.setattr("pyomo_simpsa.solvers.tree.solve.LARGEST_INVERSE", 0)
 
 
 def market_split():

@@ -158,7 +158,7 @@ class MetropolisSearch:
         self._selector.charge(operator, budget.work - began, self._gain(leader, best), drew_blank)
         self._termination.end_move(began)
         self._moves_made += 1
-        self._idle_cycles += not cycles
+        self._idle_cycles += not cycles and (self._incumbents.best is not None or operator.has_searched)
         return operator
 
     def _gain(self, leader: Point | None, best: Point | None) -> float:

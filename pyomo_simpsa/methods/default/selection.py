@@ -109,11 +109,8 @@ class OperatorSelector:
         self._accounts = [_Account(operator.delay) for operator in operators]
 
     def next(self, has_current: bool) -> Operator:
-        if (
-            self._bounding is not None
-            and self._total_work
-            and self._bounding.is_due(self._bound_work, self._total_work)
-        ):
+        total = max(self._total_work - self.cycle_work, 0.0)  # or one slow first cycle would pay for the bound
+        if self._bounding is not None and self._total_work and self._bounding.is_due(self._bound_work, total):
             return self._bounding
         ready = [k for k, op in enumerate(self.operators) if not op.retired and (has_current or not op.needs_current)]
         return self.operators[min(ready, key=self._due)]

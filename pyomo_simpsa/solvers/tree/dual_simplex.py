@@ -12,7 +12,7 @@ INF = math.inf
 SOLVED, EMPTY, PAUSED, FAILED = range(4)
 _MET, _PRICED, _LEAST_PIVOT = 1e-7, 1e-10, 1e-7  # tolerances for a constraint, a multiplier and a slope
 _CHECK_EVERY, _CHECK_AT_END = 200, 30  # pivots. A check costs about as much as one
-_MOST_RESTARTS = 2  # for one program
+_MOST_DRIFT, _MOST_RESTARTS = 1e-6, 2  # relative; for one program
 _SPARSE = 0.15  # the density below which a row is added entry by entry
 
 
@@ -93,9 +93,13 @@ def _advance(vertex: Vertex, cutoff: float) -> int:
     broken, count = vertex.constraints[i], _find_slopes(vertex, i)
     side = 1.0 if broken.value < broken.lower else -1.0
     k = _ratio_test(vertex, count, side)
-    if k < 0:
+    if k >= 0:
+        _pivot(vertex, i, k, count, side)
+        return PAUSED
+    limit = broken.lower if side > 0 else broken.upper
+    if abs(limit - broken.value) >= _MOST_DRIFT:
         return EMPTY
-    _pivot(vertex, i, k, count, side)
+    broken.value = limit  # so small a gap may be rounding error, and proves nothing
     return PAUSED
 
 
@@ -107,7 +111,7 @@ def is_accurate(vertex: Vertex) -> bool:
         held = vertex.constraints[vertex.slots[k].constraint]
         if vertex.slots[k].constraint >= len(vertex.slots):
             held.value = held.upper if vertex.slots[k].side < 0 else held.lower
-    if drift < 10 * _MET:
+    if drift < _MOST_DRIFT:
         return True
     restart(vertex)
     vertex.tally[0].restarts = restarts + 1

@@ -20,7 +20,7 @@ from pyomo_simpsa.solvers.tree.vertex import FAR, Vertex
 
 INF = math.inf
 _LEAST_PRESOLVED = 800  # columns and rows. Below, presolve takes longer than it saves
-_LARGEST_INVERSE = 1000  # columns. Beyond, HiGHS's sparse factors are faster
+LARGEST_INVERSE = 1000  # columns. Beyond, HiGHS's sparse factors are faster
 # Work that ends at the root is lost, so a tree gets at least this many times its root's, and HiGHS its presolve's.
 _LEAST_ROOTS, _LEAST_PRESOLVES = 4, 8
 
@@ -39,7 +39,7 @@ def branch_and_bound(
         spent, reduced = work.presolving(model.size), model.reduce(seconds)
         if isinstance(reduced, Answer):
             answer = reduced
-        elif len(reduced.cost) > _LARGEST_INVERSE:
+        elif len(reduced.cost) > LARGEST_INVERSE:
             answer = model.solve(seconds, max(allowed, _LEAST_PRESOLVES * spent), mip_rel_gap=gap)
         else:
             answer = _search(reduced, cutoff, gap, max(allowed - spent, spent), must_stop)

@@ -8,13 +8,13 @@ import numpy as np
 
 from pyomo_simpsa.methods.default.operators.milp import GAP, MilpOperator, cutoff_of
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.solvers.programs import Program
+from pyomo_simpsa.solvers.programs import Program, Rows
 from pyomo_simpsa.tape.jit import Array
 
 _UNBRANCHABLE = 20_000  # nodes of the graph
 _LARGE_DISJUNCT = 3.0  # times the mean number of rows
 _SUPERSTRUCTURE_WORK = 3e5  # for each node
-_TOPOLOGY_WORK = 10  # times a neighbourhood's, since it runs once
+_TOPOLOGY_WORK = 10  # times a neighbourhood's
 
 
 class Superstructure(MilpOperator):
@@ -24,6 +24,8 @@ class Superstructure(MilpOperator):
     other binary variables relaxed, counts the units and gives the flows. A second, with the flows held, gives the
     cheapest design that carries them.
     """
+
+    share = 100.0  # nothing should go before it
 
     def prepare(self) -> None:
         super().prepare()
@@ -58,9 +60,9 @@ class Superstructure(MilpOperator):
 
 
 class Topology(MilpOperator):
-    """Once: choose the disjuncts with all other integers relaxed, then those integers with the disjuncts held.
+    """Choose the disjuncts with all other integers relaxed, then those integers with the disjuncts held.
 
-    The disjuncts make most of the gap, but pseudocosts are slow to find that out.
+    The disjuncts make most of the gap, but pseudocosts are slow to find that out. Each turn makes another choice.
     """
 
     share = 4.0
@@ -69,17 +71,20 @@ class Topology(MilpOperator):
         super().prepare()
         self.retired = not len(self._few_switches) or len(self.context.problem.tape.values) > _UNBRANCHABLE
         self._allowed *= _TOPOLOGY_WORK
+        self._excluded: list[Rows] = []
 
     def _propose(self, current: Point | None) -> list[Array]:
         best, relaxer, switches = self.context.incumbents.best, self.cycle.relaxer, self._few_switches
         box = self._finite(self.context.presolved.variables.copy(), None if best is None else best.x)
-        self.retired, relaxation = True, relaxer.relax(box, cutoff_of(best))
-        if relaxation is None:
+        relaxation, choices = relaxer.relax(box, cutoff_of(best)), []
+        if relaxation is not None:
+            others = self.context.problem.variable_nodes[np.setdiff1d(self.discrete, switches)]
+            program = _with_continuous(self._with_rows(relaxation, self._excluded), others)
+            choices = self._solve(relaxation, program, cutoff_of(best))[0]
+        self.retired = not choices
+        if self.retired:
             return []
-        others = self.context.problem.variable_nodes[np.setdiff1d(self.discrete, switches)]
-        choices = self._solve(relaxation, _with_continuous(relaxation.program, others), cutoff_of(best))[0]
-        if not choices:
-            return []
+        self._excluded.append(self._unlike(choices[0], switches))
         box["lower"][switches] = box["upper"][switches] = np.round(choices[0][switches])
         relaxation = relaxer.relax(box, cutoff_of(best))
         return [] if relaxation is None else self._solve(relaxation, relaxation.program, cutoff_of(best))[0]

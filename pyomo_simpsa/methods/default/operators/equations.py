@@ -48,7 +48,8 @@ class Equations(_FlowsheetOperator):
 
     def prepare(self) -> None:
         self.is_first = bool(np.isfinite(self.context.problem.start[self.continuous]).mean() > 0.5)
-        self.delay = 0.0 if self.is_first or self._is_nearly_square else _PATIENCE * 100 * self.cycle.evaluation_cost
+        if not (self.is_first or self._is_nearly_square):
+            self.share, self.delay = Operator.share, _PATIENCE * 100 * self.cycle.evaluation_cost
         self._runs = 0
 
     def starts(self, current: Point | None) -> Iterator[Array]:

@@ -14,6 +14,7 @@ from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.relaxation.relaxation import Relaxation
 from pyomo_simpsa.search.point import NEGLIGIBLE, Point
 from pyomo_simpsa.solvers.programs import Answer, Program, Rows
+from pyomo_simpsa.solvers.tree.solve import LARGEST_INVERSE
 from pyomo_simpsa.tape.jit import Array
 
 INF = math.inf
@@ -73,12 +74,11 @@ class MilpOperator(Operator):
             relaxer.cuts.separate(relaxation.nodes_at(point))
         return [relaxation.variables_at(point) for point in answer.points], answer
 
-    def _distance(self, x: Array, least: float, most: float) -> Rows:
-        """Limit how many binary variables differ from their values in x."""
-        binaries = self._binaries
+    def _unlike(self, x: Array, binaries: Array) -> Rows:
+        """At least one of these must differ from its value in x."""
         signs = np.where(x[binaries] > self.context.presolved.variables["lower"][binaries] + 0.5, -1.0, 1.0)
         here = float(signs @ np.round(x[binaries]))
-        return Rows.one(here + least, self.context.problem.variable_nodes[binaries], signs, here + most)
+        return Rows.one(here + 1, self.context.problem.variable_nodes[binaries], signs, INF)
 
     def _with_rows(self, relaxation: Relaxation, rows: list[Rows]) -> Program:
         return relaxation.program._replace(
@@ -110,7 +110,7 @@ class OuterApproximation(MilpOperator):
         super().prepare()
         self._excluded: list[Rows] = []
         self._allowed, self.delay = _WHOLE_WORK * self._allowed, _WHOLE_DELAY * self.delay
-        self._needs_highs = False
+        self._needs_highs = len(self.discrete) + len(self.continuous) > LARGEST_INVERSE
         if self.cycle.has_disjuncts:  # nothing else sees all disjuncts at once
             self.delay = work.OPERATOR
 
@@ -128,7 +128,7 @@ class OuterApproximation(MilpOperator):
         self.next_work = 0.0 if is_complete else self._allowed
         can_exclude = len(self._binaries) == len(self.discrete) and (self._is_nonconvex or incumbents.size > 1)
         if points and can_exclude:
-            self._excluded = [*self._excluded[-_MOST_EXCLUDED:], self._distance(points[0], 1, INF)]
+            self._excluded = [*self._excluded[-_MOST_EXCLUDED:], self._unlike(points[0], self._binaries)]
         return points
 
     def _propose_any(self) -> tuple[list[Array], bool]:
@@ -187,7 +187,7 @@ class Neighbourhood(MilpOperator):
             neighbourhoods.adapt(0.0)
             return []
         must_change = len(self._binaries) == len(self.discrete) > 0 and current.is_feasible
-        program = self._with_rows(relaxation, [self._distance(x, 1, INF)] if must_change else [])
+        program = self._with_rows(relaxation, [self._unlike(x, self._binaries)] if must_change else [])
         points, answer = self._solve(relaxation, self._steered(relaxation, program, current), cutoff)
         neighbourhoods.adapt(answer.work / self._allowed if answer.is_complete else 1.0)
         self._allowed *= _GROWTH
