@@ -20,6 +20,7 @@ STEPS = {
     "Local solve": (Refiner, "solve"),
     "Projection": (Confirmer, "projected"),
     "Simplex": (Cycle, "simplex"),
+    "Tree": (Relaxer, "branch"),
     "HiGHS": (Relaxer, "solve"),
 }
 MODELS = [batch_plant, glycol_column, heat_exchanger_network, multi_period, recycle_superstructure]
