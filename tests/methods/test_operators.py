@@ -69,6 +69,31 @@ def test_a_dive_backtracks_when_rounding_several_variables_fails():
     assert point.is_feasible
 
 
+def test_a_dive_retreats_from_a_rounding_that_only_a_solve_shows_to_be_infeasible(m):
+    m.first, m.others = pyo.Var(domain=pyo.Binary), pyo.Var(range(4), domain=pyo.Binary)
+    m.hot, m.cold = pyo.Var(bounds=(0, 100)), pyo.Var(bounds=(0, 100))
+    m.approach, m.order = pyo.Constraint(expr=m.cold - m.hot >= m.first - 0.8), pyo.Constraint(expr=m.hot >= m.cold)
+    m.cost = pyo.Objective(expr=sum((other - 0.6) ** 2 for other in m.others.values()) - m.first)
+    with operator_on(m, Dive) as dive:
+        assert objective_at(dive, turn(dive)[0]) == pytest.approx(4 * 0.16)
+
+
+def test_a_first_optimum_that_no_projection_mends_is_left_for_a_point_inside(m, monkeypatch):
+    monkeypatch.setattr("pyomo_simpsa.refinement.confirmation.Confirmer.projected", lambda self, x, snap: x)
+    monkeypatch.setattr("pyomo_simpsa.refinement.refiner._NEAR", 1e-4)
+    m.x, m.y = pyo.Var(bounds=(0, 2)), pyo.Var(bounds=(0, 2))
+    m.circle, m.cost = pyo.Constraint(expr=m.x**2 + m.y**2 <= 2), pyo.Objective(expr=-m.x - m.y)
+    with operator_on(m, Pin) as pin:
+        refiner, solve = pin.cycle.refiner, pin.cycle.refiner.solve
+
+        def just_outside(*arguments, **keywords):
+            solution = solve(*arguments, **keywords)
+            return solution._replace(x=solution.x * (1 + 1e-5))
+
+        refiner.solve = just_outside
+        assert -1.9 < objective_at(pin, pin.cycle.run(np.ones(2))) < 0
+
+
 def test_a_probe_rounds_to_the_better_side_and_not_the_nearer(m):
     m.n = pyo.Var(range(3), domain=pyo.Integers, bounds=(0, 9))
     m.cost = pyo.Objective(expr=sum(pyo.exp(12 * (n - 2.6)) - 12 * n for n in m.n.values()))
@@ -125,6 +150,14 @@ def test_the_disjuncts_are_chosen_before_the_other_integers(m):
     with operator_on(two_routes(m), Topology) as topology:
         assert not topology.retired
         assert objective_at(topology, turn(topology)[0]) == pytest.approx(11)
+
+
+def test_each_choice_of_the_disjuncts_is_made_once(m):
+    with operator_on(two_routes(m), Topology) as topology:
+        guards = np.unique(topology.context.problem.rows["guard"])[1:]
+        first, second = (next(topology.starts(None))[guards].tolist() for _ in range(2))
+        assert first == second[::-1] != second
+        assert not list(topology.starts(None)) and topology.retired
 
 
 def test_a_neighbourhood_proposes_nothing_that_is_no_better(m):

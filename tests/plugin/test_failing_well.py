@@ -74,7 +74,7 @@ def test_a_row_that_is_never_defined_is_named(m, solve, preset):
     m.x = pyo.Var(bounds=(0, 7))
     m.fine = pyo.Constraint(expr=m.x <= 6)
     m.broken = pyo.Constraint(expr=pyo.log(pyo.sin(m.x) + pyo.cos(m.x) - 1.9) <= 1)
-    assert_infeasible(solve(m, preset=preset), "Undefined at every point tried: 'broken'")
+    assert_infeasible(solve(m, preset=preset, effort=0.2), "Undefined at every point tried: 'broken'")
 
 
 @PRESETS

@@ -28,7 +28,7 @@ def test_in_objective_inequality_and_equality(m, solve, local_solver):
     m.circle = pyo.Constraint(expr=m.squares(m.x, m.y) <= 2)
     m.root = pyo.Constraint(expr=m.product(m.z, m.z) == 1 + m.x)
     m.area = pyo.Objective(expr=m.product(m.x, m.y), sense=pyo.maximize)
-    solve(m, local_solver=local_solver)
+    solve(m, local_solver=local_solver, effort=0.2)
     assert (m.x.value, m.y.value, m.z.value) == pytest.approx((1, 1, math.sqrt(2)), abs=1e-3)
 
 
@@ -94,7 +94,7 @@ def test_when_every_call_fails_the_cause_is_raised(m, solve):
     m.x, m.simulator = pyo.Var(bounds=(0, 1), initialize=0.5), pyo.ExternalFunction(lambda x: {}["licence"])
     m.objective = pyo.Objective(expr=m.simulator(m.x))
     with pytest.raises(BlackBoxError, match="'simulator'") as raised:
-        solve(m)
+        solve(m, effort=0.2)
     assert isinstance(raised.value.__cause__, KeyError)
     assert m.x.value == 0.5
 
@@ -117,7 +117,7 @@ def test_a_rough_function(m, solve):
     m.x, m.y = pyo.Var(bounds=(-5, 5)), pyo.Var(bounds=(-5, 5))
     m.f = pyo.ExternalFunction(lambda x, y: round(abs(x - 1) + 2 * abs(x + y), 4))
     m.objective = pyo.Objective(expr=m.f(m.x, m.y))
-    assert solve(m).solver.objective <= 1e-3
+    assert solve(m, effort=0.2).solver.objective <= 1e-3
 
 
 def test_the_integrated_reactor_matches_its_closed_form(solve):

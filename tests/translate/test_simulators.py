@@ -76,7 +76,7 @@ def test_a_grey_box_in_a_disjunct(m, solve, price, is_piped):
     m.piped.cost = pyo.Constraint(expr=m.cost_of_choice == net_cost(m.piped.pipe))
     m.bought.cost = pyo.Constraint(expr=m.cost_of_choice == price)
     m.choice, m.cost = Disjunction(expr=[m.piped, m.bought]), pyo.Objective(expr=m.cost_of_choice)
-    assert solve(m).solver.objective == pytest.approx(-0.975 if is_piped else price, abs=1e-5)
+    assert solve(m, effort=0.2).solver.objective == pytest.approx(-0.975 if is_piped else price, abs=1e-5)
     assert m.piped.indicator_var.value == is_piped
 
 
@@ -101,7 +101,7 @@ def test_one_run_serves_all_outputs(m, solve, as_mapping):
     m.stages, m.reflux = pyo.Var(domain=pyo.Integers, bounds=(1, 9)), pyo.Var(bounds=(0.1, 5))
     m.column = simulator(column, {"stages": m.stages, "reflux": m.reflux, "fluid": "water"}, ["purity", "duty"])
     m.spec, m.cost = pyo.Constraint(expr=m.column["purity"] >= 0.99), pyo.Objective(expr=m.column["duty"] + m.stages)
-    results = solve(m).solver
+    results = solve(m, effort=0.2).solver
     assert results.objective == pytest.approx(
         min(n + 2 * (50 ** (1 / n) - 1) for n in range(3, 10)), rel=3e-5
     )  # what 1e-6 of purity buys

@@ -24,8 +24,9 @@ _LEAST_WORK, _WORK_PER_NODE, _MOST_FIRST_WORK = 1e7, 3e4, 1e8  # for one MILP, a
 GAP, _LEAST_GAIN = 1e-3, 2e-5  # relative
 _CONVEX_SHARE = 25.0  # while its MILPs get solved, outer approximation is an exact method, and ends the search
 _AMONG_DISJUNCTS = 4.0  # times a neighbourhood's share and work: there, MILPs make the late gains, and hulls slow them
+_LARGE, _WHEN_LARGE = 100, 2.0  # variables, from which cheap moves seldom find the optimum; times that share
 _WHOLE_WORK, _WHOLE_DELAY = 2.5, 0.3  # of the whole relaxation, times a neighbourhood's
-_GROWTH = 1.03  # of a neighbourhood's work, with each turn
+_GROWTH = 1.015  # of a neighbourhood's work, with each turn
 _FEW_SWITCHES = 40  # a MILP in these alone is quick
 _MOST_EXCLUDED = 100
 _SLACK_PRICE = 10.0  # times the objective, for breaking a tangent by the size of its terms
@@ -157,12 +158,14 @@ class Neighbourhood(MilpOperator):
 
     share = 4.0
     needs_current = True
-    _loyalty = 0.6  # how often the incumbent is the centre, and not the accepted point
+    _loyalty = 0.85  # how often the incumbent is the centre, and not the accepted point
 
     def prepare(self) -> None:
         super().prepare()
         if self.cycle.has_disjuncts:
             self.share, self._allowed = _AMONG_DISJUNCTS * self.share, _AMONG_DISJUNCTS * self._allowed
+        elif len(self.variables) > _LARGE:
+            self.share *= _WHEN_LARGE
 
     @cached_property
     def _neighbourhoods(self) -> Neighbourhoods:
