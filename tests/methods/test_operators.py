@@ -156,8 +156,8 @@ def test_each_choice_of_the_disjuncts_is_made_once(m):
     with operator_on(two_routes(m), Topology) as topology:
         guards = np.unique(topology.context.problem.rows["guard"])[1:]
         first, second = (next(topology.starts(None))[guards].tolist() for _ in range(2))
-        assert first == second[::-1] != second
-        assert not list(topology.starts(None)) and topology.retired
+        assert first == second[::-1] != second and topology.has_leads
+        assert not list(topology.starts(None)) and topology.retired and not topology.has_leads
 
 
 def test_a_neighbourhood_proposes_nothing_that_is_no_better(m):

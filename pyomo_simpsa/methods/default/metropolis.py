@@ -81,7 +81,7 @@ class MetropolisSearch:
                 budget.stop(INFEASIBLE)
             elif operator.settled and not incumbents.has_target:
                 self._finish("every design has been tried")
-            elif not budget.stopped and self._termination.is_due(self._pursues_goal()):
+            elif not budget.stopped and self._termination.is_due(self._pursues_goal()) and not self._selector.has_leads:
                 self._finish(self._termination.explanation())
             elif self._is_stale():
                 self._restart()

@@ -120,6 +120,10 @@ class OperatorSelector:
         account, operator = self._accounts[k], self.operators[k]
         return account.charged + (operator.next_work if account.turns else self.cycle_work) / operator.share
 
+    @property
+    def has_leads(self) -> bool:
+        return any(operator.has_leads for operator in self.operators)
+
     def drop_compiled(self) -> None:
         for operator in self.operators:
             operator.retired |= operator.is_compiled

@@ -14,6 +14,7 @@ from pyomo_simpsa.tape.jit import Array
 _UNBRANCHABLE = 20_000  # nodes of the graph
 _LARGE_DISJUNCT = 3.0  # times the mean number of rows
 _SUPERSTRUCTURE_WORK = 3e5  # for each node
+_CHOICES_AWAITED = 12  # of those that the relaxation cannot rule out, before the search may end
 _TOPOLOGY_WORK = 10  # times a neighbourhood's
 
 
@@ -81,7 +82,7 @@ class Topology(MilpOperator):
             others = self.context.problem.variable_nodes[np.setdiff1d(self.discrete, switches)]
             program = _with_continuous(self._with_rows(relaxation, self._excluded), others)
             choices = self._solve(relaxation, program, cutoff_of(best))[0]
-        self.retired = not choices
+        self.retired, self.has_leads = not choices, bool(choices) and len(self._excluded) < _CHOICES_AWAITED
         if self.retired:
             return []
         self._excluded.append(self._unlike(choices[0], switches))
