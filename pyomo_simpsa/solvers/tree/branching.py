@@ -8,15 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_simpsa import work
-from pyomo_simpsa.solvers.tree import dual_simplex
-from pyomo_simpsa.solvers.tree.dual_simplex import FAILED, PAUSED, SOLVED
+from pyomo_simpsa.solvers.tree import domains, dual_simplex
+from pyomo_simpsa.solvers.tree.domains import Domains
+from pyomo_simpsa.solvers.tree.dual_simplex import EMPTY, FAILED, PAUSED, SOLVED
 from pyomo_simpsa.solvers.tree.vertex import ZERO, Vertex
 from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.jit import Array, Record, kernel, signed, step, table
 
 INF = math.inf
 _WHOLE = 1e-6
-_UP_FROM = 0.3  # the fraction from which a dive rounds up: switching a unit on decides more than switching it off
+_UP_FROM = 0.3  # the fraction from which a dive rounds a switch up: turning a unit on decides more than turning it off
 _LEAST_ROOM, _ROOM_PER_INTEGER = 20_000, 200  # for nodes. A tree that fills it gives up
 _POINTS_KEPT = 3
 _BACKTRACKS = 30  # to the newest node, for each jump to the best. A jump takes many more pivots
@@ -25,9 +26,9 @@ _NONE = -1
 
 # A node narrows one integer of its parent. `distance` is how far that has to move, and negative if down.
 _NODE = table(parent="i8", integer="i8", lower="f8", upper="f8", objective="f8", bound="f8", distance="f8")
-_INTEGER = table(column="i8", lower="f8", upper="f8", down="f8", downs="f8", up="f8", ups="f8")
+_INTEGER = table(column="i8", is_switch="?", down="f8", downs="f8", up="f8", ups="f8")
 _COURSE = table(
-    node="i8", nodes="i8", open="i8", found="i8", backtracks="i8", has_failed="?",
+    node="i8", nodes="i8", open="i8", found="i8", backtracks="i8", has_failed="?", is_empty="?",
     cutoff="f8", gap="f8", rises="f8", trials="f8",
 )  # fmt: skip
 
@@ -35,6 +36,7 @@ _COURSE = table(
 @dataclass(frozen=True)
 class Search(Bundle):
     vertex: Vertex
+    domains: Domains
     integers: Array
     places: Array  # by column: its number among the integers, if it has one
     nodes: Array
@@ -47,13 +49,14 @@ class Search(Bundle):
         """For a vertex of the root, and its integer columns. Each point gains the relative gap on the last."""
         integers, course = np.zeros(len(columns), _INTEGER), np.zeros(1, _COURSE)
         bounds = vertex.constraints[columns]
-        integers["column"], integers["lower"], integers["upper"] = columns, bounds["lower"], bounds["upper"]
+        integers["column"], integers["is_switch"] = columns, bounds["upper"] - bounds["lower"] <= 1
         course["cutoff"], course["gap"] = cutoff, gap
         nodes = np.empty(_LEAST_ROOM + _ROOM_PER_INTEGER * len(columns), _NODE)
         points = np.empty((_POINTS_KEPT, len(vertex.cost)))
         places = np.full(len(vertex.cost), _NONE)
         places[columns] = np.arange(len(columns))
-        return cls(vertex, integers, places, nodes, np.empty(len(nodes), np.int64), points, course)
+        implied = Domains.allocate(vertex, columns)
+        return cls(vertex, implied, integers, places, nodes, np.empty(len(nodes), np.int64), points, course)
 
     @property
     def has_failed(self) -> bool:
@@ -71,7 +74,7 @@ def search_until(search: Search, allowed: float) -> bool:
     if course.nodes == 0:
         search.nodes[0].parent, search.nodes[0].distance, course.nodes = _NONE, 0.0, 1
     while course.node != _NONE or _open_next(search):
-        ending = dual_simplex.solve(vertex, course.cutoff, allowed)
+        ending = EMPTY if course.is_empty else dual_simplex.solve(vertex, course.cutoff, allowed)
         if ending == PAUSED:
             return True
         course.has_failed |= ending == FAILED
@@ -104,20 +107,29 @@ def _open_next(search: Search) -> bool:
 
 @step
 def _load(search: Search, number: int) -> None:
-    constraints = search.vertex.constraints
-    for p in range(len(search.integers)):
-        integer = search.integers[p]
-        constraints[integer.column].lower, constraints[integer.column].upper = integer.lower, integer.upper
+    domains.widen(search.domains)
     while search.nodes[number].parent != _NONE:
         _narrow(search, search.nodes[number])
         number = search.nodes[number].parent
+    _enter(search)
+
+
+@step
+def _enter(search: Search) -> None:
+    """Give the simplex the integers' bounds, as the rows narrow them."""
+    search.course[0].is_empty = not domains.propagate(search.domains)
+    if search.course[0].is_empty:
+        return
+    for p in range(len(search.integers)):
+        j = search.integers[p].column
+        bounds, implied = search.vertex.constraints[j], search.domains.columns[j]
+        bounds.lower, bounds.upper = implied.lower, implied.upper
     dual_simplex.take_new_bounds(search.vertex)
 
 
 @step
 def _narrow(search: Search, node: Record) -> None:
-    bounds = search.vertex.constraints[search.integers[node.integer].column]
-    bounds.lower, bounds.upper = max(bounds.lower, node.lower), min(bounds.upper, node.upper)
+    domains.narrow(search.domains, search.integers[node.integer].column, node.lower, node.upper)
 
 
 @step
@@ -159,12 +171,12 @@ def _divide(search: Search) -> None:
     below = np.floor(value)
     first = _add_node(search, p, -INF, below, objective + down, below - value)
     second = _add_node(search, p, below + 1, INF, objective + up, below + 1 - value)
-    goes_up = value - below > _UP_FROM
+    goes_up = value - below > (_UP_FROM if search.integers[p].is_switch else 0.5)
     if (goes_up or objective + down >= course.cutoff) and objective + up < course.cutoff:
         first, second = second, first
     search.open[course.open], course.open, course.node = second, course.open + 1, first
     _narrow(search, search.nodes[first])
-    dual_simplex.take_new_bounds(vertex)
+    _enter(search)
 
 
 @step

@@ -11,6 +11,7 @@ from pyomo_simpsa.tape.jit import Array, signed, step
 INF = math.inf
 SOLVED, EMPTY, PAUSED, FAILED = range(4)
 _MET, _PRICED, _LEAST_PIVOT = 1e-7, 1e-10, 1e-7  # tolerances for a constraint, a multiplier and a slope
+_NOISE = 1e-8  # of the steepest slope: a smaller one may be rounding error, and is no pivot
 _CHECK_EVERY, _CHECK_AT_END = 200, 30  # pivots. A check costs about as much as one
 _MOST_DRIFT, _MOST_RESTARTS = 1e-6, 2  # relative; for one program
 _SPARSE = 0.15  # the density below which a row is added entry by entry
@@ -92,11 +93,13 @@ def _advance(vertex: Vertex, cutoff: float) -> int:
         return SOLVED
     broken, count = vertex.constraints[i], _find_slopes(vertex, i)
     side = 1.0 if broken.value < broken.lower else -1.0
-    k = _ratio_test(vertex, count, side)
+    k, limit = _ratio_test(vertex, count, side), broken.lower if side > 0 else broken.upper
     if k >= 0:
+        # The pivot that would pass the cutoff is often tiny, and would spoil the inverse for the next node.
+        if vertex.tally[0].objective + (limit - broken.value) / vertex.slopes[k] * vertex.slots[k].multiplier >= cutoff:
+            return EMPTY
         _pivot(vertex, i, k, count, side)
         return PAUSED
-    limit = broken.lower if side > 0 else broken.upper
     if abs(limit - broken.value) >= _MOST_DRIFT:
         return EMPTY
     broken.value = limit  # so small a gap may be rounding error, and proves nothing
@@ -159,11 +162,14 @@ def _ratio_test(vertex: Vertex, count: int, side: float) -> int:
 
     Harris's two passes: of the slots whose multipliers reach zero at about the same time, take the steepest.
     """
-    reach, chosen, steepest = INF, signed(-1), _LEAST_PIVOT
+    least = _LEAST_PIVOT
+    for p in range(count):
+        least = max(least, _NOISE * abs(vertex.slopes[vertex.places[p]]))
+    reach, chosen, steepest = INF, signed(-1), least
     for p in range(count):
         slot = vertex.slots[vertex.places[p]]
         slope = side * slot.side * vertex.slopes[vertex.places[p]]
-        if slope > _LEAST_PIVOT:
+        if slope > least:
             reach = min(reach, (max(slot.side * slot.multiplier, 0.0) + _PRICED) / slope)
     for p in range(count):
         slot = vertex.slots[vertex.places[p]]
