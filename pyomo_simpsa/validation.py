@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import difflib
+import functools
 import json
 import math
 import numbers
@@ -91,6 +92,11 @@ def convert(name: str, kind: Kind, value: Any) -> Any:
         raise OptionError(f"Option '{name}' must be {kind.description}, but is {value!r}.{hint}") from None
 
 
+@functools.cache
+def _kinds_of(declaration: Any) -> dict[str, Kind]:
+    return {field.name: field.metadata["kind"] for field in dataclasses.fields(declaration)}
+
+
 def parse(
     declaration: type[Declared], given: Mapping[str, Any], label: str = "option", keywords: Iterable[str] = ()
 ) -> Declared:
@@ -98,7 +104,7 @@ def parse(
 
     `keywords` are other names that the user may have meant.
     """
-    kinds = {field.name: field.metadata["kind"] for field in dataclasses.fields(declaration)}  # type: ignore[arg-type]
+    kinds = _kinds_of(declaration)
     for name in given:
         if name not in kinds:
             hint = suggestion(str(name), [*kinds, *keywords]) or f" The choices are: {', '.join(kinds)}."

@@ -16,7 +16,7 @@ from pyomo_simpsa.tape.problem import Problem
 class Guesses:
     def __init__(self, problem: Problem, random: np.random.Generator) -> None:
         self._problem, self._random = problem, random
-        self._kinds, self._fixed_values = problem.likeness.get()
+        self._kinds, self._fixed_values = problem.likeness.found
 
     def from_like_variables(self, x: Array, unknowns: Array, inputs: Array, is_known: Array, at_random: bool) -> Array:
         """Give each unknown the value of a like variable: one that its block reads, else a fixed or any known one."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import queue
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property
 from typing import Any
 
 from pyomo_simpsa.parallel.processes import Subprocess
@@ -44,10 +45,13 @@ class LocalWorkers:
 
     def __init__(self, count: int, warm_up: Callable[[], None]) -> None:
         self._count, self._warm_up = count, warm_up
-        self._waiters = ThreadPoolExecutor(max(count, 1), "pyomo-simpsa worker")
         self._processes: list[Subprocess] = []
         self._idle: queue.SimpleQueue[Subprocess] = queue.SimpleQueue()
         self._lost = 0
+
+    @cached_property
+    def _waiters(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self._count, "pyomo-simpsa worker")
 
     def has_room(self, elapsed: float) -> bool:
         while elapsed > _WORTH_STARTING and len(self._processes) < self._count + self._lost:
@@ -60,6 +64,8 @@ class LocalWorkers:
         return self._waiters.submit(self._run, self._idle.get(), function, *arguments)
 
     def close(self) -> None:
+        if not self._processes:
+            return
         for process in self._processes:
             process.kill()
         self._waiters.shutdown()

@@ -17,7 +17,7 @@ from pyomo_simpsa.tape.derivatives import Gradients, find_gradients
 from pyomo_simpsa.tape.graph import Graph, join
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem
-from pyomo_simpsa.tape.program import Program, assemble
+from pyomo_simpsa.tape.program import Program, assemble, plain
 from pyomo_simpsa.tape.schedule import depends_on, nodes_with, schedule
 
 
@@ -48,7 +48,7 @@ class Presolved:
     @cached_property
     def program(self) -> Program:
         """Evaluates a point as it is given."""
-        return assemble(self.problem, *self.problem.graph.arrays())
+        return assemble(self.problem, *self.problem.graph.arrays()) if self.problem.calls else plain(self.problem)
 
     @cached_property
     def gradients(self) -> Gradients:
@@ -66,15 +66,17 @@ class Presolved:
         isolator = Isolator(graph, find_gradients(problem.tape, column_of), self.ranges)
         definitions, unsolved = match(problem, self.variables, graph, isolator)
         nodes, terms = _substitute(graph, problem.variable_nodes, definitions)
-        computed = [definition.variable for definition in definitions]
-        free = np.setdiff1d(self.continuous, computed)
+        is_free = np.ones(len(self.variables), bool)
+        is_free[[definition.variable for definition in definitions]] = False
+        free = self.continuous[is_free[self.continuous]]
         recycles = self._recycles(nodes, terms, np.array(unsolved, np.int64), free) if self._close_recycles else []
         closed = {r for recycle in recycles for r in recycle.rows}
+        is_free[[j for recycle in recycles for j in recycle.variables]] = False
         return Elimination(
             graph,
             assemble(problem, nodes, terms, recycles),
-            np.setdiff1d(free, [j for recycle in recycles for j in recycle.variables]),
-            np.setdiff1d(self.discrete, computed),
+            free[is_free[free]],
+            self.discrete[is_free[self.discrete]],
             definitions,
             recycles,
             [r for r in unsolved if r not in closed],

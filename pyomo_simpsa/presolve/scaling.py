@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.graph import Graph, Node
+from pyomo_simpsa.tape.graph import Graph, Node, extended
 from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem, Sizes, Units
 from pyomo_simpsa.tape.schedule import feeds, nodes_with
@@ -74,8 +74,9 @@ class _Restater:
     """The user's value of node i is units[i] times its new one. A sum can take any unit; other nodes inherit theirs."""
 
     def __init__(self, problem: Problem, variable_units: Array, roots: Array, root_units: Array) -> None:
-        self._nodes, self._terms = problem.graph.arrays()
-        self._entries, self._sizes = problem.graph.nodes.copy(), problem.sizes.nodes.tolist()
+        self._nodes, self._terms = (array.copy() for array in problem.graph.arrays())
+        self._entries, self._sizes = problem.graph.nodes, problem.sizes.nodes.tolist()
+        self._added: list[Node] = []
         self._conversions: dict[tuple[int, float], int] = {}
         # Under a step or a black box, a value must come out the same to the last bit.
         self._is_exact = feeds(problem.tape, nodes_with(problem.tape, *_JUMPS)).tolist()
@@ -95,31 +96,26 @@ class _Restater:
         if unit == self._units[node] and not shift:
             return node
         if shift or (node, unit) not in self._conversions:
-            self._entries.append(Node(ops.LINEAR, (node,), (self._units[node] / unit,), shift))
+            self._added.append(Node(ops.LINEAR, (node,), (self._units[node] / unit,), shift))
             self._units.append(unit)
             self._sizes.append(self._sizes[node])
             if shift:
-                return len(self._entries) - 1
-            self._conversions[node, unit] = len(self._entries) - 1
+                return len(self._units) - 1
+            self._conversions[node, unit] = len(self._units) - 1
         return self._conversions[node, unit]
 
     def sizes(self) -> Array:
         return np.array(self._sizes) / self._units
 
     def graph(self) -> Graph:
-        nodes, units, entries = self._nodes, np.array(self._units), self._entries.copy()
-        own_units = units[: len(nodes)].repeat(nodes["last"] - nodes["first"])
-        coefficients = (self._terms["coefficient"] * (units[self._terms["node"]] / own_units)).tolist()
-        sums = nodes[nodes["op"] == ops.LINEAR]
-        constants = sums["constant"] / units[sums["out"]]
-        for node, first, last, constant in zip(
-            sums["out"].tolist(), sums["first"].tolist(), sums["last"].tolist(), constants.tolist(), strict=True
-        ):
-            entries[node] = Node(ops.LINEAR, entries[node].arguments, tuple(coefficients[first:last]), constant)
-        return Graph(entries)
+        nodes, terms, units = self._nodes, self._terms, np.array(self._units)
+        is_sum, counts, own_units = nodes["op"] == ops.LINEAR, nodes["last"] - nodes["first"], units[: len(nodes)]
+        terms["coefficient"] *= np.where(is_sum.repeat(counts), units[terms["node"]] / own_units.repeat(counts), 1.0)
+        nodes["constant"] /= np.where(is_sum, own_units, 1.0)
+        return Graph(extended(nodes, terms, self._added))
 
     def _restate(self, node: int) -> None:
-        op, arguments, coefficients, constant = self._entries[node]
+        op, arguments, *_ = self._entries[node]
         size = self._sizes[node]
         unit = self._inherited_unit(node)
         if 1 / _LARGEST_UNIT < unit < _LARGEST_UNIT:
@@ -134,7 +130,11 @@ class _Restater:
             restated = [self.in_unit(arguments[0], 1.0, -math.log(unit))]
         else:
             unit, restated = 1.0, [self.in_unit(argument, 1.0) for argument in arguments]
-        self._units[node], self._entries[node] = unit, Node(op, tuple(restated), coefficients, constant)
+        self._units[node] = unit
+        if tuple(restated) != arguments:
+            entry = self._nodes[node]
+            self._terms["node"][entry["first"] : entry["last"]] = restated
+            entry["a"], entry["b"] = restated[0], restated[len(restated) > 1]
 
     def _inherited_unit(self, node: int) -> float:
         """The unit of a product, quotient or power of its arguments as they are; NaN for any other node."""

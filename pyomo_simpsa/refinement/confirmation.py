@@ -27,6 +27,10 @@ _NUDGES = (1e-7, 1e-6, 1e-5, 1e-4)  # relative steps away from a 0/0
 _GRACE = 3e8  # work after the first point that needs the tolerance, in which to find one that does not
 
 
+def distinct_arguments(functions: Array) -> Array:
+    return np.array(sorted(set(functions["a"].tolist())), np.int64)
+
+
 class Confirmer:
     def __init__(self, context: ChainContext, functions: Functions) -> None:
         self._context, self._problem, self._functions = context, context.problem, functions
@@ -87,7 +91,7 @@ class Confirmer:
 
     def projected(self, x: Array, snap: bool, exactly: bool = False) -> Array:
         rows = self.enforced_rows(x)
-        domains = np.unique(self.partial_functions(rows)["a"])
+        domains = distinct_arguments(self.partial_functions(rows))
         rows = rows[self._is_cheap[self._problem.rows["node"][rows]]]
         steps, x = (
             self._projector.steps,

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_simpsa import work
 from pyomo_simpsa.presolve.bounds import restrict_regions
 from pyomo_simpsa.refinement.boxes import find_live_rows, find_scales
-from pyomo_simpsa.refinement.confirmation import Confirmer
+from pyomo_simpsa.refinement.confirmation import Confirmer, distinct_arguments
 from pyomo_simpsa.refinement.local import LocalSolver, Task
 from pyomo_simpsa.search.budget import UNLIMITED
 from pyomo_simpsa.search.context import ChainContext
@@ -74,7 +74,7 @@ class Refiner:
         self._anchor: Array | None = None  # the last start that was defined
         self._local = LocalSolver(self.functions, context.budget, settings.local_solver, self._discrete)
         # The model's rows, then one to keep each root's or logarithm's argument positive.
-        self._domains = np.unique(self.confirmer.partial["a"])
+        self._domains = distinct_arguments(self.confirmer.partial)
         domain_rows = np.zeros(len(self._domains), ops.ROW)
         domain_rows["node"], domain_rows["guard"], domain_rows["upper"] = self._domains, -1, math.inf
         self._rows = join(problem.rows, domain_rows)

@@ -7,7 +7,8 @@ import functools
 import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from pyomo_simpsa.search.signals import Interruption
 from pyomo_simpsa.tape.jit import around_compiling
@@ -16,10 +17,15 @@ _NOTICE = "pyomo-simpsa: compiling its kernels. This happens once after installi
 
 
 class Clock:
-    def __init__(self, limit: float | None) -> None:
+    def __init__(self, limit: float | None, resume_collector: Callable[[], None] = lambda: None) -> None:
+        self.resume_collector = resume_collector  # of cycles, which a short solve holds off
         self.limit = math.inf if limit is None else limit
         self.interruption = Interruption()
         self._origin, self._reserved = time.perf_counter(), 0.0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A chain that is sent to a worker gets that worker's clock."""
+        return Clock, (None,)
 
     @property
     def elapsed(self) -> float:
@@ -43,6 +49,7 @@ class Clock:
     @contextlib.contextmanager
     def _excused(self) -> Iterator[None]:
         _announce()
+        self.resume_collector()
         began, self.interruption.can_raise = time.perf_counter(), True
         try:
             yield

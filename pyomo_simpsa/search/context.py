@@ -35,6 +35,9 @@ class ChainContext:
     @contextlib.contextmanager
     def running(self, clock: Clock, observer: Callable[[], Any] | None = None) -> Iterator[None]:
         self.budget.watch(clock, observer)
-        with self.evaluator.connected(), np.errstate(all="ignore"):
-            self.budget.poll()
-            yield
+        try:
+            with self.evaluator.connected(), np.errstate(all="ignore"):
+                self.budget.poll()
+                yield
+        finally:
+            self.budget.watch(clock, None)  # the observer leads back here, and would keep all from being freed

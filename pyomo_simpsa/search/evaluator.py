@@ -67,7 +67,7 @@ class Evaluator:
     def connected(self) -> Iterator[None]:
         """Kernels may run only inside this context, which keeps the hook alive."""
         hook = _HOOK(self._answer)
-        self._budget.ledger["hook"] = ctypes.cast(hook, ctypes.c_void_p).value
+        self._budget.ledger["hook"] = ctypes.c_void_p.from_buffer(hook).value  # `cast` would make a cycle
         try:
             yield
         finally:

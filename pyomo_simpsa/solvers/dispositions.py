@@ -10,13 +10,13 @@ from collections.abc import Callable
 from typing import Any
 
 _LIBC = ctypes.PyDLL(None) if os.name == "posix" else None
-_SIGACTION_BYTES = 256  # more than the structure takes on any system
+_Sigaction = ctypes.c_char * 256  # more than the structure takes on any system
 
 
 def saved_disposition(number: int) -> Callable[[], Any]:
     """Return a function that restores it. C's `signal`, which Uno calls, stops Ctrl-C from breaking a blocking call."""
     if _LIBC is not None:
-        action, sigaction = ctypes.create_string_buffer(_SIGACTION_BYTES), _LIBC.sigaction
+        action, sigaction = _Sigaction(), _LIBC.sigaction
         sigaction(number, None, action)
         return lambda: sigaction(number, action, None)
     handler, is_main = signal.getsignal(number), threading.current_thread() is threading.main_thread()

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_simpsa.collector import collector_paused
 from pyomo_simpsa.methods.registry import check_options, make_chains
 from pyomo_simpsa.methods.rehearsal import load_kernels
 from pyomo_simpsa.options import Options
@@ -38,11 +39,17 @@ def load_cached_kernels() -> None:
 
 
 def solve(model: Any, options: Options, time_limit: float | None, log: Log, warm_start: bool = True) -> Outcome:
-    clock = Clock(time_limit)
+    with collector_paused() as resume_collector:
+        return _solve(model, options, Clock(time_limit, resume_collector), log, warm_start)
+
+
+def _solve(model: Any, options: Options, clock: Clock, log: Log, warm_start: bool) -> Outcome:
     check_options(options)
     translation = translate(model)
     clock.reserve(clock.elapsed)  # checking and loading the answer walks the model once more
     problem = translation.problem
+    if problem.calls or options.callback is not None:  # the user's code may make any amount of garbage
+        clock.resume_collector()
     for warning in translation.warnings:
         _logger.warning("%s", warning)
     if not warm_start:

@@ -26,6 +26,7 @@ from pyomo_simpsa.translate.model import Translation
 _DISPLAY_INTERVAL, _SAVE_INTERVAL = 0.1, 0.25  # seconds
 _SAVING_SHARE = 0.1  # of the time, at most, goes to saving calls
 _LENIENCE = 1e3
+_SHORT_SEARCH = 0.25  # seconds. One collection of a flowsheet's objects can take longer
 
 _logger = logging.getLogger("pyomo_simpsa")
 
@@ -49,6 +50,7 @@ class Watcher:
         self._objective_size = translation.problem.sizes.objective
         self._called_merit = self._saved_merit = math.inf
         self._next_display = self._next_save = self._next_calls_save = 0.0
+        self._short_until = clock.elapsed + _SHORT_SEARCH
         self._saved: list[Saved] = []
         self.restored_calls = self._saved_calls = 0
 
@@ -81,6 +83,8 @@ class Watcher:
     def __call__(self, points: Callable[[], list[Point]], merit: float, bound: float, evaluations: int) -> bool:
         """See `parallel.coordinator.Monitor`."""
         now = self._clock.elapsed
+        if now >= self._short_until:
+            self._clock.resume_collector()
         if now >= self._next_display:
             self._next_display = now + _DISPLAY_INTERVAL
             self._display(points, bound, evaluations)

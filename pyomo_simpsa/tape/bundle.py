@@ -6,6 +6,8 @@ most of the time to compile and much of the time to run.
 
 from __future__ import annotations
 
+import array as packed
+import ctypes
 import dataclasses
 from typing import Any
 
@@ -16,6 +18,8 @@ from numba.core.typing.templates import AttributeTemplate
 from numba.extending import NativeValue, infer_getattr, lower_getattr_generic, models, register_model, unbox
 
 _WORDS = 3  # for each field: an address or an integer, and up to two dimensions
+# NumPy's ABI has the pointer to the data follow the object's header. `ndarray.ctypes` takes five times as long.
+_DATA_OFFSET = object.__basicsize__
 _types: dict[tuple[Any, ...], _BundleType] = {}
 
 
@@ -28,18 +32,18 @@ class Bundle:
         for name, value in fields.items():
             if isinstance(value, np.ndarray):
                 assert value.flags.c_contiguous, name
-                words += [value.ctypes.data, *value.shape, 0][:_WORDS]
+                words += (ctypes.c_int64.from_address(id(value) + _DATA_OFFSET).value, *value.shape, 0)[:_WORDS]
                 layout.append((name, value.dtype, value.ndim))
             else:
                 words += [getattr(value, "_address", value), 0, 0]
                 layout.append((name, id(getattr(value, "_numba_type_", None))))
         key = type(self).__name__, *layout
-        if key not in _types:
-            _types[key] = _BundleType(
+        if (kind := _types.get(key)) is None:
+            kind = _types[key] = _BundleType(
                 type(self).__name__, tuple((name, numba.typeof(value)) for name, value in fields.items())
             )
-        block = np.array(words, np.int64)
-        fields.update(_block=block, _address=block.ctypes.data, _numba_type_=_types[key])
+        block = packed.array("q", words)
+        fields.update(_block=block, _address=block.buffer_info()[0], _numba_type_=kind)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(getattr(self, field.name) for field in dataclasses.fields(self))  # type: ignore[arg-type]

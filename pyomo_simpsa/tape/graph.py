@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ from pyomo_simpsa.tape.jit import Array
 # A longer sum becomes a node before it is used in another, so that nested sums are not copied at each level.
 _LONGEST_COPIED_SUM = 24
 _CANCELLED = 2.0**-50
+_WEIGHTED = ops.LINEAR, ops.TABLE  # the operations with coefficients
 
 
 class Affine(NamedTuple):
@@ -41,10 +43,14 @@ def value_of(node: int) -> Affine:
 class Graph:
     """A list of nodes, each numbered by its place."""
 
-    def __init__(self, nodes: Iterable[Node] = ()) -> None:
-        self.nodes = list(nodes)
+    def __init__(self, arrays: tuple[Array, Array] | None = None) -> None:
         self._numbers: dict[Node, int] = {}
-        self._arrays = (np.zeros(0, ops.NODE), np.zeros(0, ops.TERM))
+        self._arrays = arrays
+
+    @cached_property
+    def nodes(self) -> list[Node]:
+        """Most solves need only the arrays of a graph that was made from them."""
+        return [] if self._arrays is None else _unflatten(*self._arrays)
 
     def copy(self) -> Graph:
         other = copy.copy(self)
@@ -132,10 +138,10 @@ class Graph:
 
     def arrays(self) -> tuple[Array, Array]:
         """The nodes and their terms as flat arrays, which the caller must not change."""
-        nodes, terms = self._arrays
-        if len(nodes) < len(self.nodes):
-            more_nodes, more_terms = _flatten(self.nodes[len(nodes) :], len(nodes), len(terms))
-            self._arrays = join(nodes, more_nodes), join(terms, more_terms)
+        if self._arrays is None:
+            self._arrays = _flatten(self.nodes, 0, 0)
+        elif "nodes" in vars(self):
+            self._arrays = extended(*self._arrays, self.nodes[len(self._arrays[0]) :])
         return self._arrays
 
     def _factor_out(self, value: Affine) -> tuple[float, int]:
@@ -153,22 +159,37 @@ def _add(a: float, b: float) -> float:
 
 def join(first: Array, second: Array) -> Array:
     """Concatenate structured arrays, keeping their type as it is: kernels are compiled for it."""
-    return np.concatenate((first, second), dtype=first.dtype)
+    assert first.dtype == second.dtype
+    return np.frombuffer(
+        bytearray().join((first.tobytes(), second.tobytes())), first.dtype
+    )  # NumPy goes field by field
+
+
+def extended(nodes: Array, terms: Array, more: list[Node]) -> tuple[Array, Array]:
+    if not more:
+        return nodes, terms
+    more_nodes, more_terms = _flatten(more, len(nodes), len(terms))
+    return join(nodes, more_nodes), join(terms, more_terms)
+
+
+def _unflatten(nodes: Array, terms: Array) -> list[Node]:
+    arguments, coefficients = tuple(terms["node"].tolist()), tuple(terms["coefficient"].tolist())
+    fields = (nodes[name].tolist() for name in ("op", "first", "last", "constant"))
+    return [
+        Node(op, arguments[first:last], coefficients[first:last] if op in _WEIGHTED else (), constant)
+        for op, first, last, constant in zip(*fields, strict=True)
+    ]
 
 
 def _flatten(source: list[Node], first_node: int, first_term: int) -> tuple[Array, Array]:
     codes, arguments, coefficients, constants = zip(*source, strict=True)
-    counts = np.fromiter(map(len, arguments), np.int64, len(source))
-    ends = np.cumsum(counts)
-    terms = np.zeros(ends[-1], ops.TERM)
+    places = list(itertools.accumulate(map(len, arguments), initial=first_term))
+    nodes, terms = np.zeros(len(source), ops.NODE), np.zeros(places[-1] - first_term, ops.TERM)
+    nodes["op"], nodes["constant"], nodes["out"] = codes, constants, np.arange(first_node, first_node + len(source))
+    nodes["first"], nodes["last"] = places[:-1], places[1:]
+    nodes["a"] = [own[0] if own else 0 for own in arguments]
+    nodes["b"] = [own[len(own) > 1] if own else 0 for own in arguments]
     terms["node"] = list(itertools.chain.from_iterable(arguments))
-    nodes = np.zeros(len(source), ops.NODE)
-    nodes["op"], nodes["constant"], nodes["out"] = codes, constants, first_node + np.arange(len(source))
-    nodes["first"], nodes["last"] = first_term + ends - counts, first_term + ends
-    weighted = (nodes["op"] == ops.LINEAR) | (nodes["op"] == ops.TABLE)
-    terms["coefficient"][weighted.repeat(counts)] = list(itertools.chain.from_iterable(coefficients))
-    used = counts > 0
-    starts = (ends - counts)[used]
-    nodes["a"][used] = terms["node"][starts]
-    nodes["b"][used] = terms["node"][starts + (counts[used] > 1)]
+    weights = (own or (0.0,) * len(others) for own, others in zip(coefficients, arguments, strict=True))
+    terms["coefficient"] = list(itertools.chain.from_iterable(weights))
     return nodes, terms

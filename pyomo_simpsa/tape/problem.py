@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,10 +73,15 @@ class Likeness:
     """Which variables have the same name in different blocks. Few models need this, so it is found on demand."""
 
     def __init__(self, find: Callable[[], tuple[Array, dict[int, list[float]]]]) -> None:
-        self.get = cache(find)  # each variable's kind, and by kind the values of fixed variables
+        self._find = find
+
+    @cached_property
+    def found(self) -> tuple[Array, dict[int, list[float]]]:
+        """Each variable's kind, and by kind the values of fixed variables."""
+        return self._find()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Likeness, (partial(tuple, self.get()),)
+        return Likeness, (partial(tuple, self.found),)
 
 
 @dataclass

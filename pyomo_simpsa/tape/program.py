@@ -71,6 +71,15 @@ def assemble(
     return Program(tape, checks, blocks, tears, np.zeros((size, size + 1)), layout)
 
 
+def plain(problem: Problem) -> Program:
+    """Without black boxes or recycles there is one stage, which the problem's own tape holds."""
+    tape, count = problem.tape, len(problem.rows)
+    layout = np.array([(problem.objective, len(tape.code), count, cost(tape) + work.PER_ROW * count)], LAYOUT)
+    return Program(
+        tape, _checks(problem, np.arange(count)), np.zeros(0, BLOCK), np.zeros(0, TEAR), np.zeros((0, 1)), layout
+    )
+
+
 def _checks(problem: Problem, order: Array) -> Array:
     checks = np.zeros(len(order), CHECK)
     for name in ("node", "guard", "lower", "upper"):

@@ -113,7 +113,7 @@ def _row_violation(constraint: Any, row: Limited, evaluate: _Evaluator) -> Viola
         return None
     limit = lower if value < lower else upper
     gap, largest = abs(value - limit), max(abs(limit), evaluate.largest_term(body))
-    is_data = gap > _ROUNDING * largest and _has_only_fixed_measurements(body)
+    is_data = gap > _ROUNDING * largest and not evaluate.ends_in_free(body) and _has_only_fixed_measurements(body)
     return Violation(constraint, gap, gap / max(1.0, abs(limit)), _ROUNDING * largest, largest * is_data)
 
 
@@ -130,6 +130,7 @@ class _Evaluator:
     def __init__(self, translation: Translation, values: list[float], calls: bool) -> None:
         self._boxes, self._calls = translation.boxes, calls
         self._known: dict[int, Any] = {id(variable): values[j] for j, variable in translation.variables.items()}
+        self._free = frozenset(self._known)
         self._alive: list[Any] = []  # or an id in `_known` could be reused
 
     def __call__(self, root: Any) -> Any:
@@ -159,6 +160,12 @@ class _Evaluator:
             return _UNKNOWN
         value = self._known[id(term)] = factor * self._known[id(variable)]
         return value if math.isfinite(value) else math.nan
+
+    def ends_in_free(self, root: Any) -> bool:
+        """Whether the last leaf is a free variable. That spares most rows a walk of Pyomo's."""
+        while type(root) in _PLAIN and root.args:
+            root = root.args[-1]
+        return id(root) in self._free
 
     def largest_term(self, root: Any) -> float:
         """Of the sums at the top of an expression that has been evaluated, each times the factors above it."""

@@ -24,10 +24,12 @@ import pytest
 from numba.core import event
 
 from examples import alkylation, batch_plant
+from pyomo_simpsa.collector import collector_paused
 from pyomo_simpsa.parallel import workers
 from pyomo_simpsa.report import progress
 from pyomo_simpsa.solvers import uno
 from pyomo_simpsa.solvers.subproblem import Subproblem
+from pyomo_simpsa.solving import watching
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="reads the process's state through POSIX")
 PRELUDE = "import os, pyomo.environ as pyo, pyomo_simpsa\nfrom examples import alkylation\n"
@@ -96,6 +98,29 @@ def test_a_solve_leaves_the_process_as_it_was(solve, handle, monkeypatch, ending
     assert global_state() == before
     assert during[0]["children"] != before["children"]
     assert all(state["outputs"] == before["outputs"] for state in during)
+
+
+def test_a_solve_leaves_nothing_for_the_collector_of_cycles(solve):
+    def chains():
+        return sum(type(each).__name__ == "ChainContext" for each in gc.get_objects())
+
+    solve(alkylation.build(), effort=0.1)
+    gc.collect()
+    before = chains()
+    with collector_paused():
+        solve(alkylation.build(), effort=0.1)
+        assert chains() == before
+
+
+def test_the_users_code_and_a_long_search_run_with_the_collector_on(solve, monkeypatch):
+    seen, display = [], watching.Watcher._display
+    solve(alkylation.build(), effort=0.1, callback=lambda _: seen.append(gc.isenabled()))
+    assert seen and all(seen)
+    monkeypatch.setattr(watching.Watcher, "_display", lambda *a: (seen.append(gc.isenabled()), display(*a)))
+    for short, expected in ((1e9, False), (0.0, True)):
+        monkeypatch.setattr(watching, "_SHORT_SEARCH", short)
+        solve(alkylation.build(), effort=0.1)
+        assert seen[-1] is expected and gc.isenabled()
 
 
 def test_the_model_is_not_kept_alive(solve):

@@ -60,8 +60,7 @@ class Pin(Operator):
     _reached: Point | None = None
 
     def prepare(self) -> None:
-        variables = self.context.presolved.variables[self.continuous]
-        self._bounded = self.continuous[variables["lower"] > -math.inf]
+        self._bounded = self.continuous[self.context.presolved.variables["lower"][self.continuous] > -math.inf]
         self.retired = len(self._bounded) < _FEWEST_PINNED or not len(self.context.problem.rows)
         self.delay = _PIN_DELAY * self.cycle.evaluation_cost
 
@@ -130,19 +129,15 @@ class Magnitudes(Operator):
     is_relative = keeps_design = True
 
     def prepare(self) -> None:
-        variables, sizes = (
-            self.context.presolved.variables[self.continuous],
-            self.context.problem.variable_sizes[self.continuous],
+        variables, continuous = self.context.presolved.variables, self.continuous
+        lower, upper = variables["lower"][continuous], variables["upper"][continuous]
+        self._least, self._most = np.maximum(lower, -upper), np.maximum(-lower, upper)
+        self._sizes = self.context.problem.variable_sizes[continuous]
+        self._is_wide = (self._most > _WIDE * np.where(self._least > 0, self._least, self._sizes)) & (
+            self._most < math.inf
         )
-        least, most = (
-            np.maximum(variables["lower"], -variables["upper"]),
-            np.maximum(-variables["lower"], variables["upper"]),
-        )
-        is_wide = (most > _WIDE * np.where(least > 0, least, sizes)) & (most < math.inf)
-        self.share = 1.0 if is_wide.any() else 0.15
-        self.delay = 0.0 if is_wide.any() else 30 * self.cycle.evaluation_cost + 5e6
-        self._logarithms = np.log(np.where(least > 0, least, sizes / _REACH)), np.log(np.minimum(most, sizes * _REACH))
-        self._odds = np.abs(self._logarithms[1] - self._logarithms[0]) * (1 + 3 * is_wide) + 1e-9
+        if not self._is_wide.any():
+            self.share, self.delay = 0.15, 30 * self.cycle.evaluation_cost + 5e6
 
     def starts(self, current: Point | None) -> Iterator[Array]:
         x = (
@@ -151,9 +146,12 @@ class Magnitudes(Operator):
             else current.x.copy()
         )
         if x is not None:
+            low = np.log(np.where(self._least > 0, self._least, self._sizes / _REACH))
+            high = np.log(np.minimum(self._most, self._sizes * _REACH))
+            odds = np.abs(high - low) * (1 + 3 * self._is_wide) + 1e-9
             count = math.ceil(min(len(self.continuous), LARGEST_SUBSPACE) ** self.random.random())
-            chosen = self.random.choice(len(self.continuous), count, replace=False, p=self._odds / self._odds.sum())
-            low, high = (ends[chosen] for ends in self._logarithms)
+            chosen = self.random.choice(len(self.continuous), count, replace=False, p=odds / odds.sum())
+            low, high = low[chosen], high[chosen]
             variables = self.variables[self.continuous[chosen]]
             is_negative = (variables["upper"] <= 0) | ((variables["lower"] < 0) & (self.random.random(count) < 0.5))
             x[self.continuous[chosen]] = np.where(is_negative, -1, 1) * np.exp(

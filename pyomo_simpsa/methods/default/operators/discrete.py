@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -60,12 +61,13 @@ class Enumerate(Operator):
 
     share = 4.0
 
-    def prepare(self) -> None:
+    @cached_property
+    def _untried(self) -> list[list[float]]:
         variables = self.context.presolved.variables[self.discrete]
         ranges = [
             range(int(low), int(high) + 1) for low, high in zip(variables["lower"], variables["upper"], strict=True)
         ]
-        self._untried = self.random.permutation(np.array(list(itertools.product(*ranges)), float)).tolist()
+        return self.random.permutation(np.array(list(itertools.product(*ranges)), float)).tolist()
 
     def starts(self, current: Point | None) -> Iterator[Array]:
         best = self.context.incumbents.best

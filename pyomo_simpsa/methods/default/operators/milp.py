@@ -35,10 +35,9 @@ _ROWS_FIRST, _FAINT = 0.7, 0.01  # how often, from an infeasible point, the obje
 
 class MilpOperator(Operator):
     def prepare(self) -> None:
-        size, variables = len(self.context.problem.tape.code), self.context.presolved.variables
+        size = len(self.context.problem.tape.code)
         self.delay = _LEAST_DELAY + _DELAY_PER_NODE * size
         self._allowed = min(_LEAST_WORK + _WORK_PER_NODE * size, _MOST_FIRST_WORK)
-        self._binaries = self.discrete[(variables["upper"] - variables["lower"])[self.discrete] == 1]
         self._is_running = False
 
     def observe(self, x: Array, point: Point | None) -> None:
@@ -60,6 +59,11 @@ class MilpOperator(Operator):
     @property
     def _is_nonconvex(self) -> bool:
         return len(self.cycle.relaxer.structure.nonconvex) > 0
+
+    @cached_property
+    def _binaries(self) -> Array:
+        variables = self.context.presolved.variables
+        return self.discrete[(variables["upper"] - variables["lower"])[self.discrete] == 1]
 
     @cached_property
     def _few_switches(self) -> Array:
