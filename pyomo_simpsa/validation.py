@@ -104,7 +104,7 @@ def parse(
 
     `keywords` are other names that the user may have meant.
     """
-    kinds = _kinds_of(declaration)
+    kinds = _kinds_of(declaration)  # type: ignore[arg-type]
     for name in given:
         if name not in kinds:
             hint = suggestion(str(name), [*kinds, *keywords]) or f" The choices are: {', '.join(kinds)}."

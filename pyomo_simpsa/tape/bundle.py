@@ -27,7 +27,8 @@ class Bundle:
     """Base of frozen dataclasses whose fields are contiguous arrays, integers or other bundles."""
 
     def __post_init__(self) -> None:
-        fields, words = vars(self), []
+        fields = vars(self)
+        words: list[Any] = []
         layout: list[Any] = []
         for name, value in fields.items():
             if isinstance(value, np.ndarray):
