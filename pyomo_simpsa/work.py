@@ -70,6 +70,11 @@ def interior_point_iteration(tape: float, variables: int, rows: int) -> float:
     return _callbacks(tape) + (1e5 + 3e3 * (variables + rows))
 
 
+def library_factorisation(multiplications: float) -> float:
+    """What dense factors add to an iteration of Uno. The multiplications are the barrier method's on the same task."""
+    return 8 * multiplications
+
+
 def barrier(
     tape: float, products: int, slots: int, multiplications: float, iterations: int, factorisations: int
 ) -> float:

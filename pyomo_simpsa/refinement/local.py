@@ -45,29 +45,33 @@ class LocalSolver:
         self._functions, self._budget, self._discrete = functions, budget, discrete
         self._library, self._may_use_barrier = Solvers(choice), choice == "auto"
         self._iterates: dict[bool, Iterate | None] = {}  # by whether the discrete variables are free
-        self._records = [(0.0, 0.0)] * 2  # the work and the successes of the barrier method, and of the library
+        # The work and the successes of the barrier method, and of the library. The work is counted in the library's
+        # iterations on a task of that size, or a window would count for nothing beside a whole model.
+        self._records = [(0.0, 0.0)] * 2
+        self._fill = 0.0  # multiplications for each unknown, in the last factorisation
 
     def solve(self, task: Task, by_library: bool = False) -> tuple[Solution, int]:
         """Also return the number of evaluations."""
         began, free = self._budget.work, int(np.count_nonzero(task.scales))
         is_hard = self._may_use_barrier and not by_library  # if the library gets it all the same
-        by_library = (
-            by_library or self._prefers_library(free, int(np.count_nonzero(task.live)))
-        ) and self._library.can_take(free)
+        by_library = (by_library or self._prefers_library()) and self._library.can_take(free)
         iterate = None if by_library else self._iterate_for(task)
         solution, evaluations, credit = (
             self._by_library(task, is_hard and self._functions.hessian is not None)
             if iterate is None
             else self._by_barrier(iterate, task)
         )
+        rows = int(np.count_nonzero(task.live))
+        filling = work.library_factorisation(self._fill * (free + rows))
+        self._budget.spend(filling * solution.iterations * (iterate is None))
+        unit = work.interior_point_iteration(self._functions.cost, free, rows) + filling
         spent, successes = (_RECORD_KEPT * total for total in self._records[iterate is None])
-        self._records[iterate is None] = spent + self._budget.work - began, successes + credit
+        self._records[iterate is None] = spent + (self._budget.work - began) / unit, successes + credit
         return solution, evaluations
 
-    def _prefers_library(self, variables: int, rows: int) -> bool:
+    def _prefers_library(self) -> bool:
         (own_work, own_successes), (library_work, library_successes) = self._records
-        handicap = _LIBRARY_HANDICAP * work.interior_point_iteration(self._functions.cost, variables, rows)
-        return own_work / (1 + own_successes) > (library_work + handicap) / (1 + library_successes)
+        return own_work / (1 + own_successes) > (library_work + _LIBRARY_HANDICAP) / (1 + library_successes)
 
     def _iterate_for(self, task: Task) -> Iterate | None:
         functions, is_relaxed = (
@@ -97,6 +101,7 @@ class LocalSolver:
             iterate, functions.objective, task.rows, task.live, course, functions.cost, budget.poll
         )
         budget.spend(ending.work)
+        self._fill = iterate.progress["multiplications"].item() / max(iterate.progress["size"].item(), 1)
         solution = Solution(
             ending.x,
             None,
