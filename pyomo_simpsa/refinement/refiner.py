@@ -35,6 +35,7 @@ _TRACE = 1e-4  # a value this far below its typical size is polished once more, 
 _ROUNDED_DATA = 0.1  # of the tolerance: how far rows give way once they are known to disagree
 _MU_DECADES = (-3.5, -1.0)  # a small barrier stays near the start, and a large one smooths the way; neither always wins
 _RESUMING_MU = 1e-6
+_ALMOST = 1e-3  # a violation that degeneracy may explain
 _NEAR, _INSIDE = 1e-8, 1e-4  # a violation that only rounding explains; the barrier parameter of a point inside
 _LARGEST_ACTIVE_SET_POLISH = 150  # variables. An active set ends exactly on its bounds, but is slow on more
 _RETREATS = (1e-3, 0.03, 0.3, 0.6, 0.9, 0.99, *[1.0] * 10)  # from a start that is undefined
@@ -124,6 +125,8 @@ class Refiner:
                 solution.x,
                 solution.converged,
             )
+            if point is not None and not point.is_feasible and point.violation < _ALMOST and point.objective < record:
+                point = self._with_traces_shut(point, box)
             has_gained = point is not None and (best is None or point.gains_on(best))
             best = point if best is None or (point is not None and point.rank <= best.rank) else best
             # A solve that was cut off is given more only while it leads. It is scaled afresh, which often frees it.
@@ -134,6 +137,17 @@ class Refiner:
             mu = _RESUMING_MU if point.is_feasible else None
         has_nothing = incumbents.best is None and incumbents.reserve is None
         return self._step_inside(best, box) if has_nothing and best is not None and best.violation < _NEAR else best
+
+    def _with_traces_shut(self, point: Point, box: Array) -> Point:
+        """Streams that are all but shut make an optimum degenerate. Once they are held shut, their rows drop out."""
+        held, reach = box.copy(), _TRACE * self._sizes
+        for near, far in (("lower", "upper"), ("upper", "lower")):
+            held[far] = np.where(np.abs(point.x - held[near]) < reach, held[near], held[far])
+        found, held = None, self.narrowed(held)
+        if held is not None:
+            found = self.confirmer.judge(self.solve(point.x, held, mu=_RESUMING_MU).x, converged=True)
+        self.narrowed(box)
+        return found if found is not None and found.is_feasible else point
 
     def _step_inside(self, point: Point, box: Array) -> Point:
         """Projection can fail at a degenerate optimum, where many streams are all but shut. Well inside, it holds."""
