@@ -8,6 +8,7 @@ import pytest
 
 from pyomo_simpsa.solvers.highs import Model
 from pyomo_simpsa.solvers.programs import Program, Rows
+from pyomo_simpsa.solvers.tree.branching import Search, search_until
 from pyomo_simpsa.solvers.tree.root import gomory_cuts, solve_root
 from pyomo_simpsa.solvers.tree.solve import branch_and_bound
 from pyomo_simpsa.solvers.tree.vertex import Vertex
@@ -118,3 +119,16 @@ def test_rows_that_highs_refuses_leave_its_bound_sound():
     with Model(program, lambda: False) as model:
         model.add_rows(Rows.one(-math.inf, [0], [1e18], 1e18))
         assert model.solve(60).bound == pytest.approx(0.5)
+
+
+def test_bounds_that_round_spare_the_tree_its_pivots():
+    """Each count is more than half of the last. Rounding runs down the whole chain, from wherever it is branched."""
+    size = 40
+    rows = [Rows.one(0.2, [j + 1, j], [2.0, -1.0], math.inf) for j in range(size - 1)]
+    rows += [Rows.one(0.3, [0], [1.0], math.inf), Rows.one(-math.inf, range(size), np.ones(size), size - 0.2)]
+    program = Program(np.ones(size), np.zeros(size), np.full(size, 9.0), np.ones(size, bool), Rows.stack(rows))
+    vertex = Vertex.allocate(program)
+    assert solve_root(vertex, math.inf, math.inf, lambda: False)
+    tree = Search.allocate(vertex, np.arange(size), math.inf, 0.0)
+    assert not search_until(tree, math.inf) and not tree.best_points()
+    assert tree.course["trials"] < size  # the simplex alone tries each count both ways
