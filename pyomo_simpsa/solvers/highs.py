@@ -26,7 +26,7 @@ _OPTIONS = {
 # In a long MILP, its own neighbourhood searches and a full pool of cuts do pay.
 _LONG, _WHEN_LONG = 2e9, {"mip_heuristic_run_rins": True, "mip_heuristic_run_rens": True, "mip_pool_soft_limit": 10_000}
 _POLL_INTERVAL = 0.01  # seconds
-_GRACE = 1.0  # seconds that HiGHS is waited for once told to stop; after that it is left to end by itself
+_GRACE = 0.5  # seconds that HiGHS is waited for once told to stop; after that it is left to end by itself
 _NO_PROBING, _LARGEST_PROBED = 1 << 15, 10_000  # on a larger program, probing has run for a minute without a poll
 _DUAL_NOISE = 1e-9  # a reduced cost below this, on a column without a bound, is rounding error
 _STATUS = highspy.HighsModelStatus

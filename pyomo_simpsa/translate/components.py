@@ -215,8 +215,9 @@ class _Collector:
         for boolean in component.values():
             binary = boolean._associated_binary
             # Before `core.logical_to_linear` has made a binary, asking for it would make one.
-            if type(binary).__name__ == "ReferenceType" and not hasattr(binary(), "get_associated_boolean"):
-                self._contents.booleans += [boolean] * (binary() is not None)
+            if type(binary).__name__ == "ReferenceType" and binary() is not None:
+                is_indicator = getattr(binary(), "get_associated_boolean", lambda: None)() is boolean
+                self._contents.booleans += [] if is_indicator else [boolean]
 
     def _disjunct_around(self, member: Any) -> Any:
         block, innermost = member.parent_block(), None

@@ -376,3 +376,16 @@ def test_a_random_disjunctive_model_agrees_with_enumeration(solve, seed):
     generated = RandomChoices(seed)
     optimum = generated.optimum()
     assert solve(generated.m).solver.objective == (None if optimum is None else pytest.approx(optimum, abs=1e-6))
+
+
+@pytest.mark.parametrize(("fixed", "cost"), [(None, 1), (False, 5)])
+def test_a_boolean_of_the_users_own_that_stands_for_a_disjunct(solve, fixed, cost):
+    m = pyo.ConcreteModel()
+    m.x, m.uses_pump = pyo.Var(bounds=(0, 10)), pyo.BooleanVar()
+    m.choice = Disjunction(expr=[[m.x >= 1], [m.x >= 5]])
+    m.uses_pump.associate_binary_var(m.choice.disjuncts[0].binary_indicator_var)
+    m.cost = pyo.Objective(expr=m.x)
+    if fixed is not None:
+        m.uses_pump.fix(fixed)
+    solve(m)
+    assert m.x.value == pytest.approx(cost) and m.uses_pump.value is (cost == 1)
