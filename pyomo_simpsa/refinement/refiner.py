@@ -143,9 +143,9 @@ class Refiner:
         held, reach = box.copy(), _TRACE * self._sizes
         for near, far in (("lower", "upper"), ("upper", "lower")):
             held[far] = np.where(np.abs(point.x - held[near]) < reach, held[near], held[far])
-        found, held = None, self.narrowed(held)
-        if held is not None:
-            found = self.confirmer.judge(self.solve(point.x, held, mu=_RESUMING_MU).x, converged=True)
+        found, shut = None, self.narrowed(held)
+        if shut is not None:
+            found = self.confirmer.judge(self.solve(point.x, shut, mu=_RESUMING_MU).x, converged=True)
         self.narrowed(box)
         return found if found is not None and found.is_feasible else point
 

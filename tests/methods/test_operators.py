@@ -189,3 +189,18 @@ def test_only_independent_starts_confirm_the_best_value():
 def test_one_long_move_does_not_end_the_search():
     long = 10 * work_until_the_end(False)
     assert work_until_the_end(False, move=long) > 3 * long
+
+
+def test_a_tree_that_exhausts_the_designs_shortens_the_wait(monkeypatch):
+    def evaluations():
+        model = pyo.ConcreteModel()
+        model.n = pyo.Var(range(12), domain=pyo.Integers, bounds=(0, 4))
+        model.demand = pyo.Constraint(expr=sum((7 + j * j % 11) * model.n[j] for j in model.n) >= 101.5)
+        model.cost = pyo.Objective(expr=sum((9 + j) * model.n[j] + model.n[j] * model.n[j // 2] for j in model.n))
+        return pyo.SolverFactory("msimpsa").solve(model).solver.evaluations, pyo.value(model.cost)
+
+    monkeypatch.setattr("pyomo_simpsa.methods.default.metropolis.MetropolisSearch._is_proven", lambda _: False)
+    short, cost = evaluations()
+    monkeypatch.setattr("pyomo_simpsa.methods.default.termination._ONCE_EXHAUSTED", 1.0)
+    long, same = evaluations()
+    assert short < long / 2 and cost == same

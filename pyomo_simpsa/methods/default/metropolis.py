@@ -156,7 +156,7 @@ class MetropolisSearch:
         budget.spend(work.OPERATOR)
         drew_blank = not (cycles or operator.has_searched)
         self._selector.charge(operator, budget.work - began, self._gain(leader, best), drew_blank)
-        self._termination.end_move(began)
+        self._termination.end_move(began, operator.has_exhausted)
         self._moves_made += 1
         self._idle_cycles += not cycles and (self._incumbents.best is not None or operator.has_searched)
         return operator

@@ -45,7 +45,7 @@ class MilpOperator(Operator):
             self.cycle.relaxer.touch(point.x)
 
     def starts(self, current: Point | None) -> Iterator[Array]:
-        self._is_running, self.has_searched, tried = True, False, 0
+        self._is_running, self.has_searched, self.has_exhausted, tried = True, False, False, 0
         for x in self._propose(current):
             x[self.discrete] = np.round(x[self.discrete])
             if tried < _PROPOSALS_TRIED and (not self.designs.times_tried(x) or (not tried and self._is_nonconvex)):
@@ -154,6 +154,7 @@ class OuterApproximation(MilpOperator):
         if relaxation is None:
             return [], True
         points, answer = self._solve(relaxation, self._with_rows(relaxation, self._excluded), cutoff_of(best))
+        self.has_exhausted = answer.is_complete and not points and best is not None and not self._excluded
         return points, answer.is_complete
 
 
@@ -198,6 +199,8 @@ class Neighbourhood(MilpOperator):
         points, answer = self._solve(relaxation, self._steered(relaxation, program, current), cutoff)
         neighbourhoods.adapt(answer.work / self._allowed if answer.is_complete else 1.0)
         self._allowed *= _GROWTH
+        is_whole = not len(kept) and not self._is_nonconvex and cutoff == cutoff_of(best) < INF
+        self.has_exhausted = is_whole and answer.is_complete and not points
         return points
 
     def _guides(self) -> list[Array]:

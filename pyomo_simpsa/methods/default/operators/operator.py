@@ -33,6 +33,7 @@ class Operator:
         self.discrete, self.continuous = context.presolved.discrete, context.presolved.continuous
         self.retired = False
         self.settled = False  # whether the operator has shown that there is nothing better to find
+        self.has_exhausted = False  # whether its last turn searched all designs in vain, though with no proof
         self.has_leads = False  # whether its next turn is promising enough to keep the search from ending
         self.has_searched = False  # whether its last turn ruled a region out, and so was no blank even without a start
         self.result: Point | None = None  # of its last turn, where it has done a cycle's work itself
