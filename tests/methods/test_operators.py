@@ -21,6 +21,7 @@ from pyomo_simpsa.refinement.refiner import Approach
 from pyomo_simpsa.search.budget import Budget
 from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.context import ChainContext
+from pyomo_simpsa.solving import pipeline
 from pyomo_simpsa.solving.pipeline import presolve
 from pyomo_simpsa.translate.model import translate
 
@@ -204,3 +205,14 @@ def test_a_tree_that_exhausts_the_designs_shortens_the_wait(monkeypatch):
     monkeypatch.setattr("pyomo_simpsa.methods.default.termination._ONCE_EXHAUSTED", 1.0)
     long, same = evaluations()
     assert short < long / 2 and cost == same
+
+
+def test_a_long_repair_ends_with_the_time():
+    model = pyo.ConcreteModel()
+    model.y = pyo.Var(range(500), domain=pyo.Binary)
+    model.most = pyo.Constraint(expr=sum(model.y.values()) <= 300)
+    presolved, budget = pipeline.presolve(pipeline.translate(model), pipeline.Options()), Budget()
+    designs = Designs(presolved, presolved.variables, budget, repairs=True, remembers=False)
+    assert designs.rounded(np.ones(500), presolved.discrete).sum() == 300
+    budget.clock.limit = 0.0
+    assert designs.rounded(np.ones(500), presolved.discrete) is None

@@ -14,6 +14,8 @@ from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.search.budget import Budget
 from pyomo_simpsa.tape.jit import Array
 
+_BATCH = 200  # variables that are fixed between looks at the clock. Tens of thousands take seconds
+
 
 class Designs:
     def __init__(self, presolved: Presolved, variables: Array, budget: Budget, repairs: bool, remembers: bool) -> None:
@@ -41,14 +43,17 @@ class Designs:
         return (x[self._discrete] + 0.0).tobytes()
 
     def fix(self, box: Array, order: Array, wanted: Array) -> bool:
-        """Fix discrete variables in the box, in this order. Return False if the linear rows forbid it."""
+        """Fix discrete variables in the box, in this order. Return False if the rows forbid it, or time is up."""
         if not self._repairs:
             lower, upper = box["lower"], box["upper"]
             lower[order] = upper[order] = np.clip(np.round(wanted[order]), lower[order], upper[order])
             return True
         counts = self._repairer.counts
         counts[2] = 0
-        fixed = fix_in_order(self._repairer, box, order, wanted)
+        fixed = fix_in_order(self._repairer, box, order[:_BATCH], wanted)
+        for first in range(_BATCH, len(order), _BATCH):
+            is_late = self._budget.is_out_of_time()
+            fixed = fixed and not is_late and fix_in_order(self._repairer, box, order[first : first + _BATCH], wanted)
         self._budget.spend(work.repair(counts[2]))
         return fixed
 

@@ -17,9 +17,7 @@ _DISCRETE_SIZE = 2  # continuous variables
 _POWER = 1.5  # of the size, of the count of local optima, and of the confidence
 _TYPICAL_OPTIMA, _MOST_OPTIMA = 6, 30
 _LEAST_RUGGEDNESS, _LEAST_CYCLES = 0.15, 12
-_ONCE_EXHAUSTED = (
-    0.1  # of the wait, after a tree found nothing better among all designs, which is no proof
-)
+_ONCE_EXHAUSTED = 0.1  # of the wait, after a tree found nothing better among all designs, which is no proof
 _AGAIN = 0.5  # the share of the work before the last gain that is waited too
 _MOST_OF_ONE_MOVE, _SHORT_MOVE = 0.25, 3e8  # of the wait; and the work of a move that always counts in full
 _MEDIUM, _LARGE = 100, 300  # variables, from which the shortest wait hardly grows with the model, and the longest does
