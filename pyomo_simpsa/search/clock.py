@@ -21,7 +21,7 @@ class Clock:
         self.resume_collector = resume_collector  # of cycles, which a short solve holds off
         self.limit = math.inf if limit is None else limit
         self.interruption = Interruption()
-        self._origin, self._reserved = time.perf_counter(), 0.0
+        self._origin, self.reserved = time.perf_counter(), 0.0
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A chain that is sent to a worker gets that worker's clock."""
@@ -33,7 +33,7 @@ class Clock:
 
     @property
     def remaining(self) -> float:
-        return self.limit - self._reserved - self.elapsed
+        return self.limit - self.reserved - self.elapsed
 
     @property
     def interrupted(self) -> bool:
@@ -41,7 +41,7 @@ class Clock:
 
     def reserve(self, seconds: float) -> None:
         """End the search this much before the limit."""
-        self._reserved = seconds
+        self.reserved = seconds
 
     def excusing_compilation(self) -> contextlib.AbstractContextManager[None]:
         return around_compiling(self._excused)

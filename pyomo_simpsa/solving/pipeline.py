@@ -30,8 +30,6 @@ from pyomo_simpsa.solving.watching import Watcher
 from pyomo_simpsa.translate.model import Translation, translate
 from pyomo_simpsa.translate.verify import violations_of_data
 
-_FOR_PROJECTING = 0.03  # the most of a time limit that is kept for the last projection
-
 _logger = logging.getLogger("pyomo_simpsa")
 
 
@@ -48,8 +46,7 @@ def solve(model: Any, options: Options, time_limit: float | None, log: Log, warm
 def _solve(model: Any, options: Options, clock: Clock, log: Log, warm_start: bool) -> Outcome:
     check_options(options)
     translation = translate(model)
-    # Checking and loading the answer walks the model once more. Its last projection takes about as long again.
-    clock.reserve(clock.elapsed + min(clock.elapsed, _FOR_PROJECTING * clock.limit))
+    clock.reserve(clock.elapsed)  # checking and loading the answer walks the model once more
     problem = translation.problem
     if problem.calls or options.callback is not None:  # the user's code may make any amount of garbage
         clock.resume_collector()

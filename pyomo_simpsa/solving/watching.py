@@ -50,6 +50,7 @@ class Watcher:
         self._objective_size = translation.problem.sizes.objective
         self._called_merit = self._saved_merit = math.inf
         self._next_display = self._next_save = self._next_calls_save = 0.0
+        self._for_answer = 2 * clock.reserved  # a point, once there is one, is also projected
         self._short_until = clock.elapsed + _SHORT_SEARCH
         self._saved: list[Saved] = []
         self.restored_calls = self._saved_calls = 0
@@ -83,6 +84,8 @@ class Watcher:
     def __call__(self, points: Callable[[], list[Point]], merit: float, bound: float, evaluations: int) -> bool:
         """See `parallel.coordinator.Monitor`."""
         now = self._clock.elapsed
+        if merit < math.inf:
+            self._clock.reserve(self._for_answer)
         if now >= self._short_until:
             self._clock.resume_collector()
         if now >= self._next_display:
