@@ -132,7 +132,7 @@ class Refiner:
             # A solve that was cut off is given more only while it leads. It is scaled afresh, which often frees it.
             if solution.converged or solution.is_hopeless or point is None or not has_gained or not solution.iterations:
                 break
-            if not (point.merit < record or (record == math.inf and not point.is_feasible)):
+            if self.context.budget.stopped or not (point.merit < record or (record == math.inf and not point.is_feasible)):
                 break
             mu = _RESUMING_MU if point.is_feasible else None
         has_nothing = incumbents.best is None and incumbents.reserve is None
@@ -145,7 +145,8 @@ class Refiner:
             held[far] = np.where(np.abs(point.x - held[near]) < reach, held[near], held[far])
         found, shut = None, self.narrowed(held)
         if shut is not None:
-            found = self.confirmer.judge(self.solve(point.x, shut, mu=_RESUMING_MU).x, converged=True)
+            solution = self.solve(point.x, shut, mu=_RESUMING_MU)
+            found = self.confirmer.judge(solution.x, converged=not solution.is_hopeless)
         self.narrowed(box)
         return found if found is not None and found.is_feasible else point
 
