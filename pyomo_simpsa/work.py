@@ -12,7 +12,8 @@ PER_NODE, PER_TERM, PER_TRANSCENDENTAL, PER_ROW = 2.5, 0.8, 14.0, 1.5
 PER_EVALUATION = 60.0  # ranking a point and keeping the best
 PER_VERTEX = 16.0  # a move of the simplex
 PER_NEWTON_RUN, PER_NEWTON_NODE = 20.0, 5.0  # one run of a recycle block
-FEASIBILITY_TEST = 6.0  # runs of the tape
+FEASIBILITY_TEST, GRADIENTS = 6.0, 2.5  # runs of the tape
+PER_SCORED_ROW = 3.0  # by a move of the tabu search
 
 # The dual simplex method of the branch and bound
 TREE = 3e5  # setting one up

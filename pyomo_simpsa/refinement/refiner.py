@@ -132,7 +132,8 @@ class Refiner:
             # A solve that was cut off is given more only while it leads. It is scaled afresh, which often frees it.
             if solution.converged or solution.is_hopeless or point is None or not has_gained or not solution.iterations:
                 break
-            if self.context.budget.stopped or not (point.merit < record or (record == math.inf and not point.is_feasible)):
+            leads = point.merit < record or (record == math.inf and not point.is_feasible)
+            if self.context.budget.stopped or not leads:
                 break
             mu = _RESUMING_MU if point.is_feasible else None
         has_nothing = incumbents.best is None and incumbents.reserve is None

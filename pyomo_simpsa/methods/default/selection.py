@@ -18,6 +18,7 @@ from pyomo_simpsa.methods.default.operators.equations import Equations, Steer
 from pyomo_simpsa.methods.default.operators.evolve import Evolve
 from pyomo_simpsa.methods.default.operators.milp import Neighbourhood, OuterApproximation, Tangent, Undercover
 from pyomo_simpsa.methods.default.operators.operator import Operator
+from pyomo_simpsa.methods.default.operators.tabu import Tabu
 from pyomo_simpsa.methods.default.settings import Settings
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.search.context import ChainContext
@@ -44,9 +45,11 @@ def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, sett
     dives = relaxable and cycle.refines and settings.relaxation and not (proposes and is_mostly_guarded)
     is_small = designs.count * cycle.evaluation_cost <= _SWEEP_WORK and (mixed or not continuous)
     sweeps = settings.memory and is_small and _is_all_design(presolved)
+    walks = relaxable and not (sweeps or cycle.has_disjuncts) and _has_enough_equalities(presolved)
     is_flowsheet = settings.equations and cycle.refines and not problem.calls and _is_mostly_equations(presolved)
     wanted: list[tuple[type[Operator], bool]] = [
         (Exhaust, sweeps),
+        (Tabu, walks and settings.coordinate_moves),
         (Evolve, cycle.evolves),
         (Equations, is_flowsheet),
         (Steer, is_flowsheet),
@@ -85,9 +88,12 @@ def _is_mostly_equations(presolved: Presolved) -> bool:
 
 def _is_all_design(presolved: Presolved) -> bool:
     """Whether the equalities leave no continuous variable to search. The count spares most models the test."""
+    return _has_enough_equalities(presolved) and not len(presolved.elimination.free)
+
+
+def _has_enough_equalities(presolved: Presolved) -> bool:
     rows = presolved.problem.rows
-    enough = np.count_nonzero(rows["lower"] == rows["upper"]) >= len(presolved.continuous)
-    return bool(enough) and not len(presolved.elimination.free)
+    return int(np.count_nonzero(rows["lower"] == rows["upper"])) >= len(presolved.continuous)
 
 
 @dataclass
