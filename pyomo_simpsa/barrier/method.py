@@ -129,7 +129,7 @@ def _advance(iterate: Iterate) -> None:
 def _update_stage(iterate: Iterate) -> None:
     """Once a barrier problem is solved, lower mu; or raise the price of violation, if the rows are not being met."""
     progress = iterate.progress[0]
-    if progress.objective < progress.target and progress.violation < 0.1 * progress.tolerance:
+    if progress.objective < progress.target and progress.violation < 0.001 * progress.tolerance:
         progress.status = AT_TARGET
     if not abs(progress.weight * progress.objective) < _DIVERGED:
         progress.status = STALLED
