@@ -101,7 +101,7 @@ class LegacyMSimpsa:
 
     def _results(self, model: Any, outcome: Outcome) -> SolverResults:
         results, figures = SolverResults(), outcome.figures()
-        solver, problem = results.solver, results.problem
+        solver, problem = results.solver.add(), results.problem.add()
         solver.name, solver.status = self.name, SolverStatus.ok if outcome.solutions else SolverStatus.warning
         explained = outcome.solutions or outcome.stop in (Stop.UNBOUNDED, Stop.INTERRUPTED)
         solver.termination_condition = _CONDITIONS[outcome.stop] if explained else TerminationCondition.infeasible

@@ -23,7 +23,7 @@ class Trace(Bundle):
 
     @classmethod
     def allocate(cls, design: Array) -> Trace:
-        lines = np.zeros((_LENGTH, COLUMNS + min(len(design), _MOST_VARIABLES)))
+        lines = np.empty((_LENGTH, COLUMNS + min(len(design), _MOST_VARIABLES)))
         return cls(lines, design, np.array([(0, 1, 0, math.nan)], _CURSOR))
 
     def samples(self) -> Array:

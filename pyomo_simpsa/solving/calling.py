@@ -20,7 +20,10 @@ _logger = logging.getLogger("pyomo_simpsa")
 @contextlib.contextmanager
 def calls_arranged(boxes: list[BlackBox], options: Options) -> Iterator[Options]:
     """Unless `chains` is given, the workers go to the calls of one search. Yield the options left for the chains."""
-    takes_workers = bool(boxes) and options.chains is None and not options.is_published
+    if not boxes:
+        yield options
+        return
+    takes_workers = options.chains is None and not options.is_published
     pool = CallPool(1, options.call_timeout)
     if takes_workers and options.executor is not None:
         width = options.threads if options.threads > 1 else getattr(options.executor, "_max_workers", _USUAL_EXECUTOR)
