@@ -24,6 +24,7 @@ _STAGE_TOLERANCE, _SHRINK, _SHRINK_POWER = 10.0, 0.2, 1.5  # kappa_epsilon, kapp
 _FIRST_PRICE, _PRICE_STEP, _MOST_PRICE = 30.0, 100.0, 1e9
 _WATCH, _MOST_EAGER_PRICE = 6, 1e4  # iterations in which the violation should halve
 _MET = 1e-7  # a violation that rounded data may leave
+_MET_AT_TARGET = 1e-3  # of the tolerance. One more step costs less than the projection that it spares
 _WARM_MU = 2e-4  # a solve that starts from less is meant to stay near its rows
 _MOST_SETBACKS, _LAST_ITERATIONS = 3, 12
 _SHORT_STEP, _NO_STEP = 0.2, 1e-8
@@ -129,7 +130,7 @@ def _advance(iterate: Iterate) -> None:
 def _update_stage(iterate: Iterate) -> None:
     """Once a barrier problem is solved, lower mu; or raise the price of violation, if the rows are not being met."""
     progress = iterate.progress[0]
-    if progress.objective < progress.target and progress.violation < 0.001 * progress.tolerance:
+    if progress.objective < progress.target and progress.violation < _MET_AT_TARGET * progress.tolerance:
         progress.status = AT_TARGET
     if not abs(progress.weight * progress.objective) < _DIVERGED:
         progress.status = STALLED
