@@ -20,6 +20,7 @@ from numba.extending import NativeValue, infer_getattr, lower_getattr_generic, m
 _WORDS = 3  # for each field: an address or an integer, and up to two dimensions
 # NumPy's ABI has the pointer to the data follow the object's header. `ndarray.ctypes` takes five times as long.
 _DATA_OFFSET = object.__basicsize__
+_word_at = ctypes.c_int64.from_address
 _types: dict[tuple[Any, ...], _BundleType] = {}
 
 
@@ -29,16 +30,17 @@ class Bundle:
     def __post_init__(self) -> None:
         fields = vars(self)
         words: list[Any] = []
-        layout: list[Any] = []
-        for name, value in fields.items():
+        layout: list[Any] = [type(self)]
+        for value in fields.values():
             if isinstance(value, np.ndarray):
-                assert value.flags.c_contiguous, name
-                words += (ctypes.c_int64.from_address(id(value) + _DATA_OFFSET).value, *value.shape, 0)[:_WORDS]
-                layout.append((name, value.dtype, value.ndim))
+                assert value.flags.c_contiguous
+                shape = value.shape
+                words += _word_at(id(value) + _DATA_OFFSET).value, shape[0], shape[-1]
+                layout += value.dtype, len(shape)
             else:
-                words += [getattr(value, "_address", value), 0, 0]
-                layout.append((name, id(getattr(value, "_numba_type_", None))))
-        key = type(self).__name__, *layout
+                words += getattr(value, "_address", value), 0, 0
+                layout.append(id(getattr(value, "_numba_type_", None)))
+        key = tuple(layout)
         if (kind := _types.get(key)) is None:
             kind = _types[key] = _BundleType(
                 type(self).__name__, tuple((name, numba.typeof(value)) for name, value in fields.items())
