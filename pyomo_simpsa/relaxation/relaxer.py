@@ -83,9 +83,11 @@ class Relaxer:
         self.budget.spend(answer.work)
         return answer
 
-    def branch(self, program: Program, allowed: float, gap: float, cutoff: float = math.inf) -> Answer:
+    def branch(
+        self, program: Program, allowed: float, gap: float, cutoff: float = math.inf, patience: float = math.inf
+    ) -> Answer:
         seconds = _OF_THE_TIME_LEFT * self.budget.clock.remaining
-        answer = branch_and_bound(program, cutoff, gap, allowed, seconds, self.budget.poll)
+        answer = branch_and_bound(program, cutoff, gap, allowed, seconds, self.budget.poll, patience)
         self.budget.spend(answer.work)
         return answer
 

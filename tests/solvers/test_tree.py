@@ -64,6 +64,14 @@ def test_the_tree_agrees_with_highs(size, way):
     assert 5 < solved < 30
 
 
+def test_an_impatient_tree_ends_soon_after_its_last_point():
+    weights = np.random.default_rng(0).integers(0, 100, (6, 50))
+    rows = Rows.stack([Rows.one(-math.inf, range(50), row, row.sum() // 2) for row in weights])
+    program = Program(-1.0 * weights.sum(axis=0), np.zeros(50), np.ones(50), np.ones(50, bool), rows)
+    patient, impatient = (branch_and_bound(program, math.inf, 0.0, 2e8, 60, lambda: False, p) for p in (math.inf, 2))
+    assert impatient.points and not impatient.is_complete and impatient.work < patient.work / 2
+
+
 def test_the_tree_keeps_to_its_work_and_repeats():
     first, second = search(market_split(), 2e7), search(market_split(), 2e7)
     assert not first.is_complete and first.work == second.work == pytest.approx(2e7, rel=0.05)

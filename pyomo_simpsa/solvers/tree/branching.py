@@ -62,9 +62,12 @@ class Search(Bundle):
     def has_failed(self) -> bool:
         return bool(self.course[0]["has_failed"])
 
+    @property
+    def found(self) -> int:
+        return int(self.course[0]["found"])
+
     def best_points(self) -> list[Array]:
-        found = int(self.course[0]["found"])
-        return [self.points[k % _POINTS_KEPT] for k in range(found)[: -_POINTS_KEPT - 1 : -1]]
+        return [self.points[k % _POINTS_KEPT] for k in range(self.found)[: -_POINTS_KEPT - 1 : -1]]
 
 
 @kernel

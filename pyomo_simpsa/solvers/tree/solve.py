@@ -26,12 +26,21 @@ _LEAST_ROOTS, _LEAST_PRESOLVES = 4, 8
 
 
 def branch_and_bound(
-    program: Program, cutoff: float, gap: float, allowed: float, seconds: float, must_stop: Callable[[], bool]
+    program: Program,
+    cutoff: float,
+    gap: float,
+    allowed: float,
+    seconds: float,
+    must_stop: Callable[[], bool],
+    patience: float = INF,
 ) -> Answer:
-    """Points below the cutoff, the best to a relative gap, within about this much work."""
+    """Points below the cutoff, the best to a relative gap, within about this much work.
+
+    A tree also ends once its work is `patience` times that at its last point.
+    """
     free = program.lower < program.upper
     if free.any() and np.count_nonzero(free) + len(program.rows.counts) < _LEAST_PRESOLVED:
-        answer = _search(program.restricted_to(free), cutoff, gap, allowed, must_stop)
+        answer = _search(program.restricted_to(free), cutoff, gap, allowed, patience, must_stop)
         points = np.tile(program.lower, (len(answer.points), 1))
         points[:, free] = np.reshape(answer.points, (-1, np.count_nonzero(free)))
         return answer._replace(points=list(points))
@@ -42,19 +51,24 @@ def branch_and_bound(
         elif len(reduced.cost) > LARGEST_INVERSE:
             answer = model.solve(seconds, max(allowed, _LEAST_PRESOLVES * spent), mip_rel_gap=gap)
         else:
-            answer = _search(reduced, cutoff, gap, max(allowed - spent, spent), must_stop)
+            answer = _search(reduced, cutoff, gap, max(allowed - spent, spent), patience, must_stop)
             answer = answer._replace(points=model.restored(answer.points))
     return answer._replace(bound=-INF, work=spent + answer.work)
 
 
-def _search(program: Program, cutoff: float, gap: float, allowed: float, must_stop: Callable[[], bool]) -> Answer:
+def _search(
+    program: Program, cutoff: float, gap: float, allowed: float, patience: float, must_stop: Callable[[], bool]
+) -> Answer:
     vertex = Vertex.allocate(program)
     solve_root(vertex, cutoff, _LEAST_ROOTS * allowed, must_stop)
     allowed = max(allowed, _LEAST_ROOTS * min(vertex.work, allowed))
     vertex = with_gomory_cuts(vertex, program.integer, cutoff, allowed, must_stop)
     search, are_left = Search.allocate(vertex, np.flatnonzero(program.integer), cutoff, gap), True
-    while are_left and vertex.work < allowed and not must_stop():
-        are_left = search_until(search, min(vertex.work + work.POLL_INTERVAL, allowed))
+    end = allowed
+    while are_left and vertex.work < end and not must_stop():
+        found = search.found
+        are_left = search_until(search, min(vertex.work + work.POLL_INTERVAL / 2, end))
+        end = min(patience * vertex.work, allowed) if search.found > found else end
     points = search.best_points()
     is_unbounded = any((np.abs(point) >= FAR)[np.isinf(program.upper - program.lower)].any() for point in points)
     return Answer(points, -INF, not (are_left or search.has_failed or is_unbounded), work.TREE + vertex.work)

@@ -26,6 +26,7 @@ _CONVEX_SHARE = 25.0  # while its MILPs get solved, outer approximation is an ex
 _AMONG_DISJUNCTS = 4.0  # times a neighbourhood's share and work: there, MILPs make the late gains, and hulls slow them
 _LARGE, _WHEN_LARGE = 100, 2.0  # variables, from which cheap moves seldom find the optimum; times that share
 _WHOLE_WORK, _WHOLE_DELAY = 2.5, 0.3  # of the whole relaxation, times a neighbourhood's
+_FIRST_PATIENCE = 2.0  # of a tree on the whole relaxation, whose last point comes early. It doubles at each stall
 _GROWTH = 1.015  # of a neighbourhood's work, with each turn
 _FEW_SWITCHES = 40  # a MILP in these alone is quick
 _MOST_EXCLUDED = 100
@@ -34,6 +35,8 @@ _ROWS_FIRST, _FAINT = 0.7, 0.01  # how often, from an infeasible point, the obje
 
 
 class MilpOperator(Operator):
+    _patience = INF
+
     def prepare(self) -> None:
         size = len(self.context.problem.tape.code)
         self.delay = _LEAST_DELAY + _DELAY_PER_NODE * size
@@ -73,7 +76,7 @@ class MilpOperator(Operator):
 
     def _solve(self, relaxation: Relaxation, program: Program, cutoff: float) -> tuple[list[Array], Answer]:
         relaxer = self.cycle.relaxer
-        answer = relaxer.branch(program, self._allowed, GAP, cutoff if len(self.discrete) else INF)
+        answer = relaxer.branch(program, self._allowed, GAP, cutoff if len(self.discrete) else INF, self._patience)
         self.has_searched = answer.is_complete
         for point in answer.points[:1]:
             relaxer.cuts.separate(relaxation.nodes_at(point))
@@ -114,13 +117,14 @@ class OuterApproximation(MilpOperator):
     def prepare(self) -> None:
         super().prepare()
         self._excluded: list[Rows] = []
+        self._patience, self._has_stalled = _FIRST_PATIENCE, False
         self._allowed, self.delay = _WHOLE_WORK * self._allowed, _WHOLE_DELAY * self.delay
         self._needs_highs = len(self.discrete) + len(self.continuous) > LARGEST_INVERSE
         if self.cycle.has_disjuncts:  # nothing else sees all disjuncts at once
             self.delay = work.OPERATOR
 
     def _propose(self, current: Point | None) -> list[Array]:
-        incumbents = self.context.incumbents
+        incumbents, self._has_stalled = self.context.incumbents, False
         if not self._excluded:
             for x in self.designs.relaxed[:1]:
                 self.cycle.relaxer.touch(x)
@@ -129,8 +133,11 @@ class OuterApproximation(MilpOperator):
             points, is_complete = self._propose_untried()
             self.retired = is_complete and not points
         self.share = _CONVEX_SHARE if is_complete and not self._is_nonconvex else OuterApproximation.share
-        self._allowed *= 1 if is_complete else 3  # each solve begins anew, so small steps would waste most of it
-        self.next_work = 0.0 if is_complete else self._allowed
+        if self._has_stalled:
+            self._patience *= 2
+        elif not is_complete:
+            self._allowed *= 3  # each solve begins anew, so small steps would waste most of it
+        self.next_work = 0.0 if is_complete or self._has_stalled else self._allowed
         can_exclude = len(self._binaries) == len(self.discrete) and (self._is_nonconvex or incumbents.size > 1)
         if points and can_exclude:
             self._excluded = [*self._excluded[-_MOST_EXCLUDED:], self._unlike(points[0], self._binaries)]
@@ -141,7 +148,7 @@ class OuterApproximation(MilpOperator):
         prover = self.cycle.prover
         if not self._needs_highs:
             points, is_complete = self._propose_untried()
-            self._needs_highs = not (points and is_complete)
+            self._needs_highs = not (points and (is_complete or self._has_stalled))
             if points:
                 return points, is_complete
         return prover.solve_mixed(self._allowed, divide=False), not prover.was_cut_short
@@ -155,6 +162,7 @@ class OuterApproximation(MilpOperator):
             return [], True
         points, answer = self._solve(relaxation, self._with_rows(relaxation, self._excluded), cutoff_of(best))
         self.has_exhausted = answer.is_complete and not points and best is not None and not self._excluded
+        self._has_stalled = bool(points) and not answer.is_complete and answer.work < self._allowed
         return points, answer.is_complete
 
 
