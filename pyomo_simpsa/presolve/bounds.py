@@ -31,7 +31,7 @@ def tighten(problem: Problem, tolerance: float) -> tuple[Array, Array, Ranges]:
     """
     for j in np.flatnonzero(problem.variables["lower"] > problem.variables["upper"]).tolist():
         raise Infeasible(f"variable '{problem.variable_names[j]}' has no value within its bounds and domain")
-    tight = widened(problem, 0.0)
+    tight = rows_to_propagate(problem, 0.0)
     if (tight["lower"] > tight["upper"]).any():
         loose = widened(problem, tolerance)
         for r in np.flatnonzero((loose["lower"] > loose["upper"]) & (loose["guard"] < 0)).tolist():
@@ -39,8 +39,7 @@ def tighten(problem: Problem, tolerance: float) -> tuple[Array, Array, Ranges]:
     ranges = Ranges.allocate(len(problem.tape.values))
     # Rounded data can make rows disagree by less than the tolerance, and that proves nothing.
     for is_loose in (False, True):
-        rows = widened(problem, tolerance) if is_loose else tight
-        rows = join(rows, np.array([(problem.objective, -1, -np.inf, np.inf)], rows.dtype))  # it must be defined too
+        rows = rows_to_propagate(problem, tolerance) if is_loose else tight
         variables = problem.variables.copy()
         conflict = propagate(problem.tape, rows, variables, ranges, _PASSES, 0.0)
         if conflict == NO_CONFLICT:
@@ -61,6 +60,12 @@ def below_epsilon_bounds(problem: Problem, tolerance: float) -> Problem:
     freed = np.flatnonzero(variables["lower"] < problem.variables["lower"]).tolist()
     floors = {j: Floored(epsilons.item(j) * problem.units.variables.item(j)) for j in freed}
     return dataclasses.replace(problem, variables=variables, encodings=problem.encodings | floors)
+
+
+def rows_to_propagate(problem: Problem, tolerance: float) -> Array:
+    """The widened rows, and one for the objective, which must be defined too."""
+    rows = widened(problem, tolerance)
+    return join(rows, np.array([(problem.objective, -1, -np.inf, np.inf)], rows.dtype))
 
 
 def widened(problem: Problem, tolerance: float) -> Array:

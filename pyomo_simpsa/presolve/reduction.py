@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_simpsa.collector import collector_paused
-from pyomo_simpsa.presolve.bounds import choose_regions, is_pinned, tighten
+from pyomo_simpsa.presolve.bounds import choose_regions, is_pinned, rows_to_propagate, tighten
 from pyomo_simpsa.presolve.isolate import Isolator
 from pyomo_simpsa.presolve.matching import Definition, match
 from pyomo_simpsa.presolve.recycles import Recycle, find_recycles
@@ -43,7 +43,12 @@ class Presolved:
         self.discrete = np.flatnonzero(movable & self.variables["discrete"])
         self.continuous = np.flatnonzero(movable & ~self.variables["discrete"])
         self.design = self.discrete[~self.variables["auxiliary"][self.discrete]]  # what the user sees of them
-        self._eliminate, self._close_recycles = eliminate, close_recycles
+        self._tolerance, self._eliminate, self._close_recycles = tolerance, eliminate, close_recycles
+
+    @cached_property
+    def loose_rows(self) -> Array:
+        """Like `rows`, but met by a point that is feasible only to the tolerance."""
+        return rows_to_propagate(self.problem, self._tolerance)
 
     @cached_property
     def program(self) -> Program:

@@ -88,14 +88,17 @@ class Refiner:
         return self.narrowed(box)
 
     def narrowed(self, box: Array) -> Array | None:
-        context, passes = self.context, _PASSES if self._settings.propagates else 0
-        context.budget.spend(work.propagation(_PASSES, self.functions.cost))
+        self.context.budget.spend(work.propagation(_PASSES, self.functions.cost))
+        found = self._propagated(box, self.context.presolved.rows)
+        if found is None and self.approach.held is not None:  # the values held may have met their rows only nearly
+            return self._propagated(box, self.context.presolved.loose_rows)
+        return found
+
+    def _propagated(self, box: Array, rows: Array) -> Array | None:
+        passes = _PASSES if self._settings.propagates else 0
         for margin in (0.0,) if self.approach.is_relative or not self.confirmer.has_poles else (_MARGIN, 0.0):
             trial = box.copy()
-            if (
-                propagate(context.problem.tape, context.presolved.rows, trial, self.ranges, passes, margin)
-                == NO_CONFLICT
-            ):
+            if propagate(self.context.problem.tape, rows, trial, self.ranges, passes, margin) == NO_CONFLICT:
                 restrict_regions(trial)
                 return trial
         return None

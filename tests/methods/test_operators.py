@@ -80,6 +80,19 @@ def test_a_window_moves_only_its_own_part():
     assert len(window.held) > 300 and point.x[window.held] == pytest.approx(idle.x[window.held], abs=1e-9)
 
 
+def test_a_window_may_hold_values_that_meet_their_rows_only_nearly(m):
+    m.flow = pyo.Var(range(700), bounds=(0, 2))
+    m.capacity = pyo.Constraint(range(699), rule=lambda m, k: m.flow[k] + m.flow[k + 1] <= 2)
+    m.profit = pyo.Objective(expr=sum((1 + 2 * (k % 2)) * flow for k, flow in m.flow.items()), sense=pyo.maximize)
+    with operator_on(m, Window) as window:
+        window.context.evaluator.ranking["strictness"] = 1.0
+        flows = np.where(np.arange(700) % 175 == 0, 1 + 2e-8, 1.0)
+        full = window.context.evaluator.judge(window.context.problem.encode(flows.tolist()))
+        assert full.is_feasible
+        points = [point for _ in range(5) for point in turn(window, full)]
+    assert len(points) == 5 and all(point is not None and point.is_feasible for point in points)
+
+
 def test_pinning_leaves_a_local_optimum_for_a_better_one(m):
     m.flow = pyo.Var(range(8), bounds=(0, 1))
     m.demand = pyo.Constraint(expr=sum(m.flow.values()) == 1)
