@@ -14,6 +14,7 @@ PER_VERTEX = 16.0  # a move of the simplex
 PER_NEWTON_RUN, PER_NEWTON_NODE = 20.0, 5.0  # one run of a recycle block
 FEASIBILITY_TEST, GRADIENTS = 6.0, 2.5  # runs of the tape
 PER_SCORED_ROW = 3.0  # by a move of the tabu search
+PER_REPAIRED_TERM = 15.0  # by the repair of a design
 
 # The dual simplex method of the branch and bound
 TREE = 3e5  # setting one up
@@ -35,7 +36,7 @@ def typical_evaluation(tape: float, calls: int) -> float:
 
 
 def repair(terms: int) -> float:
-    return 3e4 + 15.0 * terms
+    return 3e4 + PER_REPAIRED_TERM * terms
 
 
 def propagation(passes: int, tape: float) -> float:

@@ -190,12 +190,14 @@ def test_a_tree_that_exhausts_the_designs_shortens_the_wait(monkeypatch):
     assert short < long / 2 and cost == same
 
 
-def test_a_long_repair_ends_with_the_time():
-    model = pyo.ConcreteModel()
-    model.y = pyo.Var(range(500), domain=pyo.Binary)
-    model.most = pyo.Constraint(expr=sum(model.y.values()) <= 300)
-    presolved, budget = pipeline.presolve(pipeline.translate(model), pipeline.Options()), Budget()
+@pytest.mark.parametrize(("units", "flows"), [(500, 0), (50, 10_000)], ids=["many variables", "long rows"])
+def test_a_long_repair_ends_with_the_time(m, units, flows):
+    m.y = pyo.Var(range(units), domain=pyo.Binary)
+    m.flow = pyo.Var(range(flows), bounds=(0, 1))
+    m.most = pyo.Constraint(expr=sum(m.y.values()) + sum(m.flow.values()) <= 0.6 * units)
+    presolved, budget = pipeline.presolve(pipeline.translate(m), pipeline.Options()), Budget()
     designs = Designs(presolved, presolved.variables, budget, repairs=True, remembers=False)
-    assert designs.rounded(np.ones(500), presolved.discrete).sum() == 300
+    wanted = np.ones(units + flows)
+    assert designs.rounded(wanted, presolved.discrete)[presolved.discrete].sum() == 0.6 * units
     budget.clock.limit = 0.0
-    assert designs.rounded(np.ones(500), presolved.discrete) is None
+    assert designs.rounded(wanted, presolved.discrete) is None

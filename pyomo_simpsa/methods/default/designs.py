@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_simpsa import work
-from pyomo_simpsa.methods.default.repair import Repairer, fix_in_order
+from pyomo_simpsa.methods.default.repair import CONFLICT, Repairer, fix_in_order
 from pyomo_simpsa.presolve.linear import linear_rows
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.search.budget import Budget
 from pyomo_simpsa.tape.jit import Array
 
-_BATCH = 200  # variables that are fixed between looks at the clock. Tens of thousands take seconds
+_TERMS_PER_POLL = int(work.POLL_INTERVAL / work.PER_REPAIRED_TERM)  # one variable may take millions
 
 
 class Designs:
@@ -50,12 +50,12 @@ class Designs:
             return True
         counts = self._repairer.counts
         counts[2] = 0
-        fixed = fix_in_order(self._repairer, box, order[:_BATCH], wanted)
-        for first in range(_BATCH, len(order), _BATCH):
-            is_late = self._budget.is_out_of_time()
-            fixed = fixed and not is_late and fix_in_order(self._repairer, box, order[first : first + _BATCH], wanted)
+        while (done := fix_in_order(self._repairer, box, order, wanted, _TERMS_PER_POLL)) != CONFLICT:
+            order = order[done:]
+            if not len(order) or self._budget.is_out_of_time():
+                break
         self._budget.spend(work.repair(counts[2]))
-        return fixed
+        return not len(order)
 
     def rounded(self, wanted: Array, order: Array) -> Array | None:
         """The wanted point with its design repaired."""

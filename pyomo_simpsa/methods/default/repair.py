@@ -20,6 +20,7 @@ from pyomo_simpsa.tape.jit import Array, kernel, signed, step
 INF = math.inf
 _SLACK, _ROUNDING = 1e-9, 1e-13  # of a row's typical size, and of its terms
 _ALTERNATIVES = 5
+CONFLICT = -1
 
 
 @dataclass(frozen=True)
@@ -42,9 +43,15 @@ class Repairer(Bundle):
 
 
 @kernel
-def fix_in_order(repairer: Repairer, box: Array, order: Array, wanted: Array) -> bool:
-    """Fix these variables in the box. Return False if one has no value that the earlier choices allow."""
-    for j in order:
+def fix_in_order(repairer: Repairer, box: Array, order: Array, wanted: Array, terms: int) -> int:
+    """Fix these variables in the box, and pause after visiting this many terms.
+
+    Return how many were fixed, or CONFLICT if one has no value that the earlier choices allow.
+    """
+    pause = repairer.counts[2] + terms
+    for done, j in enumerate(order):
+        if repairer.counts[2] >= pause:
+            return done
         variable = box[j]
         value = min(max(np.floor(wanted[j] + 0.5), variable.lower), variable.upper)
         direction = 1.0 if wanted[j] >= value else -1.0
@@ -54,8 +61,8 @@ def fix_in_order(repairer: Repairer, box: Array, order: Array, wanted: Array) ->
             if not fixed and variable.lower <= other <= variable.upper:
                 fixed = _try_value(repairer, box, j, other)
         if not fixed:
-            return False
-    return True
+            return CONFLICT
+    return len(order)
 
 
 @step
