@@ -130,34 +130,31 @@ class Relaxation:
         self._derived.append(envelopes.mccormick(result, a, b, self._ends(a), self._ends(b), products["sides"]))
         widths, is_integer = self.high - self.low, self._structure.is_integer
         is_loose = ((widths > 1) | ~is_integer) & (widths > 0) & (widths < LARGEST_CUT_ENTRY)
-        is_split = is_integer & (widths <= MOST_EXPANDED_RANGE)
-        is_split[list(self.pieces)] = True
-        for product in products[is_loose[a] & is_loose[b] & (is_split[a] | is_split[b])].tolist():
-            _, whole, first, second, sides = product
-            counts = [node for node in (first, second) if is_integer[node] and widths[node] <= MOST_EXPANDED_RANGE]
-            if counts:
-                count = min(counts, key=widths.__getitem__)
-                self._multiply_by_bits(whole, count, first + second - count)
-            else:
+        products = products[is_loose[a] & is_loose[b]]
+        spans = np.where(is_integer & (widths <= MOST_EXPANDED_RANGE), widths, INF)
+        result, a, b = products["result"], products["a"], products["b"]
+        counts, others = np.where(spans[a] <= spans[b], (a, b), (b, a))
+        lengths = np.frexp(np.where(spans[counts] < INF, spans[counts], 0))[1]
+        for length in sorted(set(lengths.tolist()) - {0}):
+            own = lengths == length
+            self._multiply_by_bits(result[own], counts[own], others[own], length)
+        for _, whole, first, second, sides in products[lengths == 0].tolist() if self.pieces else ():
+            if first in self.pieces or second in self.pieces:
                 divided = max((first, second), key=lambda node: len(self.pieces.get(node, [()])[0]))
                 self._multiply_by_pieces(whole, divided, first + second - divided, sides)
 
-    def _multiply_by_bits(self, result: int, count: int, other: int) -> None:
-        """Exact, since a product with a bit is."""
-        length = int(self.high[count] - self.low[count]).bit_length()
-        weights = 2.0 ** np.arange(length)
-        if count not in self._bits:
-            self._bits[count] = self._add_columns(length, 0, 1, True)
-            self._derived.append(
-                Rows.one(self.low[count], [count, *self._bits[count]], [1, *-weights], self.low[count])
-            )
-        parts, others = (
-            self._add_columns(length, min(self.low[other], 0), max(self.high[other], 0)),
-            np.full(length, other),
-        )
+    def _multiply_by_bits(self, results: Array, counts: Array, others: Array, length: int) -> None:
+        """For counts that take this many bits. Exact, since a product with a bit is."""
+        weights, factors = 2.0 ** np.arange(length), others.repeat(length)
+        (distinct, places), (low, high) = np.unique(counts, return_inverse=True), self._ends(factors)
+        bits = self._add_columns(len(distinct) * length, 0, 1, True).reshape(-1, length)
+        parts = self._add_columns(len(factors), np.minimum(low, 0), np.maximum(high, 0))
+        self._bits.update(zip(distinct.tolist(), bits, strict=True))
+        bit_ends, by_bit = (np.zeros(len(parts)), np.ones(len(parts))), parts.reshape(-1, length).T
         self._derived += [
-            envelopes.mccormick(parts, self._bits[count], others, (0 * weights, weights / weights), self._ends(others)),
-            Rows.one(0, [result, other, *parts], [-1, self.low[count], *weights], 0),
+            Rows.of(self.low[distinct], [(distinct, 1.0), *zip(bits.T, -weights, strict=True)], self.low[distinct]),
+            envelopes.mccormick(parts, bits[places].ravel(), factors, bit_ends, (low, high)),
+            Rows.of(0, [(results, -1.0), (others, self.low[counts]), *zip(by_bit, weights, strict=True)], 0),
         ]
 
     def _divide(self, node: int, inner: Array) -> None:
