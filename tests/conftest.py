@@ -4,7 +4,8 @@ import hypothesis
 import pyomo.environ as pyo
 import pytest
 
-import pyomo_simpsa  # noqa: F401
+from pyomo_simpsa.methods.rehearsal import load_kernels
+from tests.kernels import loaded_kernels
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(hypothesis.HealthCheck)
@@ -15,8 +16,15 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job sta
 
 @pytest.fixture(scope="session")
 def solve():
+    """Also fails if a kernel is given new types: compiling it again would hold the search up, past its time limit."""
+    load_kernels()
+    kernels = loaded_kernels()
+
     def solve(model, **keywords):
-        return pyo.SolverFactory("msimpsa").solve(model, **keywords)
+        allowed = [max(len(kernel.overloads), 1) for kernel in kernels]  # a published method compiles on first use
+        results = pyo.SolverFactory("msimpsa").solve(model, **keywords)
+        assert [k.__name__ for k, count in zip(kernels, allowed, strict=True) if len(k.overloads) > count] == []
+        return results
 
     return solve
 

@@ -11,6 +11,7 @@ from pyomo_simpsa.methods.default.operators.continuous import Pin, Window
 from pyomo_simpsa.methods.default.operators.disjuncts import Superstructure, Topology
 from pyomo_simpsa.methods.default.operators.dives import Dive, Probe
 from pyomo_simpsa.methods.default.operators.milp import Neighbourhood
+from pyomo_simpsa.methods.default.repair import fix_in_order
 from pyomo_simpsa.methods.default.termination import Termination
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.search.budget import Budget
@@ -201,3 +202,13 @@ def test_a_long_repair_ends_with_the_time(m, units, flows):
     assert designs.rounded(wanted, presolved.discrete)[presolved.discrete].sum() == 0.6 * units
     budget.clock.limit = 0.0
     assert designs.rounded(wanted, presolved.discrete) is None
+
+
+def test_a_repair_is_compiled_once_whatever_array_holds_its_order(m):
+    m.y = pyo.Var(range(4), domain=pyo.Binary)
+    m.most = pyo.Constraint(expr=sum(m.y.values()) <= 2)
+    presolved = presolve(translate(m), Options())
+    designs = Designs(presolved, presolved.variables, Budget(), repairs=True, remembers=False)
+    for order in (presolved.discrete, presolved.discrete.astype(np.int32), presolved.discrete[::-1]):
+        assert designs.rounded(np.ones(4), order)[order].tolist() == [1, 1, 0, 0]
+    assert len(fix_in_order.overloads) == 1

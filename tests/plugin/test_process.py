@@ -282,12 +282,10 @@ def test_unos_fortran_writes_to_the_null_device():
 def test_every_kernel_is_loaded_before_the_first_search():
     """One that was not would be compiled in the middle of a search, or in each worker."""
     script = """
-import sys, numba
 from pyomo_simpsa.methods.rehearsal import load_kernels
+from tests.kernels import loaded_kernels
 load_kernels()
-modules = [module for name, module in sys.modules.items() if name.startswith("pyomo_simpsa")]
-items = [item for module in modules for item in vars(module).values()]
-kernels = [item for item in items if isinstance(item, numba.core.dispatcher.Dispatcher)]
+kernels = loaded_kernels()
 print(len(kernels) > 20, [kernel.__name__ for kernel in kernels if not kernel.signatures])
 """
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "True []\n"

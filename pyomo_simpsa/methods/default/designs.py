@@ -50,6 +50,7 @@ class Designs:
             return True
         counts = self._repairer.counts
         counts[2] = 0
+        order = np.ascontiguousarray(order, np.int64)  # any other kind of array would be compiled for in mid-search
         while (done := fix_in_order(self._repairer, box, order, wanted, _TERMS_PER_POLL)) != CONFLICT:
             order = order[done:]
             if not len(order) or self._budget.is_out_of_time():
