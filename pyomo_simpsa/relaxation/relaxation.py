@@ -128,20 +128,26 @@ class Relaxation:
             return
         result, a, b = products["result"], products["a"], products["b"]
         self._derived.append(envelopes.mccormick(result, a, b, self._ends(a), self._ends(b), products["sides"]))
-        widths, is_integer = self.high - self.low, self._structure.is_integer
-        is_loose = ((widths > 1) | ~is_integer) & (widths > 0) & (widths < LARGEST_CUT_ENTRY)
-        products = products[is_loose[a] & is_loose[b]]
-        spans = np.where(is_integer & (widths <= MOST_EXPANDED_RANGE), widths, INF)
-        result, a, b = products["result"], products["a"], products["b"]
-        counts, others = np.where(spans[a] <= spans[b], (a, b), (b, a))
-        lengths = np.frexp(np.where(spans[counts] < INF, spans[counts], 0))[1]
-        for length in sorted(set(lengths.tolist()) - {0}):
-            own = lengths == length
-            self._multiply_by_bits(result[own], counts[own], others[own], length)
-        for _, whole, first, second, sides in products[lengths == 0].tolist() if self.pieces else ():
+        widths = self.high - self.low
+        is_loose = ((widths > 1) | ~self._structure.is_integer) & (widths > 0) & (widths < LARGEST_CUT_ENTRY)
+        others = self._expand_counts(products[is_loose[a] & is_loose[b]], widths)
+        if not self.pieces:
+            return
+        for _, whole, first, second, sides in others.tolist():
             if first in self.pieces or second in self.pieces:
                 divided = max((first, second), key=lambda node: len(self.pieces.get(node, [()])[0]))
                 self._multiply_by_pieces(whole, divided, first + second - divided, sides)
+
+    def _expand_counts(self, products: Array, widths: Array) -> Array:
+        """Write each product with a small integer in the bits of its narrowest one. Return the other products."""
+        spans = np.where(self._structure.is_integer & (widths <= MOST_EXPANDED_RANGE), widths, INF)
+        result, a, b = products["result"], products["a"], products["b"]
+        counts, others = np.where(spans[a] <= spans[b], (a, b), (b, a))
+        lengths = np.frexp(np.where(spans[counts] < INF, spans[counts], 0))[1]  # in bits
+        for length in sorted(set(lengths.tolist()) - {0}):
+            own = lengths == length
+            self._multiply_by_bits(result[own], counts[own], others[own], length)
+        return products[lengths == 0]
 
     def _multiply_by_bits(self, results: Array, counts: Array, others: Array, length: int) -> None:
         """For counts that take this many bits. Exact, since a product with a bit is."""
