@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo_simpsa.errors import OptionError
 from pyomo_simpsa.validation import (
     EXECUTOR,
     FUNCTION,
     MAPPING,
+    NOT_NEGATIVE,
     NUMBER,
     PATH,
     POSITIVE,
+    SHARE,
     TRUTH,
     between,
+    convert,
     one_of,
     option,
+    parse,
     whole,
 )
 
@@ -37,7 +42,14 @@ class Options:
     seed: int = option(0, whole(0), "Seed of the random numbers.")
     target: float | None = option(None, NUMBER, "Search until the objective is this good, or a limit is reached.")
     gap: float | None = option(
-        None, between(0, 1), "Search until the point is proven to be this near the optimum, relative to its objective."
+        None,
+        SHARE,
+        "Search until the point is proven to be this near the optimum, relative to its objective. Also `rel_gap`.",
+    )
+    abs_gap: float | None = option(
+        None,
+        NOT_NEGATIVE,
+        "Likewise, in the objective's own unit. An optimum of zero needs it. Either is enough.",
     )
     max_evaluations: int | None = option(None, whole(1), "Limit on evaluations of the model, over all chains.")
     feasibility_tolerance: float = option(
@@ -88,6 +100,10 @@ class Options:
     restarts: bool | None = _switch("Start again from a random point when the search stalls.")
 
     @property
+    def wants_proof(self) -> bool:
+        return self.gap is not None or self.abs_gap is not None
+
+    @property
     def is_published(self) -> bool:
         return self.preset == "paper" or self.method != "msimpsa"
 
@@ -97,3 +113,13 @@ class Options:
         return (
             (not self.is_published or switch in ("elimination", "recycles", "scaling")) if setting is None else setting
         )
+
+
+def read_options(given: Mapping[str, Any], keywords: Iterable[str] = ()) -> Options:
+    """`keywords` are other names that the user may have meant."""
+    settings = dict(given)
+    if (gap := settings.pop("rel_gap", None)) is not None:
+        if settings.get("gap") is not None and convert("gap", SHARE, settings["gap"]) != convert("rel_gap", SHARE, gap):
+            raise OptionError("Options 'gap' and 'rel_gap' are one option, but differ. Give only one of them.")
+        settings["gap"] = convert("rel_gap", SHARE, gap)
+    return parse(Options, settings, keywords=keywords)

@@ -27,6 +27,14 @@ class Stop(enum.Enum):
     PROVED_INFEASIBLE = "presolve proved the model infeasible"
 
 
+# What the result's `stopped_by` says. A limit goes by the name of its option.
+_STOPPED_BY = {
+    Stop.CONVERGED: "stopping_rule", Stop.OPTIMAL: "proof", Stop.PROVED_INFEASIBLE: "proof", Stop.TARGET: "target",
+    Stop.TIME: "timelimit", Stop.EVALUATIONS: "max_evaluations", Stop.INTERRUPTED: "interrupt",
+    Stop.CALLBACK: "callback", Stop.UNBOUNDED: "unbounded", Stop.FAILED: "error",
+}  # fmt: skip
+
+
 @dataclass(frozen=True)
 class NewBest:
     """What the `callback` option is called with."""
@@ -86,6 +94,7 @@ class Outcome:
     violation: float | None = None  # at the best point, or at the nearest to feasible
     bound: float = -math.inf  # on the user's objective: from below, or from above if it is maximised
     gap: float = math.inf
+    is_gap_closed: bool = False  # to what was asked for, or else to the default
     wants_proof: bool = False
     evaluations: int = 0
     seconds: float = 0.0
@@ -108,6 +117,8 @@ class Outcome:
             "message": self.message,
             "objective": self.solutions[0].objective if self.solutions and self.objective is not None else None,
             "proven_gap": self.gap,
+            "is_proven": self.is_gap_closed or self.stop is Stop.PROVED_INFEASIBLE,
+            "stopped_by": "proof" if self.is_gap_closed and self.stop is Stop.CONVERGED else _STOPPED_BY[self.stop],
             "max_violation": self.violation,
             "evaluations": self.evaluations,
             "seed": self.seed,

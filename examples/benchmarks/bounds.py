@@ -1,8 +1,8 @@
-"""Look for a false bound, a false `optimal` or a false proof of infeasibility on generated models.
+"""Look for false claims on generated models: a bound, `optimal`, `unbounded`, a proof of infeasibility, or a point.
 
-Each model is also evaluated on a grid: all values of its integers, and 41 of each continuous variable. No claim may
-contradict a feasible point of the grid. A good incumbent would hide a false bound, so the prover is also run alone,
-from a poor one.
+One model in eight is drawn from random terms and evaluated on a grid: all values of its integers, and 41 of each
+continuous variable. The others are of the kinds in `awkward_models.py`, and know their optimum. Each is solved with
+`gap` and without. A good incumbent would hide a false bound, so the prover is also run alone, from a poor one.
 """
 
 import argparse
@@ -17,12 +17,14 @@ import pyomo.environ as pyo
 from pyomo.gdp import Disjunction
 
 import pyomo_simpsa
+from examples.benchmarks.awkward_models import KINDS, Case
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.bounds import Infeasible
 from pyomo_simpsa.relaxation.prover import Prover
 from pyomo_simpsa.relaxation.relaxer import Relaxer
 from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.context import ChainContext
+from pyomo_simpsa.search.gaps import Gap
 from pyomo_simpsa.solving.pipeline import presolve
 from pyomo_simpsa.translate.model import translate
 
@@ -40,9 +42,8 @@ TERMS = [
 ]  # fmt: skip
 
 
-def generate(seed):
-    """A model, and the objectives at the feasible points of its grid, best first."""
-    draw, m = random.Random(seed), pyo.ConcreteModel()
+def random_terms(draw):
+    m = pyo.ConcreteModel()
     whole = [False] * draw.randint(1, 2) + [True] * draw.randint(0, 2)
     bounds = [(low := draw.randint(-4, 1), low + draw.randint(1, 5)) for _ in whole]
     units = [1 if is_whole else 10.0 ** draw.choice([0, 0, -4, 5]) for is_whole in whole]
@@ -79,7 +80,14 @@ def generate(seed):
         holds = holds & np.any([first[1] & second[1] for first, second in options], axis=0)
     m.objective = pyo.Objective(expr=goal)
     feasible = np.flatnonzero(holds & np.isfinite(objective))
-    return m, np.sort(objective[feasible])
+    return Case(m, objective[feasible].min(initial=math.inf), -math.inf)
+
+
+def generate(seed):
+    """The kind's name, and a case of it."""
+    kind = [random_terms, *KINDS][seed % (1 + len(KINDS))]
+    with np.errstate(all="ignore"):
+        return kind.__name__, kind(random.Random(seed))
 
 
 def bound_of_the_prover_alone(model, seed):
@@ -92,37 +100,50 @@ def bound_of_the_prover_alone(model, seed):
         low, high, discrete = (context.variables[field] for field in ("low", "high", "discrete"))
         for x in context.random.uniform(low, high, (3, len(low))):
             context.evaluator.judge(np.where(discrete, np.round(x), x), eliminate=True)
-        prover = Prover(Relaxer(context.presolved, context.budget), context.incumbents, GAP)
+        prover = Prover(Relaxer(context.presolved, context.budget), context.incumbents, Gap(GAP))
         for _ in range(8):
             if not prover.is_stuck:
                 prover.advance(2e7)
     return context.incumbents.bound * context.problem.objective_factor
 
 
-def verdict(seed):
-    with np.errstate(all="ignore"):
-        model, objectives = generate(seed)
-        alone = bound_of_the_prover_alone(model, seed)
-    results = pyo.SolverFactory("msimpsa").solve(model, gap=GAP, max_evaluations=3000, timelimit=0.25)
-    best, ending = objectives[0] if len(objectives) else math.inf, results.solver.termination_condition
-    slack = 1e-6 * (1 + abs(best))
-    if max(alone, results.problem.lower_bound) > best + slack:
+def judged(results, case):
+    solver, ending = results.solver, results.solver.termination_condition
+    slack = 1e-6 * (1 + abs(case.reached)) if math.isfinite(case.reached) else 0
+    if results.problem.lower_bound > case.reached + slack:
         return "false bound"
-    if "proved" in results.solver.message:
-        return "false infeasible" if len(objectives) else "infeasible"
-    if ending == "optimal":
-        return "false optimal" if results.solver.objective > best + GAP * abs(best) + slack else "optimal"
-    return "open"
+    if ending == "unbounded":
+        return "false unbounded" if case.least > -math.inf else "unbounded"
+    if solver.objective is None:
+        return "open" if not solver.is_proven else "false infeasible" if case.reached < math.inf else "infeasible"
+    if solver.objective < case.least - GAP * abs(solver.objective) - slack:
+        return "false point"
+    is_best = solver.objective <= case.reached + GAP * abs(solver.objective) + slack
+    if solver.is_proven or ending == "optimal":
+        return "optimal" if is_best else "false optimal"
+    return "open" if is_best else "missed"
+
+
+def verdicts(seed):
+    """With `gap`, and without."""
+    case = generate(seed)[1]
+    with np.errstate(all="ignore"):
+        if bound_of_the_prover_alone(case.model, seed) > case.reached + 1e-6 * (1 + min(abs(case.reached), 1e300)):
+            return ["false bound"]
+    limits = {"max_evaluations": 200_000, "timelimit": 0.25, "load_solutions": False}
+    return [judged(pyo.SolverFactory("msimpsa").solve(case.model, gap=gap, **limits), case) for gap in (GAP, None)]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=2000)
+    parser.add_argument("--models", type=int, default=5000)
     parser.add_argument("--first", type=int, default=0)
     logging.disable(logging.WARNING)
-    arguments, counts = parser.parse_args(), collections.Counter()
+    arguments, counts = parser.parse_args(), collections.defaultdict(collections.Counter)
     for seed in range(arguments.first, arguments.first + arguments.models):
-        counts[result := verdict(seed)] += 1
-        if result.startswith("false"):
-            print(seed, result, flush=True)
-    print(dict(counts))
+        name, found = generate(seed)[0], verdicts(seed)
+        counts[name].update(found)
+        if any(verdict.startswith("false") for verdict in found):
+            print(seed, name, found, flush=True)
+    for name, count in counts.items():
+        print(name, dict(count))

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_simpsa.barrier.system import System, tamed
-from pyomo_simpsa.tape.bundle import Bundle
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, Record, signed, step, table
 from pyomo_simpsa.tape.derivatives import Gradients, Hessian, compute_gradients
-from pyomo_simpsa.tape.jit import Array, Record, signed, step, table
 from pyomo_simpsa.tape.schedule import Tape
 from pyomo_simpsa.tape.values import FORGIVING, run_tape
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, step
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, step
 
 _REFINEMENTS = 4
 _SOLVED = 1e-11  # residual, relative to the right-hand side

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyomo_simpsa.barrier.iterate import FILTER_SIZE, INF, Iterate, barrier_slope, evaluate_trial, measure_trial
 from pyomo_simpsa.barrier.newton import solve_for_change
-from pyomo_simpsa.tape.jit import Record, step
+from pyomo_simpsa.compiled.jit import Record, step
 
 _HALVINGS = 12
 _MARGIN, _ARMIJO = 1e-5, 1e-8  # gamma and eta

@@ -17,7 +17,7 @@ from pyomo_simpsa.barrier.iterate import INF, Iterate, differentiate, measure_tr
 from pyomo_simpsa.barrier.line_search import absorb_residuals, search_line
 from pyomo_simpsa.barrier.newton import find_direction
 from pyomo_simpsa.barrier.start import begin
-from pyomo_simpsa.tape.jit import Array, kernel, step
+from pyomo_simpsa.compiled.jit import Array, kernel, step
 
 RUNNING, CONVERGED, AT_TARGET, INFEASIBLE, STALLED, UNDEFINED, DOMINATED = range(7)
 _STAGE_TOLERANCE, _SHRINK, _SHRINK_POWER = 10.0, 0.2, 1.5  # kappa_epsilon, kappa_mu and theta_mu in equation 7

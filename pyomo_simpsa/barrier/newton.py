@@ -5,8 +5,8 @@ from __future__ import annotations
 from pyomo_simpsa.barrier.iterate import Iterate, barrier_slope
 from pyomo_simpsa.barrier.ldl import factorise, solve
 from pyomo_simpsa.barrier.system import fill_in, tamed
+from pyomo_simpsa.compiled.jit import step
 from pyomo_simpsa.tape.derivatives import second_order
-from pyomo_simpsa.tape.jit import step
 
 # Always on the diagonal, so that no order of elimination meets a zero pivot.
 _PRIMAL_REGULARISATION, _DUAL_REGULARISATION = 1e-9, 1e-9

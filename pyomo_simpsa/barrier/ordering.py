@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_simpsa.tape.jit import Array, kernel, signed, step
+from pyomo_simpsa.compiled.jit import Array, kernel, signed, step
 
 # Up to this many unknowns, a table of bits is quicker than SuperLU, and spares the import of SciPy's sparse matrices.
 _LARGEST_TABLE = 4000

@@ -7,8 +7,8 @@ import math
 from pyomo_simpsa.barrier.iterate import INF, Iterate, evaluate_trial, measure_trial
 from pyomo_simpsa.barrier.ldl import analyse
 from pyomo_simpsa.barrier.system import cut_down, tamed
+from pyomo_simpsa.compiled.jit import Array, Record, signed, step
 from pyomo_simpsa.tape.derivatives import compute_gradients
-from pyomo_simpsa.tape.jit import Array, Record, signed, step
 
 # Each function's largest derivative is brought into this range, by a factor of no more than _MOST_SCALING.
 _GENTLEST, _STEEPEST, _MOST_SCALING = 1.0, 10.0, 1e6

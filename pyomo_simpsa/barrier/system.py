@@ -8,9 +8,9 @@ import numpy as np
 
 from pyomo_simpsa.barrier.ldl import Matrix, analyse
 from pyomo_simpsa.barrier.ordering import minimum_degree
-from pyomo_simpsa.tape.bundle import Bundle
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, kernel, signed, step
 from pyomo_simpsa.tape.derivatives import Gradients, Hessian
-from pyomo_simpsa.tape.jit import Array, kernel, signed, step
 
 
 @dataclass(frozen=True)

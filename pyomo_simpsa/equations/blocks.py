@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, min_weight_full_bipartite_matching
 
-from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.compiled.jit import Array
 
 _UNMATCHED = 1e6  # the cost of leaving an equation without an unknown
 _TORN_AT_ONCE = 0.02  # of a block's unknowns

@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.equations.blocks import Block, Incidence
 from pyomo_simpsa.equations.guesses import Guesses
 from pyomo_simpsa.equations.newton import Newton
+from pyomo_simpsa.presolve.regions import scattered_point
 from pyomo_simpsa.refinement.refiner import Refiner
 from pyomo_simpsa.search.context import ChainContext
-from pyomo_simpsa.search.regions import scattered_point
-from pyomo_simpsa.tape.jit import Array
 
 _WARM_STEPS, _STEPS, _CORRECTOR_STEPS = 8, 40, 5
 _LARGEST_UNTORN = 10

@@ -9,7 +9,7 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.tape.problem import Problem
 
 

@@ -10,12 +10,12 @@ from scipy.sparse import csc_array, identity
 from scipy.sparse.linalg import splu
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.equations.blocks import Block
 from pyomo_simpsa.search.budget import Budget
 from pyomo_simpsa.solvers.factorisation import dense
 from pyomo_simpsa.solvers.subproblem import Functions
 from pyomo_simpsa.tape.derivatives import compute_gradients
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.tape.schedule import cost, schedule
 from pyomo_simpsa.tape.values import FORGIVING, run_tape

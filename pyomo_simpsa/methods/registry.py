@@ -15,6 +15,7 @@ from pyomo_simpsa.refinement.refiner import RefinerSettings
 from pyomo_simpsa.search import penalties
 from pyomo_simpsa.search.budget import UNLIMITED, Budget
 from pyomo_simpsa.search.context import ChainContext
+from pyomo_simpsa.search.gaps import Gap
 from pyomo_simpsa.search.incumbents import Incumbents
 from pyomo_simpsa.solvers import uno
 from pyomo_simpsa.validation import parse
@@ -31,8 +32,9 @@ def check_options(options: Options) -> None:
         for switch in _SWITCHES:
             if getattr(options, switch) and switch not in ("refinement", "restarts"):
                 raise OptionError(f"Option '{switch}' is a step of the default search, not of a published method.")
-        if options.gap is not None:
-            raise OptionError("Option 'gap' needs the default method and preset, which alone work on a bound.")
+        for name in ("gap", "abs_gap"):
+            if getattr(options, name) is not None:
+                raise OptionError(f"Option '{name}' needs the default method and preset, which alone work on a bound.")
     elif options.method_options:
         raise OptionError("Option 'method_options' needs preset='paper' or another method.")
 
@@ -52,11 +54,17 @@ def refiner_settings(options: Options) -> RefinerSettings:
     return RefinerSettings(options.local_solver, options.is_on("scaling"), options.is_on("repair"))
 
 
+def wanted_gap(options: Options) -> Gap:
+    """In the user's unit."""
+    return Gap(options.gap or 0.0, options.abs_gap or 0.0) if options.wants_proof else Gap()
+
+
 def _make_chain(context: ChainContext, options: Options) -> Chain:
     refiner, penalty = refiner_settings(options), penalties.BY_NAME.get(options.penalty)
     if not options.is_published:
         switches = {switch: options.is_on(switch) for switch in _SWITCHES}
-        return MetropolisSearch(context, Settings(refiner, options.effort, penalty, gap=options.gap, **switches))
+        gap = wanted_gap(options).in_unit(context.problem.units.objective) if options.wants_proof else None
+        return MetropolisSearch(context, Settings(refiner, options.effort, penalty, gap=gap, **switches))
     from pyomo_simpsa.methods.published.chain import PublishedChain, PublishedSettings  # which most solves do not need
 
     inner, is_msimpsa, restarts = _inner_search(options), options.method == "msimpsa", options.is_on("restarts")

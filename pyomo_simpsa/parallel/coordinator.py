@@ -17,6 +17,7 @@ from typing import Any
 
 import cloudpickle
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.parallel.rounds import Chain, Report, run_packed_round, run_round
 from pyomo_simpsa.parallel.workers import GivenExecutor, LocalWorkers
 from pyomo_simpsa.search import budget
@@ -24,7 +25,6 @@ from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.tape.blackbox import Tally
-from pyomo_simpsa.tape.jit import Array
 
 # Called with the best points so far, the best merit, the bound and the total of evaluations. Returns whether to stop.
 Monitor = Callable[[Callable[[], list[Point]], float, float, int], bool]

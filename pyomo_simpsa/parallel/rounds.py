@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.search.budget import INTERRUPTED
 from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.tape.blackbox import Memory, Tally
-from pyomo_simpsa.tape.jit import Array
 
 
 class Chain(Protocol):

@@ -13,12 +13,11 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.opt import SolverFactory
 
 from pyomo_simpsa.errors import OptionError
-from pyomo_simpsa.options import Options
+from pyomo_simpsa.options import read_options
 from pyomo_simpsa.plugin.legacy import LegacyMSimpsa
 from pyomo_simpsa.report.comparison import Comparison, Trial
 from pyomo_simpsa.solving.checking import Checker
 from pyomo_simpsa.translate.model import translate
-from pyomo_simpsa.validation import parse
 
 _TOLERANCE = 1e-6
 # Programs that Pyomo would kill at its `timelimit`, losing their point, and the option that makes them stop instead.
@@ -37,7 +36,7 @@ def run_all(
     ]
     for name, options in entries:
         if name in ("simpsa", "msimpsa"):
-            parse(Options, options)  # a slip should show now, not after the other solvers have run
+            read_options(options)  # a slip should show now, not after the other solvers have run
     for name, options in entries:
         label = " ".join([name, *(f"{key}={value}" for key, value in options.items())])
         with LoggingIntercept(io.StringIO(), "pyomo"):

@@ -22,14 +22,14 @@ from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCo
 from pyomo.opt.results.solution import Solution, SolutionSet
 
 from pyomo_simpsa.errors import OptionError
-from pyomo_simpsa.options import Options
+from pyomo_simpsa.options import read_options
 from pyomo_simpsa.plugin import startup
 from pyomo_simpsa.plugin.ipopt_options import without_ipopts
 from pyomo_simpsa.plugin.loader import Loader, import_suffixes
 from pyomo_simpsa.plugin.solver import VERSION
 from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.results import Outcome, Stop
-from pyomo_simpsa.validation import SECONDS, convert, parse
+from pyomo_simpsa.validation import SECONDS, convert
 
 # Pyomo's tools pass these to every solver. They concern files and executables, of which this one has none.
 _WITHOUT_EFFECT = (
@@ -81,7 +81,7 @@ class LegacyMSimpsa:
         limit = settings.pop("timelimit", None)
         limit, options = (
             None if limit is None else convert("timelimit", SECONDS, limit),
-            parse(Options, settings, keywords=_KEYWORDS),
+            read_options(settings, _KEYWORDS),
         )
         with contextlib.ExitStack() as files:
             streams = [sys.stdout] * bool(tee)

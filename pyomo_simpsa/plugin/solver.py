@@ -7,18 +7,17 @@ import io
 from typing import Any
 
 from pyomo.contrib.solver.common.base import Availability, SolverBase
-from pyomo.contrib.solver.common.config import SolverConfig
+from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_simpsa._version import __version__
-from pyomo_simpsa.options import Options
+from pyomo_simpsa.options import read_options
 from pyomo_simpsa.plugin import startup
 from pyomo_simpsa.plugin.loader import Loader
 from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.results import Outcome, Stop
-from pyomo_simpsa.validation import parse
 
 VERSION = tuple(int(part) for part in __version__.split(".") if part.isdigit())
 _CONDITIONS = {
@@ -38,7 +37,7 @@ _CONDITIONS = {
 class MSimpsa(SolverBase):
     """Options go in `solver_options`, or straight into the keywords of `solve`."""
 
-    CONFIG = SolverConfig()
+    CONFIG = BranchAndBoundConfig()
 
     def __init__(self, **keywords: Any) -> None:
         settings, options = _split(self.CONFIG, keywords, "name")
@@ -56,11 +55,8 @@ class MSimpsa(SolverBase):
         started = datetime.datetime.now(datetime.timezone.utc)
         settings, given = _split(self.config, keywords)
         config = self.config(value=settings, preserve_implicit=True)
-        options = parse(
-            Options,
-            {"threads": config.threads or None} | self.config.solver_options.value() | given,
-            keywords=list(config),
-        )
+        own = {"threads": config.threads or None, "rel_gap": config.rel_gap, "abs_gap": config.abs_gap}
+        options = read_options(own | self.config.solver_options.value() | given, list(config))
         text = io.StringIO()
         outcome = startup.pipeline().solve(
             model, options, config.time_limit, Log([text, *config.tee], bool(config.tee))

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_simpsa.tape.allowance import epsilon_bounds, finite_size, typical_rounding
+from pyomo_simpsa.compiled.jit import Array, kernel, step
+from pyomo_simpsa.tape.allowance import NEAR_ZERO, epsilon_bounds, finite_size, typical_rounding
 from pyomo_simpsa.tape.graph import join
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
-from pyomo_simpsa.tape.jit import Array, kernel, step
 from pyomo_simpsa.tape.problem import Floored, Problem
 
 _PASSES = 20
@@ -62,6 +62,18 @@ def below_epsilon_bounds(problem: Problem, tolerance: float) -> Problem:
     return dataclasses.replace(problem, variables=variables, encodings=problem.encodings | floors)
 
 
+def shut_exactly(problem: Problem, rows: Array, variables: Array, x: Array) -> Array:
+    """x, with an exact zero for each variable that its design leaves no other value."""
+    box, discrete, reach = variables.copy(), variables["discrete"], _PINNED * problem.variable_sizes
+    if not ((x != 0) & (np.abs(x) < NEAR_ZERO * problem.variable_sizes)).any():
+        return x
+    box["lower"][discrete] = box["upper"][discrete] = x[discrete]
+    if propagate(problem.tape, rows, box, Ranges.allocate(len(problem.tape.values)), _PASSES, 0.0) != NO_CONFLICT:
+        return x
+    is_shut = (-reach <= box["lower"]) & (box["lower"] <= 0) & (box["upper"] >= 0) & (box["upper"] <= reach)
+    return np.where(is_shut, 0.0, x)
+
+
 def rows_to_propagate(problem: Problem, tolerance: float) -> Array:
     """The widened rows, and one for the objective, which must be defined too."""
     rows = widened(problem, tolerance)
@@ -91,10 +103,10 @@ def choose_regions(variables: Array, start: Array, sizes: Array) -> None:
 
 
 @step
-def is_pinned(lower: Any, upper: Any, size: Any) -> Any:
-    """Whether bounds differ by no more than rounding error. For numbers, or arrays of them."""
+def is_pinned(lower: Any, upper: Any, size: Any, is_discrete: Any) -> Any:
+    """Whether one value is left, or values that differ by rounding error alone. For numbers, or arrays of them."""
     least = np.maximum(np.maximum(lower, -upper), 0.0)
-    return upper - lower <= _PINNED * (least + size * (1e-3 + (least == 0)))
+    return upper - lower <= _PINNED * (least + size * (1e-3 + (least == 0))) * (1 - is_discrete)
 
 
 @kernel

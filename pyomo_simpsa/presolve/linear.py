@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.derivatives import Gradients, compute_gradients
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.tape.schedule import depends_on, nodes_with
 from pyomo_simpsa.tape.values import run_tape

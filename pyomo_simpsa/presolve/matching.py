@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.isolate import Isolator, NoClosedForm
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Graph
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem
 
 _ROUNDING = 1e-15  # 0.3 is three times 0.1

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.tape.derivatives import compute_gradients, find_gradients
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.schedule import Tape
 from pyomo_simpsa.tape.values import run_tape
 

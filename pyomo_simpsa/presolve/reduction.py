@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_simpsa.collector import collector_paused
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.bounds import choose_regions, is_pinned, rows_to_propagate, tighten
 from pyomo_simpsa.presolve.isolate import Isolator
 from pyomo_simpsa.presolve.matching import Definition, match
@@ -15,7 +16,6 @@ from pyomo_simpsa.presolve.recycles import Recycle, find_recycles
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.derivatives import Gradients, find_gradients
 from pyomo_simpsa.tape.graph import Graph, join
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.tape.program import Program, assemble, plain
 from pyomo_simpsa.tape.schedule import depends_on, nodes_with, schedule
@@ -39,7 +39,8 @@ class Presolved:
         self.problem = problem
         self.variables, self.rows, self.ranges = tighten(problem, tolerance)
         choose_regions(self.variables, problem.start, _round_sizes(problem))
-        movable = ~is_pinned(self.variables["lower"], self.variables["upper"], problem.variable_sizes)
+        lower, upper, discrete = (self.variables[field] for field in ("lower", "upper", "discrete"))
+        movable = ~is_pinned(lower, upper, problem.variable_sizes, discrete)
         self.discrete = np.flatnonzero(movable & self.variables["discrete"])
         self.continuous = np.flatnonzero(movable & ~self.variables["discrete"])
         self.design = self.discrete[~self.variables["auxiliary"][self.discrete]]  # what the user sees of them

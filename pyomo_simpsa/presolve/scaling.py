@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Graph, Node, extended
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem, Sizes, Units
 from pyomo_simpsa.tape.schedule import feeds, nodes_with
 
@@ -58,7 +58,13 @@ def scale(problem: Problem) -> Problem:
         variables=variables,
         start=problem.start / variable_units,
         units=Units(variable_units, row_units, objective_unit),
-        sizes=Sizes(restater.sizes(), sizes.rows / row_units, sizes.is_exact, sizes.objective / objective_unit),
+        sizes=Sizes(
+            restater.sizes(),
+            sizes.rows / row_units,
+            sizes.is_exact,
+            sizes.residues / row_units,
+            sizes.objective / objective_unit,
+        ),
     )
 
 

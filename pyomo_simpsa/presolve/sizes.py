@@ -12,9 +12,10 @@ import math
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array, Record, kernel, signed, step, table
+from pyomo_simpsa.presolve.intent import Meant, meant_data
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
-from pyomo_simpsa.tape.jit import Array, Record, kernel, signed, step, table
 from pyomo_simpsa.tape.problem import Problem, Sizes
 
 # log2 size(node) = by_a log2 size(a) + by_b log2 size(b) + level
@@ -30,43 +31,68 @@ _FITTED = 1e-2  # powers of two by which a step of the fit moves no size any mor
 _WIDEST = 300.0  # sizes stay within 2 to this power, so that their products do not overflow
 _ROUNDING_ONLY = 2.0**-36  # an interval this far below its fitted size is zero, padded for rounding
 _PASSES = 3
+_PENALTY = 12.0  # powers of two between the terms of an objective, above which the larger are penalties
 
 
-def estimate_sizes(problem: Problem) -> Sizes:
+def estimate_sizes(problem: Problem, doubts_data: bool = False) -> Sizes:
+    """With `doubts_data`, any datum that is lost beside the rest of its row counts as rounding residue."""
     nodes, terms = problem.graph.arrays()
     count = len(nodes)
+    meant = meant_data(problem, doubts_data)
     clues = np.zeros(len(terms) + 3 * count + 2 * len(problem.rows), _CLUE)
-    written = _gather_clues(nodes, terms, problem.rows, problem.variables, problem.start, clues)
+    written = _gather_clues(meant.nodes, terms, meant.rows, meant.variables, meant.is_big_m, problem.start, clues)
     logarithms = np.zeros((5, count))
     _fit(clues[:written], logarithms)
-    fitted, ranges = np.exp2(logarithms[0].clip(-_WIDEST, _WIDEST)), _intervals(problem)
+    fitted, ranges = np.exp2(logarithms[0].clip(-_WIDEST, _WIDEST)), _intervals(problem, meant)
     moving, typical = np.zeros(count), np.zeros(count)
-    _settle_sizes(nodes, terms, problem.variables, ranges, fitted, moving, typical)
+    _settle_sizes(meant.nodes, terms, problem.variables, ranges, fitted, moving, typical)
     bodies = problem.rows["node"]
     is_exact = moving[bodies] == 0
-    return Sizes(
-        fitted, np.where(is_exact, typical[bodies], moving[bodies]), is_exact, typical[problem.objective].item()
-    )
+    objective = _without_penalties(problem, fitted, ranges) or typical[problem.objective].item()
+    return Sizes(fitted, np.where(is_exact, typical[bodies], moving[bodies]), is_exact, meant.residues, objective)
 
 
-def _intervals(problem: Problem) -> Ranges:
+def _without_penalties(problem: Problem, sizes: Array, ranges: Ranges) -> float | None:
+    """The size of an objective whose largest terms stand far above the rest, and are there to be driven to zero."""
+    nodes, terms = problem.graph.arrays()
+    node, factor = nodes[problem.objective], 1.0
+    while node["op"] == ops.LINEAR and node["last"] - node["first"] == 1:
+        node, factor = nodes[node["a"]], factor * terms["coefficient"][node["first"]]
+    own = terms[node["first"] : node["last"]]
+    own = own[own["coefficient"] != 0]
+    if node["op"] != ops.LINEAR or not len(own):
+        return None
+    prices = factor * own["coefficient"]
+    logarithms = np.log2(np.abs(prices) * sizes[own["node"]])
+    can_vanish = np.where(prices > 0, ranges.low[own["node"]], ranges.high[own["node"]]) == 0
+    order = np.argsort(logarithms)
+    is_penalty = np.logical_and.accumulate(can_vanish[order][::-1])[::-1]
+    for first in np.flatnonzero((np.diff(logarithms[order]) > _PENALTY) & is_penalty[1:]) + 1:
+        return float(np.exp2(logarithms[order[:first]].mean()))
+    return None
+
+
+def _intervals(problem: Problem, meant: Meant) -> Ranges:
     """What the rows imply, or only the bounds if the rows seem to conflict. That is decided after scaling."""
-    ranges = Ranges.allocate(len(problem.tape.values))
+    ranges, rows = Ranges.allocate(len(problem.tape.values)), problem.rows.copy()
     ranges.low[:], ranges.high[:] = -math.inf, math.inf
-    if propagate(problem.tape, problem.rows, problem.variables.copy(), ranges, _PASSES, 0.0) != NO_CONFLICT:
-        propagate(problem.tape, problem.rows, problem.variables.copy(), ranges, 0, 0.0)
+    rows["lower"][meant.residues > 0], rows["upper"][meant.residues > 0] = -math.inf, math.inf
+    if propagate(problem.tape, rows, meant.variables.copy(), ranges, _PASSES, 0.0) != NO_CONFLICT:
+        propagate(problem.tape, rows, meant.variables.copy(), ranges, 0, 0.0)
     return ranges
 
 
 @kernel
-def _gather_clues(nodes: Array, terms: Array, rows: Array, variables: Array, start: Array, clues: Array) -> int:
+def _gather_clues(
+    nodes: Array, terms: Array, rows: Array, variables: Array, is_big_m: Array, start: Array, clues: Array
+) -> int:
     count = signed(0)
     for i in range(len(nodes)):
         node = nodes[i]
         if node.op == ops.VAR:
             count = _variable_clues(clues, count, i, variables[int(node.constant)], start[int(node.constant)])
         elif node.op == ops.LINEAR:
-            count = _sum_clues(clues, count, i, nodes, terms, variables)
+            count = _sum_clues(clues, count, i, nodes, terms, variables, is_big_m)
         else:
             count = _function_clues(clues, count, i, nodes, terms)
     for r in range(len(rows)):
@@ -108,13 +134,14 @@ def _variable_clues(clues: Array, count: int, node: int, variable: Record, start
 
 
 @step
-def _sum_clues(clues: Array, count: int, i: int, nodes: Array, terms: Array, variables: Array) -> int:
+def _sum_clues(clues: Array, count: int, i: int, nodes: Array, terms: Array, variables: Array, is_big_m: Array) -> int:
     node = nodes[i]
     is_multiple = node.last - node.first + (node.constant != 0) == 1
     for t in range(node.first, node.last):
         argument = nodes[terms[t].node]
         is_switch = argument.op == ops.VAR and variables[int(argument.constant)].discrete
         trust = _DEFINITION if is_multiple else _GENEROUS if is_switch else _TERM
+        clues[count].side = _CEILING * is_big_m[t]
         count = _relate(clues, count, i, signed(terms[t].node), 1.0, terms[t].coefficient, trust)
     return _about(clues, count, i, node.constant, _DEFINITION if is_multiple else _TERM)
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array, kernel
 from pyomo_simpsa.presolve.bounds import is_pinned
 from pyomo_simpsa.tape.derivatives import Gradients
 from pyomo_simpsa.tape.intervals import Ranges
-from pyomo_simpsa.tape.jit import Array, kernel
 
 _REDUNDANT = 1e-12  # of a row's size
 
@@ -21,7 +21,8 @@ def find_scales(box: Array, sizes: Array, x: Array, is_relative: bool, scales: A
         width = variable.high - variable.low
         if not (is_relative and size > 0):
             size = max(min(max(width, 1e-12), max(1.0, size)), min(size, 1.0) * (width < 1e-2))
-        scales[j] = 0.0 if is_pinned(variable.lower, variable.upper, sizes[j]) else 2.0 ** np.floor(np.log2(size) + 0.5)
+        is_free = not is_pinned(variable.lower, variable.upper, sizes[j], variable.discrete)
+        scales[j] = 2.0 ** np.floor(np.log2(size) + 0.5) if is_free else 0.0
         free += scales[j] > 0
     return free
 

@@ -13,12 +13,12 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.refinement.projection import Projector
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.solvers.subproblem import Functions
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.schedule import depends_on, feeds, nodes_with
 
 STRICT = 1e-3  # the share of the tolerance that a point may use while it is not known to be needed

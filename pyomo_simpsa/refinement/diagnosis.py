@@ -6,64 +6,26 @@ import math
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.bounds import widened
 from pyomo_simpsa.presolve.linear import linear_rows
+from pyomo_simpsa.refinement.confirmation import Confirmer
+from pyomo_simpsa.refinement.rays import FAR, runs_away
 from pyomo_simpsa.refinement.refiner import Refiner
 from pyomo_simpsa.search.budget import INFEASIBLE, RUNNING, UNBOUNDED
 from pyomo_simpsa.search.context import ChainContext
-from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.solvers.highs import Model
 from pyomo_simpsa.solvers.programs import Program, Rows
-from pyomo_simpsa.tape.jit import Array
-
-_FAR = 1e5  # times a variable's typical size
-_STRIDE, _STRIDES = 1e3, 8
-_OVERFLOWING = 1e150  # times the objective's typical size
 
 
-def verdict_on_model(context: ChainContext) -> int:
+def verdict_on_model(context: ChainContext, confirmer: Confirmer | None = None) -> int:
     """UNBOUNDED, INFEASIBLE or RUNNING. Far enough out, rounding hides a contradiction between rows."""
     best = context.incumbents.best
-    is_far = best is not None and (np.abs(best.x) > _FAR**2 * context.problem.variable_sizes).any()
-    is_endless = _runs_away(context)
+    is_far = best is not None and (np.abs(best.x) > FAR**2 * context.problem.variable_sizes).any()
+    is_endless = runs_away(context, confirmer)
     if (is_far or is_endless) and contradicts_itself(context):
         return INFEASIBLE
     return UNBOUNDED if is_endless else RUNNING
-
-
-def _runs_away(context: ChainContext) -> bool:
-    """Whether the objective falls without slackening along a ray from the best point.
-
-    On the ray, the variables that are already huge grow further or, failing that, those that are tiny shrink further.
-    """
-    point, problem, variables = context.incumbents.best, context.problem, context.presolved.variables
-    if point is None or context.presolved.ranges.low[problem.objective] > -math.inf:
-        return False
-    magnitudes = np.abs(point.x) / problem.variable_sizes
-    is_open = np.isinf(np.where(point.x > 0, variables["upper"], variables["lower"]))
-    if point.objective < -(_FAR**4) * problem.sizes.objective and _falls(
-        context, point, is_open & (magnitudes > 1), 1.1
-    ):
-        return True  # an exponential overflows before its argument is far
-    can_vanish = (variables["lower"] <= 0) & (variables["upper"] >= 0) & ~variables["discrete"] & (point.x != 0)
-    return _falls(context, point, is_open & (magnitudes > _FAR), _STRIDE) or _falls(
-        context, point, can_vanish & (magnitudes < 1 / _FAR), 1 / _STRIDE
-    )
-
-
-def _falls(context: ChainContext, point: Point, moved: Array, stride: float) -> bool:
-    last_gain, sizes = 0.0, context.problem.sizes
-    for _ in range(round(_STRIDES * math.log(_STRIDE) / abs(math.log(stride))) if moved.any() else 0):
-        if point.objective < -_OVERFLOWING * sizes.objective:
-            return True
-        x = np.where(moved, stride * point.x, point.x)
-        further = context.evaluator.judge(np.where(context.variables["discrete"], np.round(x), x), eliminate=True)
-        if further is None or not further.is_feasible or context.evaluator.was_refused:
-            return False
-        if not point.objective - further.objective > 0.9 * last_gain:
-            return False
-        point, last_gain = further, point.objective - further.objective
-    return last_gain > 0
 
 
 def contradicts_itself(context: ChainContext) -> bool:
@@ -77,8 +39,8 @@ def contradicts_itself(context: ChainContext) -> bool:
     lower, upper, nothing = variables["lower"].copy(), variables["upper"].copy(), np.zeros(len(variables))
     with Model(Program(nothing, lower, upper, nothing > 0, rows), context.budget.poll) as model:
         answer = model.solve(context.budget.clock.remaining)
-    context.budget.spend(answer.work)
-    return answer.bound == math.inf
+        context.budget.spend(answer.work)
+        return answer.bound == math.inf and model.is_proven_infeasible()
 
 
 def multipliers_at(refiner: Refiner, x: Array) -> tuple[Array, Array] | None:

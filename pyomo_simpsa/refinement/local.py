@@ -11,10 +11,10 @@ from pyomo_simpsa import work
 from pyomo_simpsa.barrier import method as barrier
 from pyomo_simpsa.barrier.iterate import Iterate
 from pyomo_simpsa.barrier.system import lay_out
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.search.budget import Budget
 from pyomo_simpsa.solvers.choice import ITERATIONS, Solvers
 from pyomo_simpsa.solvers.subproblem import Abandoned, Functions, Solution, Subproblem, Watch
-from pyomo_simpsa.tape.jit import Array
 
 BARRIER_ITERATIONS = 2 * ITERATIONS
 _MOST_MULTIPLICATIONS = 1e9  # in one factorisation; a denser one is left to MUMPS

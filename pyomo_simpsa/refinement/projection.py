@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.search.budget import Budget
 from pyomo_simpsa.solvers.factorisation import solve_quasi_definite
 from pyomo_simpsa.solvers.subproblem import Functions
 from pyomo_simpsa.tape.allowance import EPSILON, NEAR_ZERO, ULPS, Allowances, worst_share
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem
 
 _MOST_STEPS, _MOST_IDLE_STEPS = 30, 2

@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.bounds import restrict_regions
+from pyomo_simpsa.presolve.regions import random_point
 from pyomo_simpsa.refinement.boxes import find_live_rows, find_scales
 from pyomo_simpsa.refinement.confirmation import Confirmer, distinct_arguments
 from pyomo_simpsa.refinement.local import LocalSolver, Task
 from pyomo_simpsa.search.budget import UNLIMITED
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.search.regions import random_point
 from pyomo_simpsa.solvers.subproblem import Functions, Solution
 from pyomo_simpsa.surrogates.differences import TrustRegion
 from pyomo_simpsa.surrogates.models import Models
@@ -24,7 +25,6 @@ from pyomo_simpsa.surrogates.sampler import Sampler
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import join
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
-from pyomo_simpsa.tape.jit import Array
 
 TOLERANCE, _FINAL_TOLERANCE = 1e-8, 1e-10
 _MARGIN = 1e-10  # kept from the edge of a logarithm's or quotient's domain

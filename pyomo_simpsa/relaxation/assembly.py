@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, kernel, signed, step
 from pyomo_simpsa.relaxation.structure import Structure
 from pyomo_simpsa.solvers.programs import Rows
-from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.intervals import scaled
-from pyomo_simpsa.tape.jit import Array, kernel, signed, step
 
 INF = math.inf
 _SMALLEST_ENTRY = 2e-9  # HiGHS would drop it without a thought for the row's limits

@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array, table
 from pyomo_simpsa.relaxation.convexity import CONCAVE, CONVEX
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.jit import Array, table
 
 # node = factor * f(a), where f is a ** p, exp(p a), log a, |a| or sin(a + p)
 CURVE = table(node="i8", a="i8", kind="i8", p="f8", factor="f8", sides="i8")

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.relaxation import curves
 from pyomo_simpsa.relaxation.structure import CEILING, FLOOR
 from pyomo_simpsa.solvers.programs import Rows
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.jit import Array
 
 INF = math.inf
 ONE = -1  # the column of the constant 1

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.solvers.programs import Rows
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.jit import Array
 
 INF = math.inf
 _MOST_SHARES = 20_000  # beyond these, the LP costs more than its tightness saves. The smallest hulls go first

@@ -11,17 +11,18 @@ import math
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.relaxation import curves
 from pyomo_simpsa.relaxation.relaxation import LARGEST_CUT_ENTRY, Relaxation
 from pyomo_simpsa.relaxation.relaxer import Relaxer, continuous
+from pyomo_simpsa.search.gaps import Gap, relative_gap
 from pyomo_simpsa.search.incumbents import Incumbents
-from pyomo_simpsa.search.point import NEGLIGIBLE
-from pyomo_simpsa.solvers.programs import Answer, Rows
-from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.solvers import certificates
+from pyomo_simpsa.solvers.programs import Answer, Program, Rows
 
 INF = math.inf
-_SAFETY, _LEAST_SAFETY = 1e-7, 1e-11  # relative and absolute, for HiGHS's tolerances in a MILP
 _CUTOFF_MARGIN, _BOUND_MARGIN = 1e-6, 1e-7
+_SLIGHT = 0.02  # of the gap that is wanted: a margin that is not worth an LP to reduce
 _WORTH_REPEATING = 0.04  # the mean share by which a round of tightening shrinks the ranges
 _DIVIDED_AT_ONCE, _NARROWING = 8, 6.0  # nodes in a round; how many times narrower the new piece is
 _FIRST_MILP_GAP, _FIRST_CONVEX_GAP = 1e-2, 1e-3  # only a convex model's MILP is worth solving closely at once
@@ -29,7 +30,7 @@ _LOOSE = 1e-7
 
 
 class Prover:
-    def __init__(self, relaxer: Relaxer, incumbents: Incumbents, gap: float) -> None:
+    def __init__(self, relaxer: Relaxer, incumbents: Incumbents, gap: Gap) -> None:
         self._relaxer, self._incumbents, self.gap, presolved = relaxer, incumbents, gap, relaxer.presolved
         self.box = presolved.variables.copy()  # holds every point that is better than the incumbent
         self.relaxed: Array | None = None  # the solution of the last linear program
@@ -55,9 +56,10 @@ class Prover:
         self._is_cut, relaxation = True, self._relax()
         if relaxation is None:
             return []
-        with self._relaxer.model(continuous(relaxation.program)) as model:
+        program, factor = self._restated(relaxation)
+        with self._relaxer.model(continuous(program)) as model:
             answer = self._relaxer.cut_until_stalled(relaxation, model, allowed)
-        self._incumbents.raise_bound(answer.bound)
+        self._incumbents.raise_bound(answer.bound / factor)
         self.relaxed = relaxation.variables_at(answer.points[0]) if answer.points else self.relaxed
         return [] if self.relaxed is None else [self.relaxed.copy()]
 
@@ -68,21 +70,47 @@ class Prover:
         relaxation = self._relax(self._partitions if divide else None)
         if relaxation is None:
             return []
-        remaining = (
-            INF if best is None else (best.objective - self._incumbents.bound) / max(abs(best.objective), NEGLIGIBLE)
-        )
-        gap = max(0.3 * self.gap, min(self._milp_gap, 0.2 * remaining))
-        with relaxer.model(relaxation.program) as model:
+        remaining = INF if best is None else relative_gap(best.objective, self._incumbents.bound)
+        gap = max(0.3 * self._wanted(), min(self._milp_gap, 0.2 * remaining))
+        program, factor = self._restated(relaxation)
+        with relaxer.model(program) as model:
             if best is not None:
                 model.suggest(*relaxation.integers_at(relaxer.functions.run(best.x, self.box)))
             answer = relaxer.solve(model, allowed, mip_rel_gap=gap, **options)
-        self._incumbents.raise_bound(
-            answer.bound - _SAFETY * abs(answer.bound) - _LEAST_SAFETY if answer.bound < INF else INF
-        )
+        if self._incumbents.bound < answer.bound / factor < INF:
+            self._incumbents.raise_bound((answer.bound - self._margin(program, answer)) / factor)
         self.was_cut_short = not answer.is_complete
         self.is_stuck = answer.bound == -INF and not answer.points and answer.work < allowed
         self._learn_from(relaxation, answer, divide, gap)
         return [relaxation.variables_at(point) for point in answer.points]
+
+    def _wanted(self) -> float:
+        """The gap, relative to the incumbent's objective."""
+        best = self._incumbents.best
+        if best is None or not best.objective:
+            return self.gap.relative
+        return min(self.gap.allowed(best.objective, self._incumbents.rounding) / abs(best.objective), 1.0)
+
+    def _restated(self, relaxation: Relaxation) -> tuple[Program, float]:
+        """Until there is a point, the objective's typical size stands in. That can weaken a bound, but not spoil it."""
+        incumbents, size = self._incumbents, self._relaxer.presolved.problem.sizes.objective
+        if incumbents.best is not None:
+            gap = incumbents.best.objective - incumbents.bound
+            size = max(abs(incumbents.best.objective), _CUTOFF_MARGIN * gap if gap < INF else 0.0) or size
+        return certificates.restated(relaxation.program, size)
+
+    def _margin(self, program: Program, answer: Answer) -> float:
+        """What HiGHS's tolerances may have added to the bound of a MILP."""
+        if answer.duals is not None:  # no integer was left, and the bound comes from the duals
+            return 0.0
+        point = answer.points[0] if answer.points else np.clip(0.0, program.lower, program.upper)
+        hidden = certificates.hidden_at_most(program)
+        if hidden > _SLIGHT * self._wanted() * abs(answer.bound):
+            with self._relaxer.model(continuous(program)) as model:
+                root = self._relaxer.solve(model)
+            if root.duals is not None and root.bound > -INF:
+                hidden = min(hidden, certificates.hidden_at_root(program, root.duals))
+        return hidden + certificates.pruned_at_most(program, point)
 
     def _learn_from(self, relaxation: Relaxation, answer: Answer, divide: bool, gap: float) -> None:
         changes = sum(
@@ -95,11 +123,13 @@ class Prover:
                 else 0
             )
             self._milp_gap = gap * (0.5 if changes else 0.05)
-            self.is_stuck = divide and not changes and (gap <= 0.3 * self.gap or not answer.points)
+            self.is_stuck = divide and not changes and (gap <= 0.3 * self._wanted() or not answer.points)
 
     def _cutoff(self) -> float:
         best = self._incumbents.best if self._incumbents.size == 1 else None
-        return INF if best is None else best.objective + _CUTOFF_MARGIN * (abs(best.objective) + 1e-2)
+        return (
+            INF if best is None else best.objective + _CUTOFF_MARGIN * abs(best.objective) + self._incumbents.rounding
+        )
 
     def _has_new_cutoff(self) -> bool:
         cutoff = self._cutoff()
@@ -130,9 +160,10 @@ class Prover:
         if relaxation is None:
             return []
         problem, box, count = relaxer.presolved.problem, self.box, len(self._nonconvex_variables())
-        with relaxer.model(continuous(relaxation.program)) as model:
+        program, factor = self._restated(relaxation)
+        with relaxer.model(continuous(program)) as model:
             answer = relaxer.cut_until_stalled(relaxation, model, 0.3 * allowed)
-            self._incumbents.raise_bound(answer.bound)
+            self._incumbents.raise_bound(answer.bound / factor)
             model.add_rows(relaxation.as_rows(Rows.one(-INF, [problem.objective], [1.0], self._cutoff())))
             while self._candidates and not relaxer.budget.poll():
                 j, sign = self._candidates.pop()

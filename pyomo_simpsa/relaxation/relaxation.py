@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.relaxation import envelopes
 from pyomo_simpsa.relaxation.assembly import Assembler
 from pyomo_simpsa.relaxation.cuts import Cuts
 from pyomo_simpsa.relaxation.structure import MOST_EXPANDED_RANGE, Structure
 from pyomo_simpsa.solvers.programs import Program, Rows
 from pyomo_simpsa.tape.intervals import Ranges
-from pyomo_simpsa.tape.jit import Array
 
 INF = math.inf
 LARGEST_ENTRY, LARGEST_CUT_ENTRY = 1e9, 1e6  # in the model's own rows, and in those that are only derived

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.relaxation.cuts import Cuts
 from pyomo_simpsa.relaxation.relaxation import Relaxation
@@ -20,7 +21,6 @@ from pyomo_simpsa.solvers.programs import Answer, Program
 from pyomo_simpsa.solvers.subproblem import Functions
 from pyomo_simpsa.solvers.tree.solve import branch_and_bound
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, narrow_nodes, propagate
-from pyomo_simpsa.tape.jit import Array
 
 _PASSES = 8
 _MOST_ROUNDS, _STALLED = 25, 1e-4  # of cuts; the relative rise of the bound that is worth another

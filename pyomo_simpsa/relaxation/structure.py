@@ -10,13 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array, kernel, table
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.relaxation import curves
 from pyomo_simpsa.relaxation.convexity import AFFINE, CONCAVE, CONVEX, find_atoms
 from pyomo_simpsa.relaxation.hulls import Hulls
 from pyomo_simpsa.solvers.programs import Rows
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.jit import Array, kernel, table
 from pyomo_simpsa.tape.schedule import depends_on, feeds, nodes_with
 
 FLOOR, CEILING, BOTH = CONVEX, CONCAVE, AFFINE  # the side that tangents can hold, where a node has that curvature

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import table
 from pyomo_simpsa.search.clock import Clock
-from pyomo_simpsa.tape.jit import table
 
 RUNNING, CONVERGED, TARGET, TIME, EVALUATIONS, INTERRUPTED, CALLBACK, UNBOUNDED, INFEASIBLE, FAILED = range(10)
 OPTIMAL = 10

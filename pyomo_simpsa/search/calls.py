@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.search.budget import INTERRUPTED, Budget
 from pyomo_simpsa.tape.blackbox import Call, run_all
-from pyomo_simpsa.tape.jit import Array
 
 Request = tuple[Call, list[float]]
 

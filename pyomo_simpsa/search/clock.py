@@ -10,8 +10,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from pyomo_simpsa.compiled.jit import around_compiling
 from pyomo_simpsa.search.signals import Interruption
-from pyomo_simpsa.tape.jit import around_compiling
 
 _NOTICE = "pyomo-simpsa: compiling its kernels. This happens once after installing, and takes about half a minute."
 

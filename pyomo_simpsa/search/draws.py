@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pyomo_simpsa.tape.jit import Record, step, table
+from pyomo_simpsa.compiled.jit import Record, step, table
 
 STREAM = table(random="u8")
 _INCREMENT, _FIRST_MIX, _SECOND_MIX = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)

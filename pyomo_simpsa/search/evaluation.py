@@ -10,14 +10,14 @@ import math
 from dataclasses import dataclass
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, Record, call_python, copy_array, kernel, signed, step, table
 from pyomo_simpsa.search import penalties
 from pyomo_simpsa.search.budget import EVALUATIONS, RUNNING, TARGET
 from pyomo_simpsa.search.incumbents import Pool, admit
 from pyomo_simpsa.search.point import NEGLIGIBLE
 from pyomo_simpsa.search.trace import Trace, sample
-from pyomo_simpsa.tape.allowance import Allowances, worst_share
-from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, Record, call_python, copy_array, kernel, signed, step, table
+from pyomo_simpsa.tape.allowance import Allowances, objective_rounding, worst_share
 from pyomo_simpsa.tape.program import Program, close_recycle
 from pyomo_simpsa.tape.values import run_tape
 
@@ -29,9 +29,10 @@ _REJECTION = 1e-3  # the share of the tolerance that the unpenalised variants ac
 
 # How points are ranked, and what became of the last one. Its `excess` is the weighted sum of its violations.
 # With `thorough`, even a point that fails the screen may take the full test; `refused` says that it failed that.
+# `doubts` counts the points that rounding kept the test from judging.
 RANKING = table(
     tolerance="f8", strictness="f8", penalty="i8", stiffness="f8", thorough="?",
-    objective="f8", violation="f8", excess="f8", refused="?", ranked="i8", undefined_objectives="i8",
+    objective="f8", violation="f8", excess="f8", refused="?", ranked="i8", undefined_objectives="i8", doubts="i8",
 )  # fmt: skip
 SCORE = table(objective="f8", merit="f8", violation="f8", excess="f8")
 
@@ -160,6 +161,7 @@ def _account(run: Run, x: Array) -> None:
         )  # fmt: skip
         copy_array(x, run.step_best)
     if merit < run.pool.standards[0].admission and not ranking.refused and admit(run.pool, x, ranking.objective, merit):
+        run.pool.standards[0].rounding = objective_rounding(run.allowances)
         if ledger.reports_gains:
             ledger.next_poll, ledger.has_news = 0.0, True
         if ledger.stop == RUNNING and ranking.objective <= run.pool.standards[0].target:
@@ -180,7 +182,8 @@ def _tested_merit(run: Run, x: Array) -> float:
     # The screen measures a row by its typical size, which can be far off. So a single point always gets the full test.
     if merit < admission or (ranking.thorough and ranking.objective < admission and ranking.violation < INF):
         run.ledger[0].work += work.FEASIBILITY_TEST * run.program.layout[0].cost
-        ranking.refused = not worst_share(run.allowances, x, ranking.tolerance, ranking.strictness) <= 1
+        share = worst_share(run.allowances, x, ranking.tolerance, ranking.strictness)
+        ranking.refused, ranking.doubts = not share <= 1, ranking.doubts + (share == INF)
         if not ranking.refused:
             ranking.violation = min(ranking.violation, ranking.tolerance)
             return _merit(ranking)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array, Record
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.search import draws
 from pyomo_simpsa.search.budget import INTERRUPTED, RUNNING, TIME, Budget
@@ -20,7 +21,6 @@ from pyomo_simpsa.search.incumbents import Incumbents
 from pyomo_simpsa.search.point import NEGLIGIBLE, Point
 from pyomo_simpsa.search.trace import Trace
 from pyomo_simpsa.tape.allowance import Allowances, has_noise, worst_share
-from pyomo_simpsa.tape.jit import Array, Record
 from pyomo_simpsa.tape.program import Program
 
 INF = math.inf
@@ -137,6 +137,12 @@ class Evaluator:
     def is_noise(self, x: Array) -> bool:
         """After `passes`: whether the point lies so close to a 0/0 that its value is rounding noise."""
         return has_noise(self.run(eliminate=False).allowances, x)
+
+    def holds_as_far_as_seen(self, x: Array) -> bool:
+        """The full test for the last point judged, except that a row holds even if rounding drowns a term of it."""
+        allowances, is_met = self.run(eliminate=False).allowances, self.passes(x, 1.0)
+        rows = allowances.rows[(allowances.rows["guard"] < 0) | (x[allowances.rows["guard"]] > 0.5)]
+        return is_met or bool((rows["gap"] <= rows["allowed"]).all() and rows["drowned"].any() and not self.is_noise(x))
 
     def supersede(self, point: Point, polished: Point, is_projection: bool = False) -> bool:
         """Report the last point judged in place of an incumbent, which may owe its edge to the tolerance."""

@@ -7,17 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, copy_array, step, table
 from pyomo_simpsa.presolve.reduction import Presolved
-from pyomo_simpsa.search.point import NEGLIGIBLE, Point
-from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, copy_array, step, table
+from pyomo_simpsa.search.gaps import Gap
+from pyomo_simpsa.search.point import Point
 
 INF = math.inf
-CLOSED_GAP = 1e-5  # about what HiGHS's tolerances let a proof reach
 _SAME_MINIMUM = 1e-3  # as a share of each variable's region
-_REFUTED = 1e-5  # relative; a point within the feasibility tolerance may pass a true bound by less
-# The merit that a newcomer must beat, the objective that is enough, and the bound as the trace is to show it.
-_STANDARDS = table(admission="f8", target="f8", bound="f8")
+_REFUTED, _TOLERATED = 1e-5, 1e6  # times the objective, and times its rounding error
+# The merit that a newcomer must beat, the objective that is enough, the bound as the trace is to show it, and the
+# rounding error in the incumbent's objective.
+_STANDARDS = table(admission="f8", target="f8", bound="f8", rounding="f8")
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Incumbents:
         self.pool = Pool(
             points,
             presolved.design,
-            np.array([(INF, self.target, presolved.ranges.low[presolved.problem.objective])], _STANDARDS),
+            np.array([(INF, self.target, presolved.ranges.low[presolved.problem.objective], 0.0)], _STANDARDS),
         )
         self.reserve: Point | None = None  # the best point that needs the whole tolerance, while no other is known
         self._bounds = [float(presolved.ranges.low[presolved.problem.objective])]
@@ -52,21 +53,27 @@ class Incumbents:
         return Point(self.pool.points[0, 2:].copy(), objective, merit) if merit < INF else None
 
     @property
+    def rounding(self) -> float:
+        return self.pool.standards["rounding"].item()
+
+    @property
     def bound(self) -> float:
         """No feasible point has a lower objective. A bound that a point refutes was spoilt by rounding, and goes."""
         objective = self.pool.points.item(0, 1)
-        while self._bounds and is_refuted(self._bounds[-1], objective):
+        while len(self._bounds) > 1 and is_refuted(self._bounds[-1], objective, self.rounding):
             self._bounds.pop()
-        return min(self._bounds[-1], objective) if self._bounds else -INF
+        return min(self._bounds[-1], objective)
 
     def raise_bound(self, bound: float) -> None:
-        if self.bound < bound < INF:
-            self._bounds.append(bound)
-            self.pool.standards["bound"] = bound
+        """It need hold only for points that are better than the incumbent."""
+        objective = self.pool.points.item(0, 1)
+        if self.bound < bound < INF and not is_refuted(bound, objective, self.rounding):
+            self._bounds.append(min(bound, objective))
+            self.pool.standards["bound"] = self._bounds[-1]
 
-    def is_within(self, gap: float) -> bool:
-        """Whether the incumbent is proven to be within this relative gap of the optimum."""
-        return relative_gap(self.pool.points.item(0, 1), self.bound, self._presolved.problem.sizes.objective) <= gap
+    def is_within(self, gap: Gap) -> bool:
+        """Whether the incumbent is proven to be this near the optimum."""
+        return gap.is_closed(self.pool.points.item(0, 1), self.bound, self.rounding)
 
     def solutions(self, final: bool = False) -> list[Point]:
         """The feasible points to report, best first. A final list falls back on the reserve."""
@@ -92,13 +99,9 @@ class Incumbents:
         self.keep_minimum(successor)
 
 
-def is_refuted(bound: float, objective: float) -> bool:
-    return bound > objective + _REFUTED * (abs(objective) + NEGLIGIBLE)
-
-
-def relative_gap(objective: float, bound: float, size: float) -> float:
-    """Near zero, a share of the objective's typical size takes the place of its value."""
-    return abs(objective - bound) / max(abs(objective), NEGLIGIBLE * size) if abs(objective) < INF else INF
+def is_refuted(bound: float, objective: float, rounding: float) -> bool:
+    """A point may pass a true bound by its share of the tolerance, on the objective or on terms that cancel in it."""
+    return bound > objective + _REFUTED * abs(objective) + _TOLERATED * rounding
 
 
 def distinct(points: list[Point], presolved: Presolved, count: int) -> list[Point]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from pyomo_simpsa.tape.jit import Array, Record, step
+from pyomo_simpsa.compiled.jit import Array, Record, step
 
 # FEASIBLE_FIRST rejects like REJECT, but ranks the rejected points, so that a search can start among them.
 MSIMPSA, REJECT, FEASIBLE_FIRST, WEIGHTED, L_HALF, EXPONENTIAL, HYPERBOLIC = range(7)

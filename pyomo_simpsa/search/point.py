@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.compiled.jit import Array
 
 NEGLIGIBLE = 1e-5  # of the objective's typical size; relative measures use this for any value nearer to zero
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, Record, copy_array, step, table
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, Record, copy_array, step, table
 
 COLUMNS = 6  # evaluations, best objective, objective, violation, temperature, bound; then the design
 _LENGTH, _MOST_VARIABLES = 512, 12

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_simpsa.tape.jit import Array, table
+from pyomo_simpsa.compiled.jit import Array, table
 
 BIT = table(variable="i8", weight="f8", on="?", wide="?", low="f8", high="f8")
 _WIDEST_LINEAR_RANGE = 500  # 32 bits

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, copy_array, step
 from pyomo_simpsa.search import draws, penalties
 from pyomo_simpsa.search.evaluation import Run
 from pyomo_simpsa.simpsa.space import Space, cost_at, draw_near, limits, mirror
-from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, copy_array, step
 
 # What becomes of a trial point outside the bounds. The papers redraw it. But a redrawn point never lies on a bound,
 # and designs that are feasible only there are then lost, so M-SIMPSA clips in its compressed iterations.

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
+from pyomo_simpsa.compiled.jit import Array, Record, kernel, step
 from pyomo_simpsa.search.evaluation import Run, halted, note_temperature
 from pyomo_simpsa.search.penalties import INFEASIBLE
 from pyomo_simpsa.simpsa import cooling
 from pyomo_simpsa.simpsa.simplex import Simplex, build, iterate, lowest, sum_vertices
-from pyomo_simpsa.tape.jit import Array, Record, kernel, step
 
 MOVES_PER_VARIABLE = 100
 PRELIMINARY_HEAT = 1e5

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.compiled.jit import Array
 
 _LARGEST_DENSE = 250  # unknowns; up to here LAPACK is about as quick, and spares the import of SciPy's sparse matrices
 _LARGEST_PIVOTED = 5000  # a quasi-definite matrix can do without pivots, which fill a large one in

@@ -11,8 +11,9 @@ import highspy
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.solvers.certificates import DUAL_TOLERANCE, PRUNING, dual_bound, proves_infeasible
 from pyomo_simpsa.solvers.programs import Answer, Program, Rows
-from pyomo_simpsa.tape.jit import Array
 
 INF = math.inf
 # The search has heuristics of its own, and most of its MILPs are too short for symmetry or restarts to pay.
@@ -21,14 +22,13 @@ _OPTIONS = {
     "mip_allow_restart": False, "mip_heuristic_run_feasibility_jump": False, "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False, "mip_heuristic_run_root_reduced_cost": False, "mip_pscost_minreliable": 0,
     "mip_allow_cut_separation_at_nodes": False, "mip_abs_gap": 0.0, "mip_find_analytic_centre": False,
-    "mip_pool_soft_limit": 200,
+    "mip_pool_soft_limit": 200, "mip_feasibility_tolerance": PRUNING, "dual_feasibility_tolerance": DUAL_TOLERANCE,
 }  # fmt: skip
 # In a long MILP, its own neighbourhood searches and a full pool of cuts do pay.
 _LONG, _WHEN_LONG = 2e9, {"mip_heuristic_run_rins": True, "mip_heuristic_run_rens": True, "mip_pool_soft_limit": 10_000}
 _POLL_INTERVAL = 0.01  # seconds
 _GRACE = 0.5  # seconds that HiGHS is waited for once told to stop; after that it is left to end by itself
 _NO_PROBING, _LARGEST_PROBED = 1 << 15, 10_000  # on a larger program, probing has run for a minute without a poll
-_DUAL_NOISE = 1e-9  # a reduced cost below this, on a column without a bound, is rounding error
 _STATUS = highspy.HighsModelStatus
 _Result = TypeVar("_Result")
 _Model = TypeVar("_Model", bound="Model")
@@ -120,9 +120,13 @@ class Model:
         if not is_complete:
             return Answer([], -INF, False, spent)
         solution = highs.getSolution()
-        return Answer(
-            [np.array(solution.col_value)], dual_bound(self._program, np.array(solution.row_dual)), True, spent
-        )
+        duals = np.array(solution.row_dual)
+        return Answer([np.array(solution.col_value)], dual_bound(self._program, duals), True, spent, duals)
+
+    def is_proven_infeasible(self) -> bool:
+        """After a linear program was found infeasible: whether HiGHS's reason holds in our own arithmetic."""
+        _, has_ray, ray = self.run(self._highs.getDualRay) or (None, False, None)
+        return has_ray and proves_infeasible(self._program, np.array(ray))
 
     def run(self, task: Callable[[], _Result]) -> _Result | None:
         """Do this in HiGHS's thread. None if it had to be left there."""
@@ -143,18 +147,6 @@ class Model:
     def _limit_milp(self, event: Any) -> None:
         self._checks += 1
         event.interrupt(self._is_abandoned or work.milp_so_far(self.size, self._checks) > self._allowed)
-
-
-def dual_bound(program: Program, duals: Array) -> float:
-    """A bound that holds for any duals, however roughly they were computed (Neumaier and Shcherbina, 2004)."""
-    rows = program.rows
-    limits = np.where(duals > 0, rows.lower, rows.upper)
-    duals = np.where(np.isfinite(limits), duals, 0.0)
-    reduced = program.cost - np.bincount(rows.columns, rows.entries * duals.repeat(rows.counts), len(program.cost))
-    ends = np.where(reduced > 0, program.lower, program.upper)
-    counted = np.isfinite(ends) | (np.abs(reduced) > _DUAL_NOISE)
-    terms = np.append(duals[duals != 0] * limits[duals != 0], reduced[counted] * ends[counted])
-    return float(program.offset + terms.sum() - 1e-14 * np.abs(terms).sum())
 
 
 def _starts(rows: Rows) -> Array:

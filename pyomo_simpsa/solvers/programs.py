@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.compiled.jit import Array
 
 INF = math.inf
 
@@ -110,3 +110,4 @@ class Answer(NamedTuple):
     bound: float  # no point of the program is better; infinite if it has none
     is_complete: bool  # whether no limit ended the solve
     work: float
+    duals: Array | None = None  # of a linear program

@@ -6,8 +6,8 @@ import contextlib
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.solvers.subproblem import Abandoned, Solution, Subproblem
-from pyomo_simpsa.tape.jit import Array
 
 LARGEST_PROBLEM = 400  # variables; beyond this, one iteration can take longer than a time limit allows
 _UNDEFINED = 1e20

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.tape.derivatives import Gradients, Hessian, compute_gradients, compute_hessian, find_hessian
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.schedule import Tape, cost
 from pyomo_simpsa.tape.values import FORGIVING, run_tape
 

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.solvers.dispositions import saved_disposition
 from pyomo_simpsa.solvers.muting import mute_fortran
 from pyomo_simpsa.solvers.subproblem import Abandoned, Solution, Subproblem
-from pyomo_simpsa.tape.jit import Array
 
 _STALL_WINDOWS = (12, 30)  # iterations, of SQP and of the interior-point method
 _WAIT = 0.02  # seconds

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.sizes import estimate_sizes
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.allowance import Allowances, worst_share
+from pyomo_simpsa.tape.allowance import Allowances, objective_rounding, worst_share
 from pyomo_simpsa.tape.derivatives import find_gradients
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.schedule import Tape
 from pyomo_simpsa.tape.values import run_tape
 from pyomo_simpsa.translate.model import Translation
@@ -49,6 +49,9 @@ class Checker:
         broken = [violation for share, violation in sorted(shares, key=lambda pair: -pair[0]) if share > 1]
         return Verdict(objective, max((violation.relative for violation in violations), default=0.0), broken)
 
+    def rounding_of_objective(self, values: list[float]) -> float:
+        return float(objective_rounding(self._measured_at(values, True)))
+
     @cached_property
     def _allowances(self) -> Allowances:
         problem = self._problem
@@ -59,16 +62,19 @@ class Checker:
 
     def _allowances_at(self, values: list[float], calls: bool, leeway: bool) -> dict[int, float]:
         """By the id of the component. One that has several rows gets the largest of their allowances."""
-        allowances, x = self._allowances, np.nan_to_num(self._problem.encode(values))
-        self._run(allowances.tape, x, calls)
-        worst_share(allowances, x, self._tolerance, 1.0)
-        rows, allowed = allowances.rows, defaultdict[int, float](float)
+        rows, allowed = self._measured_at(values, calls).rows, defaultdict[int, float](float)
         amounts = np.nan_to_num(np.maximum(rows["allowed"], 2 * rows["rounding"]))  # Pyomo's arithmetic rounds too
         if leeway:
             amounts = np.maximum(amounts, self._tolerance * np.minimum(rows["size"], 1.0))
         for source, amount in zip(self._translation.row_sources, amounts.tolist(), strict=True):
             allowed[id(source)] = max(allowed[id(source)], amount)
         return allowed
+
+    def _measured_at(self, values: list[float], calls: bool) -> Allowances:
+        allowances, x = self._allowances, np.nan_to_num(self._problem.encode(values))
+        self._run(allowances.tape, x, calls)
+        worst_share(allowances, x, self._tolerance, 1.0)
+        return allowances
 
     def _run(self, tape: Tape, x: Array, calls: bool) -> None:
         """Run the tape in pieces, with the black boxes in between. They remember the calls that Pyomo's check made."""

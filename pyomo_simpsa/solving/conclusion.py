@@ -10,11 +10,13 @@ from collections.abc import Iterator
 import numpy as np
 from pyomo.core import BooleanVar, Constraint
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.errors import BlackBoxError
-from pyomo_simpsa.methods.registry import refiner_settings
+from pyomo_simpsa.methods.registry import refiner_settings, wanted_gap
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.parallel.coordinator import Coordinator
 from pyomo_simpsa.parallel.rounds import Report
+from pyomo_simpsa.presolve.bounds import shut_exactly
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.refinement.diagnosis import multipliers_at
 from pyomo_simpsa.refinement.refiner import Refiner
@@ -24,10 +26,10 @@ from pyomo_simpsa.results import History, Multipliers, Outcome, Solution, Stop
 from pyomo_simpsa.search import budget, trace
 from pyomo_simpsa.search.clock import Clock
 from pyomo_simpsa.search.context import ChainContext
-from pyomo_simpsa.search.incumbents import CLOSED_GAP, distinct, is_refuted, relative_gap
-from pyomo_simpsa.search.point import Point
+from pyomo_simpsa.search.gaps import relative_gap
+from pyomo_simpsa.search.incumbents import distinct, is_refuted
+from pyomo_simpsa.search.point import NEGLIGIBLE, Point
 from pyomo_simpsa.solving.checking import Checker
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.translate.model import Translation, implied_values
 
 # When chains end differently, the first of these speaks for the whole search.
@@ -70,7 +72,7 @@ def conclude(
         outcome.message += _worst_rows(outcome, check, presolved, None if points else closest)
     elif kept := _keep_feasible(outcome, translation, check, presolved, options, points):
         outcome.multipliers = functools.cache(lambda k: _multipliers(translation, presolved, options, kept[k].x))
-        _take_bound(outcome, presolved, reports, options.gap)
+        _take_bound(outcome, check, presolved, kept[0], reports, options)
         outcome.message = _feasible(outcome, presolved, reports)
     else:
         outcome.message = _nothing_feasible(outcome, check, presolved, points[0] if points else closest, reports)
@@ -90,8 +92,13 @@ def _keep_feasible(
 ) -> list[Point]:
     kept = []
     for point in points:
-        values = presolved.problem.decode(point.x + 0.0)  # no minus zero
-        verdict = check(values)
+        for x in _tidied_and_as_found(presolved, point.x):
+            values = presolved.problem.decode(x + 0.0)  # no minus zero
+            verdict = check(values)
+            loss = verdict.objective / presolved.problem.objective_factor - point.objective
+            if verdict.is_feasible and loss <= options.feasibility_tolerance * abs(point.objective):
+                point = point._replace(x=x)
+                break
         if not verdict.is_feasible:  # Pyomo may round to the other side of a domain's edge
             with _refiner(presolved, options) as refiner:
                 point = point._replace(x=refiner.confirmer.projected(point.x, snap=False, exactly=True))
@@ -107,6 +114,11 @@ def _keep_feasible(
     return [point for point, _ in kept]
 
 
+def _tidied_and_as_found(presolved: Presolved, x: Array) -> list[Array]:
+    shut = x if presolved.problem.calls else shut_exactly(presolved.problem, presolved.rows, presolved.variables, x)
+    return [x] if np.array_equal(shut, x) else [shut, x]
+
+
 @contextlib.contextmanager
 def _refiner(presolved: Presolved, options: Options) -> Iterator[Refiner]:
     context, clock = ChainContext(presolved, options.feasibility_tolerance, seed=options.seed), Clock(None)
@@ -115,14 +127,20 @@ def _refiner(presolved: Presolved, options: Options) -> Iterator[Refiner]:
     clock.interruption.raise_if_happened()
 
 
-def _take_bound(outcome: Outcome, presolved: Presolved, reports: list[Report], wanted: float | None) -> None:
+def _take_bound(
+    outcome: Outcome, check: Checker, presolved: Presolved, best: Point, reports: list[Report], options: Options
+) -> None:
     """The word optimal is given here, on the objective as the user's model computes it."""
-    factor, size = presolved.problem.objective_factor, presolved.problem.sizes.objective
-    objective = outcome.solutions[0].objective / factor
-    bound = max((report.bound for report in reports if not is_refuted(report.bound, objective)), default=-math.inf)
-    outcome.bound, outcome.gap = factor * min(bound, objective), relative_gap(objective, min(bound, objective), size)
+    problem, wanted = presolved.problem, wanted_gap(options)
+    objective, unit = problem.sense * outcome.solutions[0].objective, problem.units.objective
+    bounds = [unit * report.bound for report in reports]
+    is_plain = all(bound <= objective for bound in bounds) and wanted.is_closed(objective, max(bounds), 0.0)
+    rounding = 0.0 if is_plain or max(bounds) == -math.inf else check.rounding_of_objective(problem.decode(best.x))
+    bound = min(max((b for b in bounds if not is_refuted(b, objective, rounding)), default=-math.inf), objective)
+    outcome.bound, outcome.is_gap_closed = problem.sense * bound, wanted.is_closed(objective, bound, rounding)
+    outcome.gap = 0.0 if objective - bound <= rounding else relative_gap(objective, bound)
     if outcome.stop in (Stop.OPTIMAL, Stop.CONVERGED):
-        outcome.stop = Stop.OPTIMAL if wanted is not None and outcome.gap <= wanted else Stop.CONVERGED
+        outcome.stop = Stop.OPTIMAL if options.wants_proof and outcome.is_gap_closed else Stop.CONVERGED
 
 
 def _feasible(outcome: Outcome, presolved: Presolved, reports: list[Report]) -> str:
@@ -132,17 +150,24 @@ def _feasible(outcome: Outcome, presolved: Presolved, reports: list[Report]) -> 
     message = f"{outcome.stop.value.capitalize()}{why}. The point is feasible"
     if outcome.objective is None:
         return f"{message}."
-    if outcome.gap <= CLOSED_GAP or outcome.stop is Stop.OPTIMAL:
-        return f"{message}, and within {percent(outcome.gap)} of the optimum."
+    if outcome.is_gap_closed:
+        distance = abs(outcome.solutions[0].objective - outcome.bound)
+        return f"{message}, and within {percent(outcome.gap) if outcome.gap < 1 else f'{distance:.2g}'} of the optimum."
     message += "; global optimality is not proven."
     if math.isfinite(outcome.bound):
         return (
             f"{message} No objective passes {outcome.bound:.8g}"
             + f", a gap of {percent(outcome.gap)}" * (outcome.gap < 100)
             + "."
+            + " For an optimum near zero, give 'abs_gap'." * (outcome.wants_proof and _is_near_zero(outcome, presolved))
         )
     term = open_term(presolved) if outcome.stop is not Stop.TARGET else None
     return f"{message} There is no finite bound: {term}." if term else f"{message} No finite bound was reached."
+
+
+def _is_near_zero(outcome: Outcome, presolved: Presolved) -> bool:
+    size = presolved.problem.sizes.nodes[presolved.problem.objective] * presolved.problem.units.objective
+    return bool(max(abs(outcome.solutions[0].objective), abs(outcome.bound)) < NEGLIGIBLE * size)
 
 
 def _unbounded(presolved: Presolved, point: Point) -> str:

@@ -27,6 +27,7 @@ from pyomo_simpsa.solving.checking import Checker
 from pyomo_simpsa.solving.conclusion import conclude
 from pyomo_simpsa.solving.loading import warm_up
 from pyomo_simpsa.solving.watching import Watcher
+from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.translate.model import Translation, translate
 from pyomo_simpsa.translate.verify import violations_of_data
 
@@ -57,7 +58,7 @@ def _solve(model: Any, options: Options, clock: Clock, log: Log, warm_start: boo
     outcome = Outcome(
         Stop.CONVERGED, options.seed, translation.contents.objective, len(translation.variables), len(problem.rows)
     )
-    outcome.bound, outcome.wants_proof = -problem.sense * math.inf, options.gap is not None
+    outcome.bound, outcome.wants_proof = -problem.sense * math.inf, options.wants_proof
     if log.is_read:
         log.heading(model.name, _summary(translation, options))
     with clock.excusing_compilation(), np.errstate(all="ignore"):
@@ -74,20 +75,27 @@ def _solve(model: Any, options: Options, clock: Clock, log: Log, warm_start: boo
 
 
 def presolve(translation: Translation, options: Options) -> Presolved:
+    """Raise `Infeasible` only for a conflict that neither rounding residue nor an epsilon for zero explains."""
     tolerance, problem = options.feasibility_tolerance, translation.problem
     misplaced, constant_rows = violations_of_data(translation)
     for variable, *_ in (violation for violation in misplaced if not violation.is_within(tolerance)):
         raise Infeasible(f"variable '{variable.name}' is fixed at {variable.value}, outside its bounds or domain")
     for r in (r for r, violation in constant_rows.items() if violation.is_within(tolerance)):
         problem.rows["lower"][r], problem.rows["upper"][r] = -math.inf, math.inf
-    problem.sizes = estimate_sizes(problem)
-    # The papers' penalties add the objective to violations as they stand, so their methods get a model as written.
-    if options.is_on("scaling") and (not options.is_published or has_extreme_sizes(problem)):
-        problem = scale(problem)
     steps = options.is_on("elimination"), options.is_on("elimination") and options.is_on("recycles")
+
+    def scaled(doubts_data: bool) -> Problem:
+        problem.sizes = estimate_sizes(problem, doubts_data)
+        # The papers' penalties add the objective to violations as they stand, so their methods get a model as written.
+        is_scaled = options.is_on("scaling") and (not options.is_published or has_extreme_sizes(problem))
+        return scale(problem) if is_scaled else problem
+
+    first = scaled(doubts_data=False)
     with contextlib.suppress(Infeasible):
-        return Presolved(problem, tolerance, *steps)
-    return Presolved(below_epsilon_bounds(problem, tolerance), tolerance, *steps)
+        return Presolved(first, tolerance, *steps)
+    with contextlib.suppress(Infeasible):
+        return Presolved(below_epsilon_bounds(first, tolerance), tolerance, *steps)
+    return Presolved(scaled(doubts_data=True), tolerance, *steps)
 
 
 def _search(

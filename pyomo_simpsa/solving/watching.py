@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.errors import CheckpointError
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.reduction import Presolved
@@ -14,12 +15,12 @@ from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.report.progress import ProgressBar
 from pyomo_simpsa.results import NewBest, Standing
 from pyomo_simpsa.search.clock import Clock
-from pyomo_simpsa.search.incumbents import distinct, relative_gap
+from pyomo_simpsa.search.gaps import relative_gap
+from pyomo_simpsa.search.incumbents import distinct
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.solvers import uno
 from pyomo_simpsa.solving.checking import Checker
 from pyomo_simpsa.solving.checkpoint import Checkpoint, Saved
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.translate.components import statement_names
 from pyomo_simpsa.translate.model import Translation
 
@@ -117,7 +118,7 @@ class Watcher:
             None, math.inf if best is None else best.violation, problem.objective_factor * bound, math.inf
         )
         if best is not None and best.is_feasible:
-            gap = relative_gap(best.objective, min(bound, best.objective), problem.sizes.objective)
+            gap = relative_gap(best.objective, bound)
             standing = standing._replace(objective=problem.objective_factor * best.objective, gap=gap)
         if best is not None:
             self._log.progress(self._clock.elapsed, evaluations, standing)

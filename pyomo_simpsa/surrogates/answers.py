@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.search.calls import call_side_by_side
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.surrogates.noise import Noise
 from pyomo_simpsa.surrogates.sampler import Answer, Sample, Sampler
-from pyomo_simpsa.tape.jit import Array
 
 _SIGNIFICANT = 3.0  # standard deviations
 _REPEATED_RUNS = 16  # where nothing continuous moves, so that there is nothing to regress on

@@ -14,12 +14,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.search.calls import Request, call_black_box, call_side_by_side, calls_at_once, given_gradient
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.surrogates.models import Models, Site
 from pyomo_simpsa.surrogates.sampler import Sampler
-from pyomo_simpsa.tape.jit import Array
 
 _ITERATIONS = 60
 _FIRST_RADIUS, _LEAST_RADIUS = 0.5, 1e-7  # as shares of each variable's region

@@ -13,13 +13,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.surrogates.answers import Answers
 from pyomo_simpsa.surrogates.fitting import Fit
 from pyomo_simpsa.surrogates.sampler import Sample, Sampler
 from pyomo_simpsa.surrogates.strategy import Strategy
-from pyomo_simpsa.tape.jit import Array
 
 # Checked on COCO's suites in 5 variables, with 100 calls for each.
 _AGREEMENT, _COMPARED = 0.85, 15  # Kendall's tau that is enough; over this many samples

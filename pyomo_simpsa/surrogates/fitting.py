@@ -7,11 +7,11 @@ from collections import defaultdict
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.surrogates.models import Models, Site
 from pyomo_simpsa.surrogates.noise import Noise
 from pyomo_simpsa.surrogates.regression import Quadratics, coefficients, regress
 from pyomo_simpsa.surrogates.sampler import Sample, Sampler
-from pyomo_simpsa.tape.jit import Array
 
 _POINTS_PER_COEFFICIENT = 2.0
 _NEAREST_WEIGHT = 20.0  # times that of the farthest point

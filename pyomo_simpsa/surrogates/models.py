@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.solvers.subproblem import Functions
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.blackbox import Call
 from pyomo_simpsa.tape.derivatives import find_gradients
 from pyomo_simpsa.tape.graph import Graph, Node
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.tape.schedule import depends_on, nodes_with, schedule
 

@@ -12,11 +12,11 @@ from decimal import Decimal
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.presolve.regions import random_point
 from pyomo_simpsa.search.calls import call_side_by_side
 from pyomo_simpsa.search.context import ChainContext
-from pyomo_simpsa.search.regions import random_point
 from pyomo_simpsa.surrogates.sampler import Sample, Sampler
-from pyomo_simpsa.tape.jit import Array
 
 _POINTS, _ORDER = 7, 3  # on the line; of the differences
 _SPACING = 2e-6  # of each region, so that a smooth function's third differences are lost in its last digit

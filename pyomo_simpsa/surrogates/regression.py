@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.compiled.jit import Array
 
 _MOST_COUPLED = 15  # arguments, beyond which cross terms cost more calls than a search has
 _SPARE = 1.1  # points for each coefficient

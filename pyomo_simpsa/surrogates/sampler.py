@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.search.budget import EVALUATIONS, Budget
 from pyomo_simpsa.search.calls import Request, call_side_by_side, calls_at_once
 from pyomo_simpsa.search.context import ChainContext
@@ -17,7 +18,6 @@ from pyomo_simpsa.search.evaluator import Evaluator
 from pyomo_simpsa.search.incumbents import Incumbents
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.schedule import depends_on, feeds, nodes_with
 
 Answer = Callable[[int, list[float]], float]  # the value of the call at this node, for these arguments

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pyomo_simpsa.tape.jit import Array
+from pyomo_simpsa.compiled.jit import Array
 
 _LEAST_EIGENVALUE = 1e-14
 

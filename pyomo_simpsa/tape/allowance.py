@@ -3,7 +3,8 @@
     allowed = max(rounding error, min(tolerance max(1, |limit|), tolerance sensitivity + a floor near zero))
 
 The sensitivity, the sum of |dg/dx| |x| over the continuous variables, is in the row's own unit. It is not raised by a
-large limit, nor by the terms of integers, which are exact.
+large limit, nor by the terms of integers, which are exact. Far out, where rounding drowns one of its terms, a row holds
+only with room to spare.
 """
 
 from __future__ import annotations
@@ -13,10 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, Record, kernel, signed, step, table
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.derivatives import Gradients, compute_gradients
-from pyomo_simpsa.tape.jit import Array, Record, kernel, step, table
 from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.tape.schedule import Tape, depends_on, nodes_with
 
@@ -24,16 +25,20 @@ EPSILON = 2.0**-53  # the relative error of one operation
 ULPS = 4.0  # times the estimated rounding error of a row is always allowed
 NEAR_ZERO = 1e-4  # a variable that can vanish counts as at least this share of its typical size
 _MOST_MAGNIFIED = 1e6  # times a row's size: how far a variable's floor may move that row
+_MOST_BOUGHT = 1e4  # likewise for the objective, so that a floor buys no more of it than the tolerance
+_MOST_SWEEPS = 30  # over the rows, in which a lowered floor is passed on
+_RESOLVED = 100.0  # times the rounding error of its row: a term below this is lost
+_ALWAYS_LOST = 1e-9  # of a row's typical size: a term below this was never meant to be resolved
 _EPSILON_BOUND = 1e-7  # of a variable's range
 _WORST_ROUNDING = 1e-12  # of a row's terms; more than that is ill-conditioning, and earns no allowance
 _NOISE = 1e-7  # relative; a product or quotient with a larger rounding error is 0/0 in all but name
 
 # `error` bounds the rounding error to first order, `magnitude` is the largest sum of |terms| behind the value, and
 # `reach` is the part of that which continuous variables and black boxes move.
-_NODE = table(size="f8", error="f8", magnitude="f8", reach="f8", noisy="?")
+_NODE = table(size="f8", error="f8", magnitude="f8", reach="f8", noisy="?", place="i8")
 _ROW = table(
-    node="u4", guard="i4", lower="f8", upper="f8", size="f8", unit="f8", opaque="?",
-    gap="f8", rounding="f8", allowed="f8",
+    node="u4", guard="i4", lower="f8", upper="f8", size="f8", unit="f8", residue="f8", opaque="?",
+    gap="f8", rounding="f8", allowed="f8", drowned="?",
 )  # fmt: skip
 
 
@@ -46,6 +51,7 @@ class Allowances(Bundle):
     is_continuous: Array
     floors: Array  # by variable: its typical size if it can vanish, else 0
     local_floors: Array  # the same at the last point, where no row magnifies the variable
+    worths: Array  # by variable: the objective's slope as a share of its size, where the variable is nearly zero
     epsilons: Array
     objective: int
 
@@ -55,15 +61,17 @@ class Allowances(Bundle):
         variables = problem.variables
         nodes, rows = np.zeros(len(tape.values), _NODE), np.zeros(len(problem.rows), _ROW)
         nodes["size"][: len(problem.sizes.nodes)] = problem.sizes.nodes
+        nodes["place"][tape.code["out"]] = np.arange(len(tape.code))
         for field in ("node", "guard", "lower", "upper"):
             rows[field] = problem.rows[field]
-        rows["size"], rows["unit"] = problem.sizes.rows, problem.units.rows
+        nodes["size"][problem.objective] = min(nodes["size"][problem.objective], problem.sizes.objective)
+        rows["size"], rows["unit"], rows["residue"] = problem.sizes.rows, problem.units.rows, problem.sizes.residues
         if problem.calls:
             rows["opaque"] = depends_on(tape, nodes_with(tape, ops.CALL))[rows["node"]]
         is_continuous = ~variables["discrete"]
         floors = problem.variable_sizes * (is_continuous & (variables["lower"] <= 0) & (variables["upper"] >= 0))
-        epsilons = epsilon_bounds(problem)
-        return cls(tape, gradients, nodes, rows, is_continuous, floors, floors.copy(), epsilons, problem.objective)
+        by_variable = is_continuous, floors, floors.copy(), np.zeros(len(floors)), epsilon_bounds(problem)
+        return cls(tape, gradients, nodes, rows, *by_variable, problem.objective)
 
 
 def epsilon_bounds(problem: Problem) -> Array:
@@ -80,7 +88,7 @@ def typical_rounding(problem: Problem) -> Array:
     sums = np.bincount(owners, np.abs(terms["coefficient"]) * problem.sizes.nodes[terms["node"]], len(nodes))
     magnitudes = np.where(nodes["op"] == ops.LINEAR, sums + np.abs(nodes["constant"]), problem.sizes.nodes)
     limits = np.minimum(finite_size(rows["lower"]), finite_size(rows["upper"]))
-    return 2 * ULPS * EPSILON * (finite_size(magnitudes[rows["node"]]) + limits)
+    return 2 * (ULPS * EPSILON * (finite_size(magnitudes[rows["node"]]) + limits) + problem.sizes.residues)
 
 
 def finite_size(numbers: Array) -> Array:
@@ -106,9 +114,9 @@ def worst_share(allowances: Allowances, x: Array, tolerance: float, strictness: 
         value = tape.values[row.node]
         row.gap = max(row.lower - value, value - row.upper, 0.0)
         _allow(allowances, row, x, tolerance, strictness)
-        if row.guard >= 0 and not x[row.guard] > 0.5:
+        if not _is_enforced(row, x):
             continue
-        if _is_void(allowances, row.node):
+        if _is_void(allowances, row.node) or row.drowned:
             worst = math.inf
         elif row.gap > 0:
             worst = max(worst, row.gap / row.allowed if row.allowed > 0 else 1 / EPSILON)
@@ -156,35 +164,112 @@ def _measure_node(allowances: Allowances, node: Record) -> None:
 
 
 @step
+def objective_rounding(allowances: Allowances) -> float:
+    """After `worst_share`: how much of the objective may be the rounding of its own terms."""
+    node = allowances.nodes[allowances.objective]
+    return min(ULPS * node["error"], _WORST_ROUNDING * node["magnitude"]) if node["error"] < math.inf else 0.0
+
+
+@step
+def _is_enforced(row: Record, x: Array) -> bool:
+    return row.guard < 0 or x[row.guard] > 0.5
+
+
+@step
 def _lower_floors(allowances: Allowances, x: Array) -> None:
-    """A fraction of 1e-50 is not nearly zero if it multiplies a flow of 1e50. That would be a root at infinity."""
-    gradients, floors = allowances.gradients, allowances.local_floors
-    for j in range(len(floors)):
-        floors[j] = allowances.floors[j]
+    """A fraction of 1e-50 is not nearly zero if it multiplies a flow of 1e50, nor is a feed that divides a product."""
+    gradients, objective = allowances.gradients, allowances.objective
+    for j in range(len(x)):
+        allowances.local_floors[j], allowances.worths[j] = allowances.floors[j], 0.0
+    size = max(allowances.nodes[objective].size, abs(allowances.tape.values[objective]))
+    for k in range(gradients.start[objective], gradients.stop[objective]):
+        j, slope = gradients.columns[k], abs(gradients.entries[k])
+        allowances.worths[j] = slope / size if abs(x[j]) < NEAR_ZERO * allowances.floors[j] and slope < math.inf else 0
+    is_lowered = _limit_floors(allowances, objective, allowances.nodes[objective].size, _MOST_BOUGHT, x)
     for r in range(len(allowances.rows)):
         row = allowances.rows[r]
-        if row.guard >= 0 and not x[row.guard] > 0.5:
-            continue
+        is_lowered |= _is_enforced(row, x) and _limit_floors(allowances, signed(row.node), row.size, _MOST_MAGNIFIED, x)
+    for _ in range(_MOST_SWEEPS):
+        if is_lowered:
+            is_lowered = _pass_floors_on(allowances, x)
+
+
+@step
+def _limit_floors(allowances: Allowances, node: int, size: float, magnification: float, x: Array) -> bool:
+    """Let no floor move this node by more than that many times its size. Return whether one was lowered."""
+    gradients, floors, is_lowered = allowances.gradients, allowances.local_floors, False
+    for k in range(gradients.start[node], gradients.stop[node]):
+        j, slope = gradients.columns[k], abs(gradients.entries[k])
+        most = magnification * max(size, slope * abs(x[j]))
+        if most < slope * floors[j] < math.inf:
+            floors[j], is_lowered = most / slope, True
+    return is_lowered
+
+
+@step
+def _pass_floors_on(allowances: Allowances, x: Array) -> bool:
+    """A trace that shares a row with a magnified one is no nearer to zero than that. Return whether any floor fell."""
+    gradients, floors, is_lowered = allowances.gradients, allowances.local_floors, False
+    for r in range(len(allowances.rows)):
+        row = allowances.rows[r]
+        least = _least_lowered_floor(allowances, row, x) if _is_enforced(row, x) else math.inf
         for k in range(gradients.start[row.node], gradients.stop[row.node]):
             j, slope = gradients.columns[k], abs(gradients.entries[k])
-            most = _MOST_MAGNIFIED * max(row.size, slope * abs(x[j]))
-            if most < slope * floors[j] < math.inf:
-                floors[j] = most / slope
+            if 0 < abs(x[j]) < NEAR_ZERO * allowances.floors[j]:
+                floor = max(least / slope, _MOST_BOUGHT * abs(x[j]))
+                is_lowered |= floor < 0.5 * floors[j]
+                floors[j] = floor if floor < floors[j] else floors[j]
+    return is_lowered
+
+
+@step
+def _least_lowered_floor(allowances: Allowances, row: Record, x: Array) -> float:
+    """In the row's unit, among its variables that are nearly zero."""
+    gradients, least = allowances.gradients, math.inf
+    for k in range(gradients.start[row.node], gradients.stop[row.node]):
+        j, slope = gradients.columns[k], abs(gradients.entries[k])
+        if allowances.local_floors[j] < allowances.floors[j] and slope > 0 and x[j] != 0:
+            least = min(least, slope * allowances.local_floors[j])
+    return least
 
 
 @step
 def _allow(allowances: Allowances, row: Record, x: Array, tolerance: float, strictness: float) -> None:
-    gradients, body = allowances.gradients, allowances.nodes[row.node]
-    sensitivity = floor = resting = 0.0
+    gradients, body, value = allowances.gradients, allowances.nodes[row.node], allowances.tape.values[row.node]
+    sensitivity = floor = resting = worth = 0.0
     for k in range(gradients.start[row.node], gradients.stop[row.node]):
         j, slope = gradients.columns[k], abs(gradients.entries[k])
-        if allowances.is_continuous[j] and slope < math.inf:
+        if allowances.is_continuous[j] and 0 < slope < math.inf:
             sensitivity, floor = sensitivity + slope * abs(x[j]), floor + slope * allowances.local_floors[j]
             resting += slope * x[j] if strictness == 1 and 0 < x[j] < 1.01 * allowances.epsilons[j] else 0.0
+            worth = max(worth, allowances.worths[j] / slope)
     # A black box has no known slopes, and may well return zero.
     sensitivity = max(body.reach, row.size) if row.opaque else min(sensitivity, body.reach)
-    limit = row.lower if allowances.tape.values[row.node] < row.lower or row.upper == math.inf else row.upper
+    floor = min(floor, row.size, _least_lowered_floor(allowances, row, x))
+    limit = row.lower if value < row.lower or row.upper == math.inf else row.upper
     by_limit = tolerance * max(1 / row.unit, abs(limit))
-    row.rounding = min(ULPS * body.error, _WORST_ROUNDING * body.magnitude)
-    by_sensitivity = tolerance * (strictness * sensitivity + NEAR_ZERO * min(floor, row.size)) + 1.01 * resting
+    by_sensitivity = min(tolerance * (strictness * sensitivity + NEAR_ZERO * floor), tolerance / worth) + 1.01 * resting
+    rounding = min(ULPS * body.error, _WORST_ROUNDING * body.magnitude)
+    row.rounding = max(rounding, 2 * row.residue)
     row.allowed = max(row.rounding, min(by_limit, by_sensitivity))
+    least = max(_ALWAYS_LOST * body.size, min(tolerance / row.unit, by_sensitivity))
+    is_close = min(value - row.lower, row.upper - value) < rounding
+    row.drowned = is_close and _has_term_between(allowances, row, limit, least, _RESOLVED * rounding)
+
+
+@step
+def _has_term_between(allowances: Allowances, row: Record, limit: float, least: float, most: float) -> bool:
+    """Whether the size of the row's constant, or of one of its terms, lies in this range."""
+    if not least < most:
+        return False
+    terms, values, factor, constant = allowances.tape.terms, allowances.tape.values, 1.0, -limit
+    node = allowances.tape.code[allowances.nodes[row.node].place]
+    while node.op == ops.LINEAR and node.last - node.first == 1:
+        constant, factor = constant + factor * node.constant, factor * terms[node.first].coefficient
+        node = allowances.tape.code[allowances.nodes[node.a].place]
+    if node.op != ops.LINEAR:
+        return least < abs(constant) < most
+    for t in range(node.first, node.last):
+        if least < abs(factor * terms[t].coefficient * values[terms[t].node]) < most:
+            return True
+    return least < abs(constant + factor * node.constant) < most

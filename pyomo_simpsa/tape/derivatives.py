@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, Record, kernel, step
 from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, Record, kernel, step
 from pyomo_simpsa.tape.schedule import Tape
 from pyomo_simpsa.tape.values import interpolate
 

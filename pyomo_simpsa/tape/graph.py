@@ -10,8 +10,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.jit import Array
 
 # A longer sum becomes a node before it is used in another, so that nested sums are not copied at each level.
 _LONGEST_COPIED_SUM = 24
@@ -101,6 +101,11 @@ class Graph:
             for node, coefficient in part.terms.items():
                 terms[node] = terms.get(node, 0.0) + factor * coefficient
         return Affine(constant, terms) if terms else constant
+
+    def sum_in_order(self, parts: Sequence[tuple[float, Value]]) -> Affine:
+        """sum(factor * value), rounded as it is when added up from left to right."""
+        factors, values = zip(*parts, strict=True)
+        return value_of(self.add(ops.LINEAR, tuple(map(self.node, values)), factors))
 
     def total(self, values: Iterable[Value]) -> Value:
         return self.combine(zip(itertools.repeat(1.0), values))

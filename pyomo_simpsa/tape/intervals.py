@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, Record, kernel, signed, step
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, Record, kernel, signed, step
 from pyomo_simpsa.tape.schedule import Tape
 from pyomo_simpsa.tape.values import binary, clip, interpolate, unary
 

@@ -1,6 +1,6 @@
 """The operations of the expression graph, and the layout of the arrays that kernels read."""
 
-from pyomo_simpsa.tape.jit import table
+from pyomo_simpsa.compiled.jit import table
 
 VAR = 0  # x[constant]
 LINEAR = 1  # constant + sum(coefficient * argument)

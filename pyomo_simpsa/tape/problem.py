@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.tape.blackbox import BlackBox, Call
 from pyomo_simpsa.tape.graph import Graph
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.schedule import Tape, schedule
 
 
@@ -53,11 +53,12 @@ class Floored(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """How large things typically are, in the problem's own units."""
+    """How large things typically are, in the problem's own units, as presolve estimates it."""
 
     nodes: Array
     rows: Array  # of the terms that continuous variables move, where there are any
     is_exact: Array  # by row: whether there are none
+    residues: Array  # by row: the part of its data that is rounding residue, and is forgiven
     objective: float
 
 
@@ -100,7 +101,7 @@ class Problem:
     row_factors: Array
     units: Units
     likeness: Likeness
-    sizes: Sizes = field(default=Sizes(np.zeros(0), np.zeros(0), np.zeros(0, bool), 1.0))  # presolve estimates them
+    sizes: Sizes = field(default=Sizes(np.zeros(0), np.zeros(0), np.zeros(0, bool), np.zeros(0), 1.0))
     encodings: dict[int, Catalogue | Steps | Floored] = field(default_factory=dict)
     calls: list[Call] = field(default_factory=list)
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, Record, signed, step, table
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.allowance import typical_rounding
-from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, Record, signed, step, table
 from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.tape.schedule import Tape, cost, depends_on, nodes_with, schedule
 from pyomo_simpsa.tape.values import clip, run_tape

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, kernel
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, kernel
 
 
 @dataclass(frozen=True)

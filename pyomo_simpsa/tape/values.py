@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array, Record, call_python, kernel, signed, step
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.jit import Array, Record, call_python, kernel, signed, step
 from pyomo_simpsa.tape.schedule import Tape
 
 FORGIVING = -1  # in place of a hook: a root of a slightly negative number is zero, so that a solver can reach the edge

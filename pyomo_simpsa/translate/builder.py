@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Affine, Graph, Value, value_of
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.problem import Catalogue, Floored, Likeness, Problem, Steps, Units
 
 MOST_VARIABLES = 100_000
@@ -72,6 +72,9 @@ class Builder:
     def index_of(self, variable: Affine) -> int:
         """The index of the variable that an expression consists of."""
         return int(self.graph.nodes[self.graph.node(variable)].constant)
+
+    def is_discrete(self, index: int) -> bool:
+        return self._variables[index][4]
 
     def finish(
         self, objective: Value, sense: float, name: str | None, factors: dict[int, float], fixed: list[Any]

@@ -11,11 +11,13 @@ from pyomo.core.base.range import NumericRange
 from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape.graph import Value
 from pyomo_simpsa.tape.problem import Catalogue, Steps
+from pyomo_simpsa.tape.residue import LARGEST_RESIDUE
 from pyomo_simpsa.translate.builder import Builder
 
 INF = math.inf
 MOST_CATALOGUE_ENTRIES = 100_000
 _ROUNDING = 1e-9
+_LAST_DIGITS = 1e-14  # relative
 
 
 def bounds_of(variable: Any) -> tuple[float, float]:
@@ -47,7 +49,7 @@ def add_variable(builder: Builder, variable: Any) -> Value:
     if variable.ctype is BooleanVar:
         return builder.add_variable(variable, 0.0, 1.0, discrete=True)[1]
     if variable.is_continuous():
-        return builder.add_variable(variable, *bounds_of(variable), discrete=False)[1]
+        return builder.add_variable(variable, *_uncrossed(*bounds_of(variable)), discrete=False)[1]
     if variable.is_integer():
         return _add_steps(builder, variable, Steps(0.0, 1.0), *bounds_of(variable))
     parts = _ranges(variable)
@@ -61,6 +63,14 @@ def add_variable(builder: Builder, variable: Any) -> Value:
     index, position = builder.add_variable(variable, 0.0, len(points) - 1.0, discrete=True)
     builder.encodings[index] = Catalogue(tuple(points))
     return builder.graph.lookup(points, builder.graph.node(position)) if len(points) > 1 else (*points, 0.0)[0]
+
+
+def _uncrossed(lower: float, upper: float) -> tuple[float, float]:
+    """Bounds that cross by rounding alone meet at the one with fewer digits."""
+    size = min(abs(lower), abs(upper))
+    if 0 < lower - upper <= (_LAST_DIGITS * size if size else LARGEST_RESIDUE):
+        lower = upper = min(lower, upper, key=lambda bound: len(repr(bound)))
+    return lower, upper
 
 
 def _ranges(variable: Any) -> list[NumericRange]:

@@ -11,12 +11,12 @@ from pyomo.common.numeric_types import native_logical_types, native_numeric_type
 from pyomo.core import BooleanVar
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
-from pyomo.core.expr.logical_expr import XorExpression
+from pyomo.core.expr.logical_expr import AllDifferentExpression, XorExpression
 
 from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.blackbox import BlackBox, Call
-from pyomo_simpsa.tape.graph import Affine, Graph, Value
+from pyomo_simpsa.tape.graph import Affine, Graph, Value, value_of
 from pyomo_simpsa.translate import domains, externals, logic
 from pyomo_simpsa.translate.builder import MOST_NODES, Builder, too_large
 from pyomo_simpsa.translate.piecewise import piecewise_value
@@ -36,6 +36,8 @@ _RULES: dict[type, Rule] = {
     numeric.MinExpression: lambda g, _, a: logic.fold(g, ops.MIN, a),
     **logic.RULES,
 }
+_COMPARISONS = (relational.RelationalExpression, AllDifferentExpression)
+_DEFINED_ON_THE_EDGE = ("sqrt", "asin", "acos", "acosh")
 _SUMS = {numeric.SumExpression, numeric.LinearExpression}
 _ARITHMETIC = {  # most of a typical model, so looked up first
     kind: _RULES[kind] for kind in (numeric.NegationExpression, numeric.ProductExpression, numeric.PowExpression)
@@ -44,7 +46,7 @@ _ARITHMETIC = {  # most of a typical model, so looked up first
 
 class Context(NamedTuple):
     needed: Value  # 0 in a branch or disjunct that is not taken, where no black box may be called
-    exact: bool  # under a step or comparison, where x / 49 must not become x * (1 / 49)
+    exact: bool  # where the last bit counts, as under a step. Each operation is then done as written, and in order
 
 
 def constant_result(node: Any, arguments: Sequence[Any]) -> float:
@@ -83,6 +85,7 @@ class Walker:
         # Each entry keeps its expression alive, or its id could be reused.
         self._known: dict[Any, tuple[Any, Value]] = {}
         self._calls_met = 0
+        self._is_continuous: list[bool] = []  # by node, as far as asked for: whether a continuous variable moves it
         self._source: Any = None
         self._pending: list[tuple[Any, Context]] = []  # what lay too deep, and is walked before its parents are again
         self._waiting: set[tuple[Any, ...]] = set()  # the expressions that the current recursion could not finish
@@ -184,7 +187,7 @@ class Walker:
                 f"'{self._source.name}' contains a {name or type(node).__name__}, which this solver cannot evaluate. "
                 "Rewrite it, or wrap it in an ExternalFunction."
             )
-        return rule, name in ("floor", "ceil") or isinstance(node, relational.RelationalExpression)
+        return rule, name in ("floor", "ceil") or isinstance(node, _COMPARISONS)
 
     def _sum(self, node: Any, context: Context, levels: int) -> Value | None:
         parts: list[tuple[float, Any]] = []
@@ -195,18 +198,38 @@ class Walker:
                 parts.append((1.0, value))
         if len(parts) < node.nargs():
             return None
+        if context.exact and any(isinstance(part, Affine) for _, part in parts):
+            return self._graph.sum_in_order(parts)
         total = self._graph.combine(parts)
         return total if isinstance(total, Affine) else constant_result(node, [factor * part for factor, part in parts])
 
     def _operation(self, node: Any, context: Context, levels: int, rule: Rule) -> Value | None:
+        graph = self._graph
         arguments: list[Any] = [self._value(argument, context, levels) for argument in node.args]
         if None in arguments:
             return None
         if Affine not in map(type, arguments):
             return constant_result(node, arguments)
-        if context.exact and isinstance(node, numeric.DivisionExpression):
-            return self._graph.apply(ops.DIV, *arguments)
-        return rule(self._graph, node, arguments)
+        if context.exact:
+            arguments = [value_of(graph.node(a)) if isinstance(a, Affine) else a for a in arguments]
+            if isinstance(node, numeric.DivisionExpression):
+                return graph.apply(ops.DIV, *arguments)
+        elif _has_edge(node, arguments) and self._may_round_over_edge(arguments[0]):
+            return self._operation(node, Context(context.needed, True), levels, rule)
+        return rule(graph, node, arguments)
+
+    def _may_round_over_edge(self, value: Value) -> bool:
+        """Whether it is made of discrete variables alone, which cannot step back from an edge by a rounding error."""
+        if not isinstance(value, Affine):
+            return False
+        is_continuous, nodes = self._is_continuous, self._graph.nodes
+        for op, arguments, _, constant in nodes[len(is_continuous) :]:
+            is_continuous.append(
+                not self._builder.is_discrete(int(constant))
+                if op == ops.VAR
+                else any(map(is_continuous.__getitem__, arguments))
+            )
+        return not any(map(is_continuous.__getitem__, value.terms))
 
     def _conditional(self, node: Any, context: Context, levels: int) -> Value | None:
         graph, (test, *branches) = self._graph, node.args
@@ -233,7 +256,7 @@ class Walker:
             if hasattr(argument, "is_expression_type") and (
                 argument.is_expression_type() or argument.is_variable_type()
             ):
-                argument = self._value(argument, context, levels)
+                argument = self._value(argument, Context(context.needed, True), levels)  # it may hide a step
                 is_whole &= argument is not None
             elif hasattr(argument, "is_expression_type"):
                 argument = constant_leaf(argument)
@@ -253,3 +276,10 @@ def _rule_for(kind: type) -> Rule | None:
     if kind.__name__ == _PIECEWISE:
         return piecewise_value
     return next((_RULES[base] for base in kind.__mro__ if base in _RULES), None)
+
+
+def _has_edge(node: Any, arguments: Sequence[Value]) -> bool:
+    """Whether the function has a value at the very end of its domain, as a root has."""
+    if isinstance(node, numeric.PowExpression):
+        return not isinstance(arguments[1], Affine) and arguments[1] % 1 != 0
+    return isinstance(node, numeric.UnaryFunctionExpression) and node.getname() in _DEFINED_ON_THE_EDGE

@@ -46,6 +46,8 @@ def translate(model: Any) -> Translation:
     builder, walker, objective = translator.builder, translator.walker, contents.objective
     value = 0.0 if objective is None else walker.walk(objective, objective)
     translator.tie_to_what_is_used(contents)
+    if not builder.variable_sources:  # all are fixed. One that cannot move spares every later step the empty case
+        builder.add_variable(model, 0.0, 0.0, discrete=False, auxiliary=True)
     sense = -1.0 if objective is not None and objective.sense == maximize else 1.0
     problem = builder.finish(
         value, sense, None if objective is None else objective.name, contents.scaling_factors, walker.fixed_variables

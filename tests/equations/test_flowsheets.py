@@ -113,3 +113,15 @@ def test_a_column_is_steered_out_of_the_optimum_that_it_starts_in(solve, seed):
     others = {"shakes": False, "magnitudes": False, "coordinate_moves": False, "simplex": False, "milp": False}
     solve(model, seed=seed, target=-4.5, max_evaluations=1500, **others)
     assert reflux.value == pytest.approx(4.55, abs=0.06)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_flash_with_a_free_feed_is_unbounded(solve, seed):
+    m = sheets.empty_flowsheet()
+    m.fs.flash = flash = sheets.Flash(property_package=m.fs.properties)
+    sheets.fix_feed(flash.inlet, 1, 368)
+    flash.heat_duty.fix(1000 * seed)
+    flash.deltaP.fix(0)
+    flash.inlet.flow_mol.unfix()
+    m.most = pyo.Objective(expr=flash.vap_outlet.flow_mol[0], sense=pyo.maximize)
+    assert solve(m, seed=seed).solver.termination_condition == "unbounded"

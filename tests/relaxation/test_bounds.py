@@ -10,16 +10,16 @@ from examples.benchmarks import bounds
 from pyomo_simpsa import OptionError
 
 
-@pytest.mark.parametrize("first", range(0, 100, 20))
-def test_no_claim_contradicts_a_grid(first):
-    verdicts = {seed: bounds.verdict(seed) for seed in range(first, first + 20)}
-    assert {seed: verdict for seed, verdict in verdicts.items() if verdict.startswith("false")} == {}
-    assert "optimal" in verdicts.values()
+@pytest.mark.parametrize("first", range(0, 200, 40))
+def test_no_claim_on_a_generated_model_is_false(first):
+    verdicts = [(seed, verdict) for seed in range(first, first + 40) for verdict in bounds.verdicts(seed)]
+    assert [(seed, verdict) for seed, verdict in verdicts if verdict.startswith("false")] == []
+    assert "optimal" in dict(verdicts).values()
 
 
-def test_the_grid_would_catch_a_false_bound(monkeypatch):
+def test_the_generated_models_would_catch_a_false_bound(monkeypatch):
     monkeypatch.setattr(bounds.Prover, "advance", lambda self, work: self._incumbents.raise_bound(1e6) or [])
-    assert "false bound" in map(bounds.verdict, range(20))
+    assert any("false bound" in bounds.verdicts(seed) for seed in range(20))
 
 
 @pytest.mark.parametrize("number", [1, 2, 3, 5, 6, 9])
@@ -64,7 +64,9 @@ def test_the_linear_program_holds_the_hull_of_a_disjunction(m):
     m.choice = Disjunction(expr=[[m.x + m.y >= 4, m.x <= 1], [m.x + m.y >= 5, m.y <= 1]])
     m.cost = pyo.Objective(expr=m.x + m.y)
     context = bounds.ChainContext(bounds.presolve(bounds.translate(m), bounds.Options()), 1e-6)
-    bounds.Prover(bounds.Relaxer(context.presolved, context.budget), context.incumbents, 1e-4).solve_linear()
+    bounds.Prover(
+        bounds.Relaxer(context.presolved, context.budget), context.incumbents, bounds.Gap(1e-4)
+    ).solve_linear()
     assert context.incumbents.bound * context.problem.objective_factor == pytest.approx(4, abs=1e-4)
 
 

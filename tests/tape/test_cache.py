@@ -1,7 +1,7 @@
 import subprocess
 import sys
 
-from pyomo_simpsa.tape import cache
+from pyomo_simpsa.compiled import cache
 
 
 def test_kernels_are_cached_elsewhere_when_the_package_is_read_only(tmp_path, monkeypatch):

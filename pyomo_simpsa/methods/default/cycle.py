@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.methods.default.designs import Designs
 from pyomo_simpsa.methods.default.settings import Settings
+from pyomo_simpsa.presolve.regions import random_point
 from pyomo_simpsa.refinement.confirmation import STRICT
 from pyomo_simpsa.refinement.refiner import Refiner
 from pyomo_simpsa.relaxation.prover import Prover
@@ -17,7 +19,6 @@ from pyomo_simpsa.search import penalties
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.evaluation import Run, evaluate
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.search.regions import random_point
 from pyomo_simpsa.simpsa.cooling import new_schedule
 from pyomo_simpsa.simpsa.simplex import CLIP, Simplex
 from pyomo_simpsa.simpsa.simpsa import simpsa
@@ -26,7 +27,6 @@ from pyomo_simpsa.surrogates.evolution import Evolution, Laboratory
 from pyomo_simpsa.surrogates.fitting import Fit
 from pyomo_simpsa.surrogates.noise import Noise, measure_noise
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.tape.schedule import depends_on, nodes_with
 
 SMALLEST_SUBSPACE, USUAL_SUBSPACE, LARGEST_SUBSPACE = 3, 12, 24  # the simplex slows down badly in more dimensions

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.methods.default.repair import CONFLICT, Repairer, fix_in_order
 from pyomo_simpsa.presolve.linear import linear_rows
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.search.budget import Budget
-from pyomo_simpsa.tape.jit import Array
 
 _TERMS_PER_POLL = int(work.POLL_INTERVAL / work.PER_REPAIRED_TERM)  # one variable may take millions
 

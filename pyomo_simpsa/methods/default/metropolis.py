@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.methods.default.cycle import Cycle
 from pyomo_simpsa.methods.default.designs import Designs
 from pyomo_simpsa.methods.default.operators.bounding import SHARE_WITH_GAP, SHARE_WITH_TARGET, Bounding
@@ -16,13 +17,12 @@ from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.methods.default.selection import OperatorSelector, choose_operators
 from pyomo_simpsa.methods.default.settings import Settings
 from pyomo_simpsa.methods.default.termination import Termination
+from pyomo_simpsa.presolve.regions import centre, given_point, grow_regions
 from pyomo_simpsa.refinement.diagnosis import contradicts_itself, verdict_on_model
 from pyomo_simpsa.refinement.refiner import Approach
 from pyomo_simpsa.search.budget import CONVERGED, INFEASIBLE, OPTIMAL, TIME
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.search.regions import centre, given_point, grow_regions
-from pyomo_simpsa.tape.jit import Array
 
 _DOUBT_AFTER = 4  # moves without a feasible point, before the linear rows are tested for a contradiction
 # Idle cycles before a restart: a few, and more for each discrete and continuous variable. Tuned on MINLPLib.
@@ -198,7 +198,7 @@ class MetropolisSearch:
             if point.is_feasible or self._incumbents.best is None:
                 grow_regions(self.context.variables, point.x)
             if point.is_feasible and point.merit <= self._incumbents.best_merit:
-                self._budget.stop(verdict_on_model(self.context))
+                self._budget.stop(verdict_on_model(self.context, self._cycle.refiner.confirmer))
         if self._accepts(point):
             self._current = point
 
@@ -255,7 +255,8 @@ class MetropolisSearch:
             self._cycle.refiner.polish(point)
         self._close_convex_gap()
         self._budget.explanation = explanation if incumbents.best or incumbents.reserve else self._budget.explanation
-        self._budget.stop(verdict_on_model(context) or (OPTIMAL if gap and incumbents.is_within(gap) else CONVERGED))
+        verdict = verdict_on_model(context, self._cycle.refiner.confirmer)
+        self._budget.stop(verdict or (OPTIMAL if gap and incumbents.is_within(gap) else CONVERGED))
 
     def _close_convex_gap(self) -> None:
         """Tangents at a convex model's optimum prove it at once. A branch and bound around us needs that."""

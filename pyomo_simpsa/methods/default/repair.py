@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, kernel, signed, step
 from pyomo_simpsa.presolve.linear import LinearRows
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.intervals import finite_part, narrow_variable, scaled
-from pyomo_simpsa.tape.jit import Array, kernel, signed, step
 
 INF = math.inf
 _SLACK, _ROUNDING = 1e-9, 1e-13  # of a row's typical size, and of its terms

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pyomo_simpsa.refinement.refiner import RefinerSettings
-from pyomo_simpsa.search.incumbents import CLOSED_GAP
+from pyomo_simpsa.search.gaps import Gap
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,9 @@ class Settings:
     flips: bool = True
     shakes: bool = True
     magnitudes: bool = True
-    gap: float | None = None
+    gap: Gap | None = None
 
     @property
-    def closing_gap(self) -> float:
+    def closing_gap(self) -> Gap:
         """The proven gap at which the search ends."""
-        return CLOSED_GAP if self.gap is None else self.gap
+        return Gap() if self.gap is None else self.gap

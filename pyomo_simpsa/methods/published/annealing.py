@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array, Record, kernel, step
 from pyomo_simpsa.methods.published.inner import InnerSearch
 from pyomo_simpsa.search import draws
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.evaluation import Run, halted, note_temperature
 from pyomo_simpsa.simpsa import cooling
 from pyomo_simpsa.simpsa.space import Space, cost_at, limits, mirror
-from pyomo_simpsa.tape.jit import Array, Record, kernel, step
 from pyomo_simpsa.validation import POSITIVE, between, option, whole
 
 

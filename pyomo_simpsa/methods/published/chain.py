@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.methods.published.annealing import Annealing
 from pyomo_simpsa.methods.published.asa import AdaptiveAnnealing
@@ -18,6 +19,7 @@ from pyomo_simpsa.methods.published.penalty_loop import search_under_penalty
 from pyomo_simpsa.methods.published.population import ControlledRandomSearch, ParallelSimplexAnnealing, SimplexAnnealing
 from pyomo_simpsa.methods.published.random_walk import RandomWalk
 from pyomo_simpsa.methods.published.simplex_methods import NelderMead, NeSimpsa, Simpsa, quench
+from pyomo_simpsa.presolve.regions import given_point, grow_regions, random_point
 from pyomo_simpsa.refinement.confirmation import Confirmer
 from pyomo_simpsa.refinement.diagnosis import verdict_on_model
 from pyomo_simpsa.refinement.refiner import Refiner, RefinerSettings
@@ -26,14 +28,12 @@ from pyomo_simpsa.search.budget import CONVERGED
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.evaluation import evaluate
 from pyomo_simpsa.search.point import Point, has_gained
-from pyomo_simpsa.search.regions import given_point, grow_regions, random_point
 from pyomo_simpsa.simpsa import cooling
 from pyomo_simpsa.simpsa.expansion import expand
 from pyomo_simpsa.simpsa.msimpsa import anneal_design, msimpsa
 from pyomo_simpsa.simpsa.simplex import CLIP_WHEN_COMPRESSED, Simplex
 from pyomo_simpsa.simpsa.simpsa import MOVES_PER_VARIABLE
 from pyomo_simpsa.simpsa.space import Space
-from pyomo_simpsa.tape.jit import Array
 
 INNER_SEARCHES: dict[str, type[InnerSearch]] = {
     "msimpsa": Simpsa,

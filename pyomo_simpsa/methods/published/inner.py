@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import ClassVar
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.search import penalties
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.simpsa.space import Space
-from pyomo_simpsa.tape.jit import Array
 
 
 class InnerSearch:

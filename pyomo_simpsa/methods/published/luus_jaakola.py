@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array, copy_array, kernel
 from pyomo_simpsa.methods.published.inner import InnerSearch
 from pyomo_simpsa.search import draws
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.evaluation import Run, halted
 from pyomo_simpsa.simpsa.space import Space, cost_at, limits
-from pyomo_simpsa.tape.jit import Array, copy_array, kernel
 from pyomo_simpsa.validation import POSITIVE, between, option, whole
 
 

@@ -11,6 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.methods.published.asa import Landscape, anneal
 from pyomo_simpsa.methods.published.inner import InnerSearch
 from pyomo_simpsa.methods.published.simplex_methods import quench
@@ -18,7 +19,6 @@ from pyomo_simpsa.search import penalties
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.simpsa.simplex import REDRAW
 from pyomo_simpsa.simpsa.space import Space, cost_of
-from pyomo_simpsa.tape.jit import Array
 from pyomo_simpsa.validation import POSITIVE, one_of, option, whole
 
 _LOCAL_SHARE, _LOCAL_TOLERANCE = 1e-3, 1e-10

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.methods.published.inner import InnerSearch
 from pyomo_simpsa.search import penalties
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.simpsa.space import Space, cost_of
-from pyomo_simpsa.tape.jit import Array
 
 _FIRST_MU, _LARGEST_MU, _GROWTH = 10.0, 1e3, 10.0
 _SETTLED = 1e-3

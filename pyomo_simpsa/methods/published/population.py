@@ -10,14 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, copy_array, kernel, step
 from pyomo_simpsa.methods.published.inner import InnerSearch
 from pyomo_simpsa.search import draws
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.evaluation import Run, halted, note_temperature
 from pyomo_simpsa.simpsa.simplex import highest, lowest
 from pyomo_simpsa.simpsa.space import Space, cost_at, limits, mirror
-from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, copy_array, kernel, step
 from pyomo_simpsa.validation import POSITIVE, between, one_of, option, whole
 
 _MEAN_REFLECTION, _REFLECTION_DEVIATION = 2.0, 0.5  # equation 14

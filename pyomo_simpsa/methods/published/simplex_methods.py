@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
+from pyomo_simpsa.compiled.jit import Array, kernel
 from pyomo_simpsa.methods.published.inner import InnerSearch
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.evaluation import Run, halted
@@ -13,7 +14,6 @@ from pyomo_simpsa.simpsa.cooling import new_schedule
 from pyomo_simpsa.simpsa.simplex import CLIP, REDRAW, Simplex, build, lowest, reflect_or_reduce
 from pyomo_simpsa.simpsa.simpsa import MOVES_PER_VARIABLE, simpsa
 from pyomo_simpsa.simpsa.space import Space, cost_of
-from pyomo_simpsa.tape.jit import Array, kernel
 from pyomo_simpsa.validation import POSITIVE, one_of, option
 
 _RESTART_SHARES = (0.1, 0.01, 0.1, 0.01, 0.1, 0.01)

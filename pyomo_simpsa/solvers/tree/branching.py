@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, Record, kernel, signed, step, table
 from pyomo_simpsa.solvers.tree import domains, dual_simplex
 from pyomo_simpsa.solvers.tree.domains import Domains
 from pyomo_simpsa.solvers.tree.dual_simplex import EMPTY, FAILED, PAUSED, SOLVED
 from pyomo_simpsa.solvers.tree.vertex import ZERO, Vertex
-from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, Record, kernel, signed, step, table
 
 INF = math.inf
 _WHOLE = 1e-6

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, signed, step, table
 from pyomo_simpsa.solvers.tree.vertex import Vertex
-from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, signed, step, table
 
 _SLACK = 1e-6  # more than the simplex lets a row, or a bound, be broken by
 _WORTH_PASSING_ON = 0.2  # the share of its range that a continuous column must lose

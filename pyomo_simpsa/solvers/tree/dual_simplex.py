@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array, signed, step
 from pyomo_simpsa.solvers.tree.vertex import ZERO, Vertex
-from pyomo_simpsa.tape.jit import Array, signed, step
 
 INF = math.inf
 SOLVED, EMPTY, PAUSED, FAILED = range(4)

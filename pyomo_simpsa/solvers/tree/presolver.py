@@ -9,9 +9,9 @@ from typing import Any
 import highspy
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.solvers.highs import Model
 from pyomo_simpsa.solvers.programs import Answer, Program, Rows
-from pyomo_simpsa.tape.jit import Array
 
 _STATUS = highspy.HighsPresolveStatus
 

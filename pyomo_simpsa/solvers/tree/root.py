@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array, kernel
 from pyomo_simpsa.solvers.programs import Rows
 from pyomo_simpsa.solvers.tree import dual_simplex
 from pyomo_simpsa.solvers.tree.vertex import Vertex
-from pyomo_simpsa.tape.jit import Array, kernel
 
 # Tuned on 110 MILPs of moves. More cuts, or denser ones, slow each pivot by more than they save.
 _MOST_ROUNDS, _MOST_CUTS, _ALWAYS_SPARSE, _MOST_DENSITY = 5, 50, 20, 0.15

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, table
 from pyomo_simpsa.solvers.programs import Program, Rows
-from pyomo_simpsa.tape.bundle import Bundle
-from pyomo_simpsa.tape.jit import Array, table
 
 FAR, ZERO = 1e6, 1e-12  # the first stands in for a missing bound. Both are in units in which the columns are about 1
 _PERTURBATION = 1e-7  # of the costs, against cycling

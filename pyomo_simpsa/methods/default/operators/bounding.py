@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.tape.jit import Array
 
 USUAL_SHARE, SHARE_WITH_GAP = 0.1, 0.5
 SHARE_WITH_TARGET = 0.04  # the bound cannot end such a search

@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.methods.default.cycle import LARGEST_SUBSPACE
 from pyomo_simpsa.methods.default.operators.neighbourhoods import Neighbourhoods
 from pyomo_simpsa.methods.default.operators.operator import Operator
+from pyomo_simpsa.presolve.regions import scattered_point
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.search.regions import scattered_point
-from pyomo_simpsa.tape.jit import Array
 
 WINDOWED = 600  # continuous variables, from which a model is also refined in parts
 _WINDOW = 50, 300

@@ -12,13 +12,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array, Record, kernel, step
 from pyomo_simpsa.methods.default.operators.operator import Operator
+from pyomo_simpsa.presolve.regions import random_point
 from pyomo_simpsa.search import draws
 from pyomo_simpsa.search.evaluation import Run, evaluate, halted, note_temperature
 from pyomo_simpsa.search.penalties import INFEASIBLE
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.search.regions import random_point
-from pyomo_simpsa.tape.jit import Array, Record, kernel, step
 
 _DELAY = 20  # evaluations for each row; elimination and a first run cost many cycles of a large model
 _REPRICING = 0.05

@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array, kernel
 from pyomo_simpsa.methods.default.operators.operator import Operator
+from pyomo_simpsa.presolve.regions import random_point
 from pyomo_simpsa.search.evaluation import Run, evaluate, halted
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.search.regions import random_point
-from pyomo_simpsa.tape.jit import Array, kernel
 
 _ATTEMPTS = 12
 _IDLE = 1e-6
@@ -94,7 +94,7 @@ class Exhaust(Operator):
         swept = enumerate_designs(context.evaluator.run(), x, discrete)
         step_best, self.retired = context.evaluator.best_of_step(), True
         self.settled = swept and not len(self.continuous)
-        if self.settled and self.variables["discrete"].all():
+        if self.settled and self.variables["discrete"].all() and not context.evaluator.ranking["doubts"]:
             context.incumbents.raise_bound(context.incumbents.best_merit)
         if step_best is not None:
             yield step_best.x

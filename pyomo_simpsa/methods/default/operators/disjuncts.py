@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.methods.default.operators.milp import GAP, MilpOperator, cutoff_of
 from pyomo_simpsa.search.point import Point
 from pyomo_simpsa.solvers.programs import Program, Rows
-from pyomo_simpsa.tape.jit import Array
 
 _UNBRANCHABLE = 20_000  # nodes of the graph
 _LARGE_DISJUNCT = 3.0  # times the mean number of rows

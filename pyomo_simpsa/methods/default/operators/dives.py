@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.methods.default.operators.operator import Operator
+from pyomo_simpsa.presolve.regions import centre, scattered_point
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.search.regions import centre, scattered_point
-from pyomo_simpsa.tape.jit import Array
 
 _DECIDED, _LOOSE_TOLERANCE = 1e-4, 1e-6
 _FIRST_DIVE_STEPS = 4

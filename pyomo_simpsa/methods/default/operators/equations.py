@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.methods.default.operators.operator import Operator
+from pyomo_simpsa.presolve.regions import centre, given_point, random_point
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.search.regions import centre, given_point, random_point
-from pyomo_simpsa.tape.jit import Array
 
 if TYPE_CHECKING:
     from pyomo_simpsa.equations.flowsheet import FlowsheetSolver

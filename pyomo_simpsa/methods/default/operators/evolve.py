@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.methods.default.operators.operator import Operator
+from pyomo_simpsa.presolve.regions import centre, random_point
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.search.regions import centre, random_point
 from pyomo_simpsa.surrogates.evolution import Evolution
-from pyomo_simpsa.tape.jit import Array
 
 _WIDE = 0.2  # of each region
 _SHARE, _LEADING_SHARE = 2.0, 10.0

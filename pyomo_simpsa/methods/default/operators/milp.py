@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.methods.default.operators.neighbourhoods import Cover, Neighbourhoods
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.relaxation.relaxation import Relaxation
 from pyomo_simpsa.search.point import NEGLIGIBLE, Point
 from pyomo_simpsa.solvers.programs import Answer, Program, Rows
 from pyomo_simpsa.solvers.tree.solve import LARGEST_INVERSE
-from pyomo_simpsa.tape.jit import Array
 
 INF = math.inf
 _LEAST_DELAY, _DELAY_PER_NODE = 1e6, 2e3  # a MILP costs many cycles, so the cheap operators go first

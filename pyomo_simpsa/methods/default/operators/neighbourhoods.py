@@ -7,10 +7,10 @@ from collections import defaultdict
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.relaxation.structure import Structure
 from pyomo_simpsa.tape.derivatives import Gradients
-from pyomo_simpsa.tape.jit import Array
 
 _FIRST_FREE, _LEAST_FREE = 40, 4  # discrete variables
 _EASY, _GROWTH, _SHRINKAGE = 0.4, 1.3, 0.7  # a MILP that takes less than this share of its work was too small

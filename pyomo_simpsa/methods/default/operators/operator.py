@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.methods.default.cycle import Cycle
 from pyomo_simpsa.methods.default.designs import Designs
 from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
-from pyomo_simpsa.tape.jit import Array
 
 
 class Operator:

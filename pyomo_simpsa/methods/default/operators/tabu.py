@@ -15,14 +15,14 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, Record, kernel, signed, step, table
 from pyomo_simpsa.methods.default.operators.operator import Operator
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.search import draws
 from pyomo_simpsa.search.evaluation import Run, evaluate, halted
 from pyomo_simpsa.search.point import NEGLIGIBLE, Point
-from pyomo_simpsa.tape.bundle import Bundle
 from pyomo_simpsa.tape.derivatives import Gradients, compute_gradients, find_gradients
-from pyomo_simpsa.tape.jit import Array, Record, kernel, signed, step, table
 
 INF = math.inf
 _EVALUATIONS_PER_VARIABLE, _MOST_WORK = 800, 2e7  # of one turn. A step costs about four evaluations

@@ -20,7 +20,7 @@ from llvmlite import ir
 from numba.core.compiler import Compiler
 from numba.extending import intrinsic, register_jitable
 
-from pyomo_simpsa.tape.cache import enable_caching
+from pyomo_simpsa.compiled.cache import enable_caching
 
 Array: TypeAlias = np.ndarray
 Record: TypeAlias = Any  # one element of a structured array; kernels see its fields as attributes

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_simpsa.tape.jit import Array, kernel
+from pyomo_simpsa.compiled.jit import Array, kernel
 
 _ENDLESS = 1e20  # times a variable's typical size
 _PRESSING = 0.02  # of the region's width, from its edge
