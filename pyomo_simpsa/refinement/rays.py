@@ -12,9 +12,11 @@ from pyomo_simpsa.search.context import ChainContext
 from pyomo_simpsa.search.point import Point
 
 FAR = 1e5  # times a variable's typical size
-_DECADES = 24  # over which the objective must keep falling
+_DECADES, _LEAST_DECADES = 24, 2.9  # over which the objective must keep falling; and if rounding ends the curve
 _STRAIGHT, _CURVED, _EXPONENTIAL = 1e3, 10.0, 1.1  # the factor by which the variables grow in one step
+_STEP_LENGTHS = (1.0, 0.5, 0.25)  # tried in turn, where the corrector fails
 _OVERFLOWING = 1e150  # times the objective's typical size
+_PROJECTIONS = 3
 _AS_FAST = 0.9  # of the fastest fall so far
 
 
@@ -45,10 +47,11 @@ def _falls(context: ChainContext, point: Point, moved: Array, stride: float, cor
     """A predictor and corrector in the logarithms of the variables, where powers are straight lines."""
     leader = int(np.argmax(np.where(moved, np.abs(np.log(np.abs(point.x) / context.problem.variable_sizes)), -1)))
     factors, fastest, decades = np.where(moved, stride, 1.0), 0.0, 0.0
+    lengths = _STEP_LENGTHS[: 1 if corrector is None else None]
     while decades < _DECADES and point.objective > -_OVERFLOWING * context.problem.sizes.objective:
-        further = _point_near(context, factors * point.x, corrector)
-        if further is None:
-            return False
+        tries = (_point_near(context, factors**length * point.x, corrector) for length in lengths)
+        if (further := next((found for found in tries if found is not None), None)) is None:
+            return corrector is not None and decades >= _LEAST_DECADES and _is_lost(context, factors**2 * point.x)
         way = math.log(abs(further.x[leader] / point.x[leader]) or 1.0) / math.log(stride)
         if not (way > 0.1 and (point.objective - further.objective) / way > _AS_FAST * fastest):
             return False
@@ -61,7 +64,16 @@ def _falls(context: ChainContext, point: Point, moved: Array, stride: float, cor
 
 def _point_near(context: ChainContext, x: Array, corrector: Confirmer | None) -> Point | None:
     x = np.where(context.variables["discrete"], np.round(x), x)
-    x = x if corrector is None else corrector.projected(x, snap=False)
-    point = context.evaluator.judge(x, eliminate=corrector is None)
-    is_defined = point is not None and not math.isnan(point.objective)
-    return point if point is not None and is_defined and context.evaluator.holds_as_far_as_seen(point.x) else None
+    for _ in range(1 if corrector is None else _PROJECTIONS):
+        x = x if corrector is None else corrector.projected(x, snap=False)
+        point = context.evaluator.judge(x, eliminate=corrector is None)
+        if point is not None and not math.isnan(point.objective) and context.evaluator.holds_as_far_as_seen(point.x):
+            return point
+    return None
+
+
+def _is_lost(context: ChainContext, x: Array) -> bool:
+    """Whether x is so far out that rounding drowns a term of some row."""
+    context.evaluator.judge(x)
+    context.evaluator.passes(x)
+    return bool(context.evaluator.run(eliminate=False).allowances.rows["drowned"].any())

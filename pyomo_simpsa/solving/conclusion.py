@@ -19,6 +19,7 @@ from pyomo_simpsa.parallel.rounds import Report
 from pyomo_simpsa.presolve.bounds import shut_exactly
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.refinement.diagnosis import multipliers_at
+from pyomo_simpsa.refinement.rays import FAR
 from pyomo_simpsa.refinement.refiner import Refiner
 from pyomo_simpsa.relaxation.culprit import open_term
 from pyomo_simpsa.report.log import percent
@@ -172,7 +173,8 @@ def _is_near_zero(outcome: Outcome, presolved: Presolved) -> bool:
 
 def _unbounded(presolved: Presolved, point: Point) -> str:
     problem = presolved.problem
-    j = int(np.abs(np.log(np.abs(point.x) / problem.variable_sizes, where=point.x != 0, out=0 * point.x)).argmax())
+    magnitudes = np.where(point.x != 0, np.abs(point.x) / problem.variable_sizes, 1.0)
+    j = int(magnitudes.argmax() if magnitudes.max() > min(FAR, 1 / magnitudes.min()) else magnitudes.argmin())
     return (
         f"The objective is unbounded: it reaches {problem.objective_factor * point.objective:.3g} at a feasible point "
         f"where '{problem.variable_names[j]}' is {problem.decode(point.x)[j]:.3g}. Add the missing bound or constraint."
