@@ -3,8 +3,8 @@
 import dataclasses
 from pathlib import Path
 
-from pyomo_simpsa.methods.published.chain import INNER_SEARCHES
 from pyomo_simpsa.options import Options
+from pyomo_simpsa.published.chain import INNER_SEARCHES
 
 PAGE = Path(__file__).with_name("options.md")
 INTRODUCTION = """# Options

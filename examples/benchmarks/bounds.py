@@ -18,14 +18,14 @@ from pyomo.gdp import Disjunction
 
 import pyomo_simpsa
 from examples.benchmarks.awkward_models import KINDS, Case
+from pyomo_simpsa.chain.clock import Clock
+from pyomo_simpsa.chain.context import ChainContext
+from pyomo_simpsa.chain.gaps import Gap
+from pyomo_simpsa.driver.pipeline import presolve
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.bounds import Infeasible
 from pyomo_simpsa.relaxation.prover import Prover
 from pyomo_simpsa.relaxation.relaxer import Relaxer
-from pyomo_simpsa.search.clock import Clock
-from pyomo_simpsa.search.context import ChainContext
-from pyomo_simpsa.search.gaps import Gap
-from pyomo_simpsa.solving.pipeline import presolve
 from pyomo_simpsa.translate.model import translate
 
 GAP = 1e-4

@@ -10,11 +10,11 @@ import pyomo.environ as pyo
 
 from examples import pooling
 from examples.benchmarks._common import print_header, print_row
-from pyomo_simpsa.methods.default.cycle import Cycle
-from pyomo_simpsa.methods.registry import make_chains
+from pyomo_simpsa.chain.clock import Clock
+from pyomo_simpsa.driver.pipeline import presolve
+from pyomo_simpsa.driver.registry import make_chains
 from pyomo_simpsa.options import Options
-from pyomo_simpsa.search.clock import Clock
-from pyomo_simpsa.solving.pipeline import presolve
+from pyomo_simpsa.search.cycle import Cycle
 from pyomo_simpsa.translate.model import translate
 
 

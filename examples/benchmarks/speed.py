@@ -15,8 +15,8 @@ import pyomo.environ as pyo
 
 from examples import batch_plant, glycol_column, multi_period
 from examples.benchmarks._common import arguments, print_header, print_row, run
+from pyomo_simpsa.driver.pipeline import presolve
 from pyomo_simpsa.options import Options
-from pyomo_simpsa.solving.pipeline import presolve
 from pyomo_simpsa.translate.model import translate
 
 SOLVE = "import pyomo.environ as pyo; from examples.msimpsa_paper import one; pyo.SolverFactory('msimpsa').solve(one())"

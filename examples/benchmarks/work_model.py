@@ -7,12 +7,12 @@ import pyomo.environ as pyo
 
 from examples import batch_plant, glycol_column, heat_exchanger_network, multi_period, recycle_superstructure
 from examples.benchmarks._common import arguments, print_header, print_row
-from pyomo_simpsa.methods.default.cycle import Cycle
-from pyomo_simpsa.methods.default.designs import Designs
-from pyomo_simpsa.refinement.confirmation import Confirmer
-from pyomo_simpsa.refinement.refiner import Refiner
+from pyomo_simpsa.chain.budget import Budget
+from pyomo_simpsa.nlp.confirmation import Confirmer
+from pyomo_simpsa.nlp.refiner import Refiner
 from pyomo_simpsa.relaxation.relaxer import Relaxer
-from pyomo_simpsa.search.budget import Budget
+from pyomo_simpsa.search.cycle import Cycle
+from pyomo_simpsa.search.designs import Designs
 
 STEPS = {
     "Repair": (Designs, "fix"),

@@ -7,10 +7,10 @@ from typing import Any
 
 from pyomo.contrib.solver.common.factory import SolverFactory
 
+from pyomo_simpsa.driver.report.comparison import Comparison
 from pyomo_simpsa.plugin import startup
 from pyomo_simpsa.plugin.legacy import LegacyMSimpsa
 from pyomo_simpsa.plugin.solver import MSimpsa
-from pyomo_simpsa.report.comparison import Comparison
 
 for _name in ("simpsa", "msimpsa"):  # the class keeps the last name
     SolverFactory.register(_name, doc="M-SIMPSA: simplex and simulated annealing for MINLP")(MSimpsa, LegacyMSimpsa)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import sympy
 
+from pyomo_simpsa.chain.clock import Clock
+from pyomo_simpsa.driver.pipeline import presolve
+from pyomo_simpsa.driver.report.log import printable
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.bounds import Infeasible
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.presolve.scaling import is_extreme
-from pyomo_simpsa.report.log import printable
-from pyomo_simpsa.search.clock import Clock
-from pyomo_simpsa.solving.pipeline import presolve
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.translate.model import translate

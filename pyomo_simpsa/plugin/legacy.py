@@ -21,13 +21,13 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results.solution import Solution, SolutionSet
 
+from pyomo_simpsa.driver.report.log import Log
 from pyomo_simpsa.errors import OptionError
 from pyomo_simpsa.options import read_options
 from pyomo_simpsa.plugin import startup
 from pyomo_simpsa.plugin.ipopt_options import without_ipopts
 from pyomo_simpsa.plugin.loader import Loader, import_suffixes
 from pyomo_simpsa.plugin.solver import VERSION
-from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.results import Outcome, Stop
 from pyomo_simpsa.validation import SECONDS, convert
 

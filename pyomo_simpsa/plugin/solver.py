@@ -13,10 +13,10 @@ from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalS
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_simpsa._version import __version__
+from pyomo_simpsa.driver.report.log import Log
 from pyomo_simpsa.options import read_options
 from pyomo_simpsa.plugin import startup
 from pyomo_simpsa.plugin.loader import Loader
-from pyomo_simpsa.report.log import Log
 from pyomo_simpsa.results import Outcome, Stop
 
 VERSION = tuple(int(part) for part in __version__.split(".") if part.isdigit())

@@ -6,7 +6,7 @@ import functools
 from types import ModuleType
 
 from pyomo_simpsa.collector import collector_paused
-from pyomo_simpsa.solving.loading import import_scipy_alone
+from pyomo_simpsa.driver.loading import import_scipy_alone
 
 
 @functools.cache
@@ -14,7 +14,7 @@ def pipeline() -> ModuleType:
     """Importing the package only registers the solver. Making one loads the rest, so that no time limit pays for it."""
     with collector_paused():
         import_scipy_alone()
-        from pyomo_simpsa.solving import pipeline
+        from pyomo_simpsa.driver import pipeline
 
         pipeline.load_cached_kernels()
     return pipeline

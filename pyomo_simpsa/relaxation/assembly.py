@@ -10,8 +10,8 @@ import numpy as np
 
 from pyomo_simpsa.compiled.bundle import Bundle
 from pyomo_simpsa.compiled.jit import Array, kernel, signed, step
+from pyomo_simpsa.relaxation.milp.programs import Rows
 from pyomo_simpsa.relaxation.structure import Structure
-from pyomo_simpsa.solvers.programs import Rows
 from pyomo_simpsa.tape.intervals import scaled
 
 INF = math.inf

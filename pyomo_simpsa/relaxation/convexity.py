@@ -12,7 +12,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from pyomo_simpsa.solvers.factorisation import dense
+from pyomo_simpsa.linalg.factorisation import dense
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Node
 from pyomo_simpsa.tape.intervals import Ranges

@@ -10,9 +10,9 @@ import numpy as np
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.relaxation import curves
 from pyomo_simpsa.relaxation.envelopes import lines
+from pyomo_simpsa.relaxation.milp.programs import Rows
 from pyomo_simpsa.relaxation.structure import CEILING, FLOOR, Structure
-from pyomo_simpsa.solvers.programs import Rows
-from pyomo_simpsa.solvers.subproblem import Functions
+from pyomo_simpsa.tape.functions import Functions
 
 INF = math.inf
 _INWARD = 1e-7  # of a variable's size: a root's tangent on the bound itself would be vertical

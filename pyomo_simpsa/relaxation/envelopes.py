@@ -13,8 +13,8 @@ import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.relaxation import curves
+from pyomo_simpsa.relaxation.milp.programs import Rows
 from pyomo_simpsa.relaxation.structure import CEILING, FLOOR
-from pyomo_simpsa.solvers.programs import Rows
 from pyomo_simpsa.tape import ops
 
 INF = math.inf

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.reduction import Presolved
-from pyomo_simpsa.solvers.programs import Rows
+from pyomo_simpsa.relaxation.milp.programs import Rows
 from pyomo_simpsa.tape import ops
 
 INF = math.inf

@@ -11,14 +11,14 @@ import math
 
 import numpy as np
 
+from pyomo_simpsa.chain.gaps import Gap, relative_gap
+from pyomo_simpsa.chain.incumbents import Incumbents
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.relaxation import curves
+from pyomo_simpsa.relaxation.milp import certificates
+from pyomo_simpsa.relaxation.milp.programs import Answer, LinearProgram, Rows
 from pyomo_simpsa.relaxation.relaxation import LARGEST_CUT_ENTRY, Relaxation
 from pyomo_simpsa.relaxation.relaxer import Relaxer, continuous
-from pyomo_simpsa.search.gaps import Gap, relative_gap
-from pyomo_simpsa.search.incumbents import Incumbents
-from pyomo_simpsa.solvers import certificates
-from pyomo_simpsa.solvers.programs import Answer, Program, Rows
 
 INF = math.inf
 _CUTOFF_MARGIN, _BOUND_MARGIN = 1e-6, 1e-7
@@ -91,7 +91,7 @@ class Prover:
             return self.gap.relative
         return min(self.gap.allowed(best.objective, self._incumbents.rounding) / abs(best.objective), 1.0)
 
-    def _restated(self, relaxation: Relaxation) -> tuple[Program, float]:
+    def _restated(self, relaxation: Relaxation) -> tuple[LinearProgram, float]:
         """Until there is a point, the objective's typical size stands in. That can weaken a bound, but not spoil it."""
         incumbents, size = self._incumbents, self._relaxer.presolved.problem.sizes.objective
         if incumbents.best is not None:
@@ -99,7 +99,7 @@ class Prover:
             size = max(abs(incumbents.best.objective), _CUTOFF_MARGIN * gap if gap < INF else 0.0) or size
         return certificates.restated(relaxation.program, size)
 
-    def _margin(self, program: Program, answer: Answer) -> float:
+    def _margin(self, program: LinearProgram, answer: Answer) -> float:
         """What HiGHS's tolerances may have added to the bound of a MILP."""
         if answer.duals is not None:  # no integer was left, and the bound comes from the duals
             return 0.0

@@ -12,8 +12,8 @@ from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.relaxation import envelopes
 from pyomo_simpsa.relaxation.assembly import Assembler
 from pyomo_simpsa.relaxation.cuts import Cuts
+from pyomo_simpsa.relaxation.milp.programs import LinearProgram, Rows
 from pyomo_simpsa.relaxation.structure import MOST_EXPANDED_RANGE, Structure
-from pyomo_simpsa.solvers.programs import Program, Rows
 from pyomo_simpsa.tape.intervals import Ranges
 
 INF = math.inf
@@ -63,7 +63,7 @@ class Relaxation:
         self.assembler = Assembler(structure, lower, upper)
         own = self.assembler.rows(Rows.stack([*self._limits(box), structure.sums]), LARGEST_ENTRY)
         cost, offset = self.assembler.cost(structure.problem.objective)
-        self.program = Program(
+        self.program = LinearProgram(
             cost, lower, upper, integer, Rows.stack([own, self.as_rows(Rows.stack(self._derived))]), offset
         )
 

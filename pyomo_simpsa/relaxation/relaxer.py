@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.relaxation.cuts import Cuts
+from pyomo_simpsa.relaxation.milp.highs import Model
+from pyomo_simpsa.relaxation.milp.programs import Answer, LinearProgram
+from pyomo_simpsa.relaxation.milp.tree.solve import branch_and_bound
 from pyomo_simpsa.relaxation.relaxation import Relaxation
 from pyomo_simpsa.relaxation.structure import Structure
-from pyomo_simpsa.search.budget import Budget
-from pyomo_simpsa.solvers.highs import Model
-from pyomo_simpsa.solvers.programs import Answer, Program
-from pyomo_simpsa.solvers.subproblem import Functions
-from pyomo_simpsa.solvers.tree.solve import branch_and_bound
+from pyomo_simpsa.tape.functions import Functions
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, narrow_nodes, propagate
 
 _PASSES = 8
@@ -75,7 +75,7 @@ class Relaxer:
         self.budget.spend(work.relaxation(self.functions.cost, len(relaxation.program.rows.entries)))
         return relaxation
 
-    def model(self, program: Program) -> Model:
+    def model(self, program: LinearProgram) -> Model:
         return Model(program, self.budget.poll)
 
     def solve(self, model: Model, allowed: float = math.inf, **options: Any) -> Answer:
@@ -84,7 +84,7 @@ class Relaxer:
         return answer
 
     def branch(
-        self, program: Program, allowed: float, gap: float, cutoff: float = math.inf, patience: float = math.inf
+        self, program: LinearProgram, allowed: float, gap: float, cutoff: float = math.inf, patience: float = math.inf
     ) -> Answer:
         seconds = _OF_THE_TIME_LEFT * self.budget.clock.remaining
         answer = branch_and_bound(program, cutoff, gap, allowed, seconds, self.budget.poll, patience)
@@ -110,5 +110,5 @@ class Relaxer:
         return answer
 
 
-def continuous(program: Program) -> Program:
+def continuous(program: LinearProgram) -> LinearProgram:
     return program._replace(integer=np.zeros(len(program.cost), bool))

@@ -15,7 +15,7 @@ from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.relaxation import curves
 from pyomo_simpsa.relaxation.convexity import AFFINE, CONCAVE, CONVEX, find_atoms
 from pyomo_simpsa.relaxation.hulls import Hulls
-from pyomo_simpsa.solvers.programs import Rows
+from pyomo_simpsa.relaxation.milp.programs import Rows
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.schedule import depends_on, feeds, nodes_with
 

@@ -1,1 +1,1 @@
-"""What every method shares: the evaluator, the budget, the incumbents and the trace."""
+"""The default search: its loop, its moves and its stopping rule."""

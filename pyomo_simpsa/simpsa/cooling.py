@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
+from pyomo_simpsa.chain.penalties import INFEASIBLE
 from pyomo_simpsa.compiled.jit import Record, step, table
-from pyomo_simpsa.search.penalties import INFEASIBLE
 
 ACCEPTANCE = 0.95
 _LEAST_SIGMA, _MOST_SIGMA = 0.01, 0.45

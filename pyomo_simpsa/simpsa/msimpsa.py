@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
+from pyomo_simpsa.chain import draws
+from pyomo_simpsa.chain.evaluation import INNER_SEARCH, Run, evaluate, halted, note_temperature
 from pyomo_simpsa.compiled.jit import Array, Record, call_python, copy_array, kernel, step
-from pyomo_simpsa.search import draws
-from pyomo_simpsa.search.evaluation import INNER_SEARCH, Run, evaluate, halted, note_temperature
 from pyomo_simpsa.simpsa import cooling
 from pyomo_simpsa.simpsa.simplex import Simplex, build
 from pyomo_simpsa.simpsa.simpsa import global_iteration, heat_up

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.chain import draws, penalties
+from pyomo_simpsa.chain.evaluation import Run
 from pyomo_simpsa.compiled.bundle import Bundle
 from pyomo_simpsa.compiled.jit import Array, copy_array, step
-from pyomo_simpsa.search import draws, penalties
-from pyomo_simpsa.search.evaluation import Run
 from pyomo_simpsa.simpsa.space import Space, cost_at, draw_near, limits, mirror
 
 # What becomes of a trial point outside the bounds. The papers redraw it. But a redrawn point never lies on a bound,

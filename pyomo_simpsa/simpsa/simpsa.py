@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
+from pyomo_simpsa.chain.evaluation import Run, halted, note_temperature
+from pyomo_simpsa.chain.penalties import INFEASIBLE
 from pyomo_simpsa.compiled.jit import Array, Record, kernel, step
-from pyomo_simpsa.search.evaluation import Run, halted, note_temperature
-from pyomo_simpsa.search.penalties import INFEASIBLE
 from pyomo_simpsa.simpsa import cooling
 from pyomo_simpsa.simpsa.simplex import Simplex, build, iterate, lowest, sum_vertices
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from pyomo_simpsa.chain import draws
+from pyomo_simpsa.chain.evaluation import Run, evaluate
 from pyomo_simpsa.compiled.bundle import Bundle
 from pyomo_simpsa.compiled.jit import Array, step
-from pyomo_simpsa.search import draws
-from pyomo_simpsa.search.evaluation import Run, evaluate
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from pyomo.core import ExternalFunction
 from pyomo.core.base.external import PythonCallbackFunction
 
 from pyomo_simpsa.errors import ModelError
-from pyomo_simpsa.outputs import Outputs
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.blackbox import BlackBox
 from pyomo_simpsa.tape.graph import Affine, Graph, Value
+from pyomo_simpsa.translate.outputs import Outputs
 
 
 def wrap(external: Any) -> BlackBox:

@@ -8,8 +8,8 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from examples import batch_plant, multi_period
-from pyomo_simpsa.methods.default.metropolis import MetropolisSearch
-from pyomo_simpsa.solvers.subproblem import Subproblem
+from pyomo_simpsa.nlp.libraries.subproblem import Subproblem
+from pyomo_simpsa.search.metropolis import MetropolisSearch
 
 PRESETS = pytest.mark.parametrize("preset", ["default", "paper"])
 

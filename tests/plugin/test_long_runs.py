@@ -10,7 +10,7 @@ import pytest
 
 from examples import batch_plant, gdp_superstructure, msimpsa_paper, pipe_sizing
 from pyomo_simpsa import CheckpointError
-from pyomo_simpsa.report import progress
+from pyomo_simpsa.driver.report import progress
 
 VERSION_1 = Path(__file__).with_name("data") / "checkpoint-1.json"
 

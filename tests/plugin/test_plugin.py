@@ -190,8 +190,8 @@ def test_duals_have_pyomos_signs(m, solve, sense, local_solver):
 
 
 def test_compilation_is_announced_and_not_counted(capsys, monkeypatch):
+    from pyomo_simpsa.chain import clock
     from pyomo_simpsa.compiled import jit
-    from pyomo_simpsa.search import clock
 
     clock._announce.cache_clear()
     now = [0.0]

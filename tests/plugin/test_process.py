@@ -25,11 +25,11 @@ from numba.core import event
 
 from examples import alkylation, batch_plant
 from pyomo_simpsa.collector import collector_paused
-from pyomo_simpsa.parallel import workers
-from pyomo_simpsa.report import progress
-from pyomo_simpsa.solvers import uno
-from pyomo_simpsa.solvers.subproblem import Subproblem
-from pyomo_simpsa.solving import watching
+from pyomo_simpsa.driver import watching
+from pyomo_simpsa.driver.parallel import workers
+from pyomo_simpsa.driver.report import progress
+from pyomo_simpsa.nlp.libraries import uno
+from pyomo_simpsa.nlp.libraries.subproblem import Subproblem
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="reads the process's state through POSIX")
 PRELUDE = "import os, pyomo.environ as pyo, pyomo_simpsa\nfrom examples import alkylation\n"
@@ -282,7 +282,7 @@ def test_unos_fortran_writes_to_the_null_device():
 def test_every_kernel_is_loaded_before_the_first_search():
     """One that was not would be compiled in the middle of a search, or in each worker."""
     script = """
-from pyomo_simpsa.methods.rehearsal import load_kernels
+from pyomo_simpsa.driver.rehearsal import load_kernels
 from tests.kernels import loaded_kernels
 load_kernels()
 kernels = loaded_kernels()

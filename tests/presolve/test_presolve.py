@@ -5,8 +5,8 @@ import pytest
 
 import pyomo_simpsa
 from examples import alkylation, msimpsa_paper
+from pyomo_simpsa.driver import pipeline
 from pyomo_simpsa.options import Options
-from pyomo_simpsa.solving import pipeline
 from pyomo_simpsa.translate.model import translate
 
 SIMPLEX_ONLY = {"refinement": False, "milp": False}

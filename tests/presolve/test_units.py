@@ -11,13 +11,13 @@ import pytest
 from scipy.optimize import brentq
 
 import pyomo_simpsa
+from pyomo_simpsa.chain.clock import Clock
+from pyomo_simpsa.chain.context import ChainContext
+from pyomo_simpsa.driver.checking import Checker
+from pyomo_simpsa.driver.pipeline import presolve
+from pyomo_simpsa.nlp.refiner import Refiner, RefinerSettings
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.sizes import estimate_sizes
-from pyomo_simpsa.refinement.refiner import Refiner, RefinerSettings
-from pyomo_simpsa.search.clock import Clock
-from pyomo_simpsa.search.context import ChainContext
-from pyomo_simpsa.solving.checking import Checker
-from pyomo_simpsa.solving.pipeline import presolve
 from pyomo_simpsa.translate.model import translate
 
 PRESETS = pytest.mark.parametrize("preset", ["default", "paper"])

@@ -12,8 +12,8 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 from examples.benchmarks import awkward_models, bounds
 from pyomo_simpsa import OptionError
-from pyomo_simpsa.solvers import certificates
-from pyomo_simpsa.solvers.programs import Program, Rows
+from pyomo_simpsa.relaxation.milp import certificates
+from pyomo_simpsa.relaxation.milp.programs import LinearProgram, Rows
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -33,7 +33,7 @@ def test_a_big_m_does_not_set_the_size_of_what_it_switches():
 @pytest.mark.parametrize("cost", [1e-10, 1e-30])
 def test_a_small_cost_on_an_unbounded_column_leaves_no_bound(cost):
     rows = Rows.one(1, [0], [1.0], math.inf)
-    program = Program(np.array([1.0, cost]), np.array([0, -math.inf]), np.full(2, 9.0), np.zeros(2, bool), rows)
+    program = LinearProgram(np.array([1.0, cost]), np.array([0, -math.inf]), np.full(2, 9.0), np.zeros(2, bool), rows)
     assert certificates.dual_bound(program, np.ones(1)) == -math.inf
     assert certificates.dual_bound(program._replace(lower=np.zeros(2)), np.ones(1)) == pytest.approx(1)
 

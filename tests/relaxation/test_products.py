@@ -3,10 +3,10 @@ import itertools
 import pyomo.environ as pyo
 import pytest
 
+from pyomo_simpsa.chain.budget import Budget
+from pyomo_simpsa.driver.pipeline import presolve
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.relaxation.relaxer import Relaxer
-from pyomo_simpsa.search.budget import Budget
-from pyomo_simpsa.solving.pipeline import presolve
 from pyomo_simpsa.translate.model import translate
 
 

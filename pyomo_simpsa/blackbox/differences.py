@@ -1,0 +1,168 @@
+"""Refinement around exact black boxes: a trust-region method on quadratic models of them.
+
+SQP solves the whole problem with each black box replaced by its model, which costs no calls, and only the answer
+is tried on the real thing. The cheap rows therefore hold at every point where a black box is called. Slopes come
+from the user's gradient or from forward differences, and curvature from symmetric rank-one updates. Where a
+function is not smooth the models fail, the region collapses, and the effort goes to the evolution strategy.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_simpsa.blackbox.models import Models, Site
+from pyomo_simpsa.blackbox.sampler import Sampler
+from pyomo_simpsa.chain.calls import Request, call_black_box, call_side_by_side, calls_at_once, given_gradient
+from pyomo_simpsa.chain.context import ChainContext
+from pyomo_simpsa.chain.point import Point
+from pyomo_simpsa.compiled.jit import Array
+
+_ITERATIONS = 60
+_FIRST_RADIUS, _LEAST_RADIUS = 0.5, 1e-7  # as shares of each variable's region
+_DIFFERENCE = 1e-7
+
+
+@dataclass
+class _Model:
+    site: Site
+    curvature: Array
+    centre: Array | None = None
+    slopes: Array | None = None
+
+
+class TrustRegion:
+    def __init__(self, context: ChainContext, models: Models, sampler: Sampler) -> None:
+        self._context, self._tape, self.functions = context, models, models.functions
+        self._sampler, self._differences = sampler, 0
+        self._models = [_Model(site, np.zeros((site.curved, site.curved))) for site in models.sites]
+        self._inputs = models.inputs
+
+    def minimise(
+        self, point: Point, box: Array, free: Array, solve: Callable[[Array, Array], Array]
+    ) -> tuple[Point, bool]:
+        """Return the best point, and whether the models fitted to the end. `solve(x, box)` minimises `functions`."""
+        context = self._context
+        if not free.any():
+            return point, True
+        best, radius, weight, fitted = point, _FIRST_RADIUS, 1 + abs(point.objective), False
+        reach = np.full(len(box), math.inf)
+        reach[self._inputs] = (box["high"] - box["low"])[self._inputs]
+        for model in self._models:
+            model.centre, model.curvature[:] = None, 0.0
+        for _ in range(_ITERATIONS):
+            if not (fitted or self._fit(point.x, box, free)) or radius < _LEAST_RADIUS or context.budget.stopped:
+                break
+            region = box.copy()
+            region["lower"] = np.maximum(box["lower"], point.x - radius * reach)
+            region["upper"] = np.minimum(box["upper"], point.x + radius * reach)
+            proposal = solve(point.x, region)
+            here, promised = self._predict(point.x, box), self._predict(proposal, box)
+            if promised[1] < here[1]:  # the weight must make a step toward feasibility a gain
+                weight = max(weight, 2 * (promised[0] - here[0]) / (here[1] - promised[1]))
+            expected = here[0] - promised[0] + weight * (here[1] - promised[1])
+            step = (np.abs(proposal - point.x) / np.maximum(reach, 1e-300)).max()
+            if not expected > 1e-10 * (1e-3 + abs(here[0])):
+                return best, True
+            self._call_ahead(proposal, box, free)
+            trial, fitted = context.evaluator.judge(proposal, self._sampler.has_outputs), True
+            gain = (
+                math.nan
+                if trial is None
+                else point.objective - trial.objective + weight * (point.excess - trial.excess)
+            )
+            best = trial if trial is not None and trial.rank < best.rank else best
+            if trial is not None and (gain > 1e-3 * expected or self._corrects(trial, point, promised)):
+                point, fitted = trial, False
+                radius = max(radius, 2 * step) if gain > 0.6 * expected else radius if gain > 0 else 0.5 * radius
+            else:
+                radius = 0.25 * min(step, radius)
+        return best, False
+
+    def _corrects(self, trial: Point, point: Point, promised: tuple[float, float]) -> bool:
+        """A step along a curved row gains in objective and leaves a small violation, which the next step removes."""
+        return (
+            trial.objective < point.objective - 0.5 * abs(point.objective - promised[0])
+            and point.is_feasible
+            and trial.violation < 0.01
+        )
+
+    def _predict(self, x: Array, box: Array) -> tuple[float, float]:
+        """The models' objective and sum of violations."""
+        rows, values = self._context.problem.rows, self.functions.run(x, box)
+        rows = rows[(rows["guard"] < 0) | (x[rows["guard"]] > 0.5)]
+        gaps = np.maximum(rows["lower"] - values[rows["node"]], values[rows["node"]] - rows["upper"])
+        return float(values[self.functions.objective]), float(np.maximum(gaps, 0).sum())
+
+    def _call_ahead(self, x: Array, box: Array, free: Array) -> None:
+        """With workers to spare, a point's differences run beside the point itself, in case it is accepted."""
+        if calls_at_once(self._context.problem.calls) == 1 or not self._sampler.admits(x):
+            return
+        values, requests = self.functions.run(x, box), list[Request]()
+        for site in (
+            site for site in self._tape.sites if values[site.needed] > 0.5 and not self._sampler.is_nested[site.node]
+        ):
+            centre = values[site.arguments]
+            nudges = [] if site.call.box.has_gradient else self._nudges(site, centre, free)
+            requests += [(site.call, numbers) for numbers in [centre.tolist(), *(moves[0] for _, moves in nudges)]]
+        call_side_by_side(self._context.budget, requests)
+
+    def _fit(self, x: Array, box: Array, free: Array) -> bool:
+        """Centre every model at x. Return False if some slope cannot be had."""
+        self._call_ahead(x, box, free)
+        self._differences = 0
+        for model in self._models:
+            site, values = model.site, self.functions.run(x, box)
+            centre = values[site.arguments]
+            value, slopes = 0.0, np.zeros(len(centre))
+            if values[site.needed] > 0.5:
+                value = call_black_box(self._context.budget, site.call, centre.tolist())
+                slopes = self._slopes(site, centre, value, free)
+                if not np.isfinite(slopes.sum() + value):
+                    return False
+                _update_curvature(model, centre, slopes, self._context.problem.sizes.nodes[site.arguments])
+            self._tape.write(site, centre, value, slopes, model.curvature)
+        self._context.budget.spend(0.0, self._differences)
+        return True
+
+    def _slopes(self, site: Site, centre: Array, value: float, free: Array) -> Array:
+        budget = self._context.budget
+        given = given_gradient(budget, site.call, centre.tolist())
+        if given is not None:
+            return given
+        slopes, nudges = np.zeros(len(centre)), self._nudges(site, centre, free)
+        self._differences = max(self._differences, len(nudges))
+        if len(nudges) >= budget.evaluations_left:
+            return slopes + math.nan
+        for k, moves in nudges:
+            for moved in moves:
+                slopes[k] = (call_black_box(budget, site.call, moved) - value) / (moved[k] - centre[k])
+                if math.isfinite(slopes[k]):
+                    break
+        return slopes
+
+    def _nudges(self, site: Site, centre: Array, free: Array) -> list[tuple[int, list[list[float]]]]:
+        """For each argument that moves: a step up, and one down for use at a bound or where the function fails."""
+        ranges, sizes, nudges = self._context.presolved.ranges, self._context.problem.sizes.nodes, []
+        for k, argument in enumerate(site.arguments):
+            low, high, here = ranges.low[argument], ranges.high[argument], centre.tolist()
+            nudge = float(_DIFFERENCE * max(abs(here[k]), 0.1 * min(high - low, sizes[argument])))
+            ends = [end for end in (here[k] + nudge, here[k] - nudge) if low <= end <= high]
+            if ends and free[self._tape.variables_of(site.arguments[k : k + 1])].any():
+                nudges.append((k, [[*here[:k], end, *here[k + 1 :]] for end in ends]))
+        return nudges
+
+
+def _update_curvature(model: _Model, centre: Array, slopes: Array, sizes: Array) -> None:
+    """The symmetric rank-one update, skipped when the step is too short for differences to say anything."""
+    if model.centre is not None and model.slopes is not None and len(model.curvature):
+        step = centre - model.centre
+        surprise = slopes - model.slopes - model.curvature @ step
+        alignment = surprise @ step
+        long_enough = (np.abs(step) > 100 * _DIFFERENCE * (np.abs(centre) + 0.01 * sizes)).any()
+        if long_enough and abs(alignment) > 1e-3 * np.abs(surprise * step).sum() > 0:
+            model.curvature += np.outer(surprise, surprise) / alignment
+    model.centre, model.slopes = centre, slopes

@@ -1,0 +1,1 @@
+"""What every method shares: the evaluator, the budget, the incumbents and the trace."""

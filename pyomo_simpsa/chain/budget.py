@@ -1,0 +1,108 @@
+"""What a chain may spend, what it has spent, and why it stopped."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pyomo_simpsa.chain.clock import Clock
+from pyomo_simpsa.compiled.jit import table
+
+RUNNING, CONVERGED, TARGET, TIME, EVALUATIONS, INTERRUPTED, CALLBACK, UNBOUNDED, INFEASIBLE, FAILED = range(10)
+OPTIMAL = 10
+UNLIMITED = 2**62
+_REPORT_INTERVAL = 0.004  # seconds
+
+# Kernels return once `work` reaches `pause`, and call Python through `hook` once it reaches `next_poll`.
+_LEDGER = table(
+    hook="i8", stop="i8", evaluations="i8", max_evaluations="i8", work="f8", next_poll="f8", pause="f8",
+    reports_gains="?", has_news="?",
+)  # fmt: skip
+
+
+class Budget:
+    def __init__(self, max_evaluations: int | None = None, reports_gains: bool = False) -> None:
+        """With `reports_gains`, the observer hears of each new incumbent at once."""
+        self.ledger = np.zeros(1, _LEDGER)
+        self.ledger["max_evaluations"] = min(UNLIMITED, UNLIMITED if max_evaluations is None else max_evaluations)
+        self.ledger["pause"], self.ledger["reports_gains"] = math.inf, reports_gains
+        self.clock = Clock(None)
+        self.explanation = ""  # of a stop that the method chose
+        self.error: BaseException | None = None
+        self._observer: Callable[[], Any] | None = None
+        self._next_report = 0.0
+        self._open_ledger()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_observer": None, "error": None, "_work": None, "_evaluations": None, "_stop": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._open_ledger()
+
+    def _open_ledger(self) -> None:
+        """Views of the busiest fields. Looking one up by name takes ten times as long as reading it."""
+        self._work, self._evaluations, self._stop = (self.ledger[name] for name in ("work", "evaluations", "stop"))
+
+    def watch(self, clock: Clock, observer: Callable[[], Any] | None) -> None:
+        self.clock, self._observer, self._next_report = clock, observer, clock.elapsed + _REPORT_INTERVAL
+
+    @property
+    def work(self) -> float:
+        return self._work.item()
+
+    @property
+    def evaluations(self) -> int:
+        return self._evaluations.item()
+
+    @property
+    def evaluations_left(self) -> int:
+        return self.ledger["max_evaluations"].item() - self.evaluations
+
+    @property
+    def is_limited(self) -> bool:
+        return self.clock.limit < math.inf or self.ledger["max_evaluations"].item() < UNLIMITED
+
+    @property
+    def reason(self) -> int:
+        return self._stop.item()
+
+    @property
+    def stopped(self) -> bool:
+        return self.reason != RUNNING
+
+    def stop(self, reason: int) -> None:
+        """The first reason stands."""
+        if reason != RUNNING and not self.stopped:
+            self.ledger["stop"] = reason
+
+    def fail(self, error: BaseException) -> None:
+        self.error, self.ledger["stop"] = error, FAILED
+
+    def spend(self, work: float, evaluations: int = 0) -> None:
+        """Account for effort outside the kernels."""
+        self._work[0] += work
+        if evaluations:
+            self._evaluations[0] += evaluations
+
+    def pause_after(self, work: float) -> None:
+        self.ledger["pause"] = self.work + work
+
+    def is_out_of_time(self) -> bool:
+        return self.clock.interrupted or self.clock.remaining <= 0
+
+    def poll(self) -> bool:
+        """Look at the clock and report to the observer. Return whether the search must stop."""
+        now = self.clock.elapsed
+        if self.is_out_of_time():
+            self.stop(INTERRUPTED if self.clock.interrupted else TIME)
+        if self._observer is not None and self.error is None and (now >= self._next_report or self.ledger["has_news"]):
+            self._next_report, self.ledger["has_news"] = now + _REPORT_INTERVAL, False
+            try:
+                self._observer()
+            except Exception as error:
+                self.fail(error)
+        return self.stopped

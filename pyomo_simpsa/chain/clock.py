@@ -1,0 +1,77 @@
+"""The time limit. Time spent compiling kernels is announced, and not counted."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from pyomo_simpsa.chain.signals import Interruption
+from pyomo_simpsa.compiled.jit import around_compiling
+
+_NOTICE = "pyomo-simpsa: compiling its kernels. This happens once after installing, and takes about half a minute."
+
+
+class Clock:
+    def __init__(self, limit: float | None, resume_collector: Callable[[], None] = lambda: None) -> None:
+        self.resume_collector = resume_collector  # of cycles, which a short solve holds off
+        self.limit = math.inf if limit is None else limit
+        self.interruption = Interruption()
+        self._origin, self.reserved = time.perf_counter(), 0.0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A chain that is sent to a worker gets that worker's clock."""
+        return Clock, (None,)
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._origin
+
+    @property
+    def remaining(self) -> float:
+        return self.limit - self.reserved - self.elapsed
+
+    @property
+    def interrupted(self) -> bool:
+        return self.interruption.happened
+
+    def reserve(self, seconds: float) -> None:
+        """End the search this much before the limit."""
+        self.reserved = seconds
+
+    def excusing_compilation(self) -> contextlib.AbstractContextManager[None]:
+        return around_compiling(self._excused)
+
+    @contextlib.contextmanager
+    def _excused(self) -> Iterator[None]:
+        _announce()
+        self.resume_collector()
+        began, self.interruption.can_raise = time.perf_counter(), True
+        try:
+            yield
+        finally:
+            self._origin, self.interruption.can_raise = self._origin + time.perf_counter() - began, False
+
+
+@functools.cache
+def _announce() -> None:
+    print(_NOTICE, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def unless_compiling() -> Iterator[None]:
+    """Leave the block quietly at the first kernel that is not in the cache."""
+    with contextlib.suppress(_NotCached), around_compiling(_refuse):
+        yield
+
+
+class _NotCached(BaseException):
+    pass
+
+
+def _refuse() -> contextlib.AbstractContextManager[None]:
+    raise _NotCached

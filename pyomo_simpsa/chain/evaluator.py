@@ -1,0 +1,197 @@
+"""Python's side of evaluation: it sets up what kernels need, judges single points, and answers the kernels' calls."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_simpsa.chain import draws
+from pyomo_simpsa.chain.budget import INTERRUPTED, RUNNING, TIME, Budget
+from pyomo_simpsa.chain.calls import call_black_box
+from pyomo_simpsa.chain.evaluation import INNER_SEARCH, POLL, RANKING, SCORE, Run, evaluate
+from pyomo_simpsa.chain.incumbents import Incumbents
+from pyomo_simpsa.chain.point import NEGLIGIBLE, Point
+from pyomo_simpsa.chain.trace import Trace
+from pyomo_simpsa.compiled.jit import Array, Record
+from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.tape.allowance import Allowances, has_noise, worst_share
+from pyomo_simpsa.tape.program import Program
+
+INF = math.inf
+_SAFETY = 0.99  # of the tolerance, since the model's own arithmetic may round otherwise
+_UNEARNED = 1000  # times the tolerance: how much of its objective a point may owe to its violations
+_HOOK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64)
+
+
+class Evaluator:
+    def __init__(
+        self,
+        presolved: Presolved,
+        tolerance: float,
+        budget: Budget,
+        incumbents: Incumbents,
+        variables: Array,
+        seed: int,
+    ) -> None:
+        self._presolved, self._problem, self._budget, self._incumbents = (
+            presolved,
+            presolved.problem,
+            budget,
+            incumbents,
+        )
+        self._variables, self.tolerance = variables, tolerance
+        self.trace = Trace.allocate(presolved.design)
+        self.closest: Point | None = None  # the best point of any step, which matters while none is feasible
+        self.inner_search: Callable[[], float] | None = None
+        self._ranking, self._stream = np.zeros(1, RANKING), np.array([(seed,)], draws.STREAM)
+        self._ranking["tolerance"], self._ranking["strictness"], self._ranking["stiffness"] = _SAFETY * tolerance, 1, 1
+        self._step_score, self._step_best = np.array([(0, INF, 0, INF)], SCORE), np.zeros(len(variables))
+        self._runs: dict[bool, Run] = {}  # by whether they eliminate
+        self._running: Program | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"inner_search": None}
+
+    @property
+    def ranking(self) -> Record:
+        """The penalty and the tolerance in force, and the last point's scores."""
+        return self._ranking[0]
+
+    @contextlib.contextmanager
+    def connected(self) -> Iterator[None]:
+        """Kernels may run only inside this context, which keeps the hook alive."""
+        hook = _HOOK(self._answer)
+        self._budget.ledger["hook"] = ctypes.c_void_p.from_buffer(hook).value  # `cast` would make a cycle
+        try:
+            yield
+        finally:
+            self._budget.ledger["hook"] = 0
+
+    def run(self, variables: Array | None = None, eliminate: bool = True) -> Run:
+        """What kernels need. Without elimination, a point is evaluated just as it is given."""
+        if eliminate not in self._runs:
+            self._runs[eliminate] = self._new_run(
+                self._presolved.elimination.program if eliminate else self._presolved.program
+            )
+        run = self._runs[eliminate]
+        self._running = run.program
+        return run if variables is None else replace(run, variables=variables)
+
+    def begin_step(self, work: float = INF) -> None:
+        """Forget the best point of the last step, and make kernels pause after this much more work."""
+        self.best_of_step()
+        self._step_score["merit"] = self._step_score["excess"] = INF
+        self._budget.pause_after(work)
+
+    def best_of_step(self) -> Point | None:
+        """The best point since `begin_step`, or None if the model was undefined at all of them."""
+        point = Point(self._step_best.copy(), *self._step_score.item())
+        if point.excess == INF:
+            return None
+        if self.closest is None or (point.merit, point.violation) < (self.closest.merit, self.closest.violation):
+            self.closest = point
+        return point
+
+    def judge(self, x: Array, eliminate: bool = False) -> Point | None:
+        """Evaluate one point as a step of its own."""
+        self.begin_step()
+        budget, ranking, reason = self._budget, self.ranking, self._budget.reason
+        if (
+            not self._problem.calls and budget.evaluations_left > 0
+        ):  # a solve that was cut short may hold the best point
+            budget.ledger["stop"] = RUNNING
+        ranking["thorough"], ranking["refused"] = True, False
+        evaluate(self.run(eliminate=eliminate), x.copy())
+        ranking["thorough"] = False
+        if reason not in (RUNNING, TIME):
+            budget.ledger["stop"] = reason
+        budget.stop(reason)
+        return self.best_of_step()
+
+    def judge_again(self, x: Array) -> Point | None:
+        """Judge a point whose calls have been made and charged, even if the search has stopped since."""
+        ledger = self._budget.ledger
+        reason, spent, evaluations = self._budget.reason, self._budget.work, self._budget.evaluations
+        ledger["stop"], ledger["evaluations"] = RUNNING, evaluations - 1
+        point = self.judge(x, eliminate=True)
+        ledger["work"], ledger["evaluations"] = spent, evaluations
+        ledger["stop"] = reason if reason != RUNNING else self._budget.reason
+        return point
+
+    @property
+    def was_refused(self) -> bool:
+        """Whether the last point judged would have been kept, had it passed the full feasibility test."""
+        return bool(self.ranking["refused"])
+
+    def passes(self, x: Array, strictness: float | None = None) -> bool:
+        """The full feasibility test, for the last point judged."""
+        strictness = self.ranking["strictness"] if strictness is None else strictness
+        return worst_share(self.run(eliminate=False).allowances, x, self.ranking["tolerance"], strictness) <= 1
+
+    def is_noise(self, x: Array) -> bool:
+        """After `passes`: whether the point lies so close to a 0/0 that its value is rounding noise."""
+        return has_noise(self.run(eliminate=False).allowances, x)
+
+    def holds_as_far_as_seen(self, x: Array) -> bool:
+        """The full test for the last point judged, except that a row holds even if rounding drowns a term of it."""
+        allowances, is_met = self.run(eliminate=False).allowances, self.passes(x, 1.0)
+        rows = allowances.rows[(allowances.rows["guard"] < 0) | (x[allowances.rows["guard"]] > 0.5)]
+        return is_met or bool((rows["gap"] <= rows["allowed"]).all() and rows["drowned"].any() and not self.is_noise(x))
+
+    def supersede(self, point: Point, polished: Point, is_projection: bool = False) -> bool:
+        """Report the last point judged in place of an incumbent, which may owe its edge to the tolerance."""
+        allowance = self.tolerance * (_UNEARNED if is_projection or point.merit > point.objective else 1)
+        if polished.merit > point.merit + allowance * max(NEGLIGIBLE, abs(point.merit)):
+            return False
+        if point.objective <= self._incumbents.target < polished.objective or not self.passes(polished.x):
+            return False
+        self._incumbents.replace(point, polished)
+        return True
+
+    def undefined_everywhere(self) -> list[str]:
+        """The rows, or the objective, that had no value at any point tried."""
+        counts = np.zeros(len(self._problem.rows), np.int64)
+        for run in self._runs.values():
+            counts[run.program.checks["source"]] += run.program.checks["undefined"]
+        tried = max(1, self.ranking["ranked"])
+        names = [self._problem.row_names[r] for r in np.flatnonzero(counts >= tried).tolist()]
+        return names + [str(self._problem.objective_name)] * int(self.ranking["undefined_objectives"] >= tried)
+
+    def _new_run(self, shared: Program) -> Run:
+        """Chains may share a presolved problem, but each has its own values and weights."""
+        tape, problem = replace(shared.tape, values=shared.tape.values.copy()), self._problem
+        program = replace(
+            shared, tape=tape, checks=shared.checks.copy(), tears=shared.tears.copy(), matrix=shared.matrix.copy()
+        )
+        allowances = Allowances.allocate(problem, replace(problem.tape, values=tape.values), self._presolved.gradients)
+        return Run(
+            self._budget.ledger, self._ranking, self._stream, self._step_score, self._step_best, program, allowances,
+            self._variables, self._incumbents.pool, self.trace,
+        )  # fmt: skip
+
+    def call(self, node: int, numbers: list[float]) -> float:
+        return call_black_box(self._budget, self._problem.calls[int(self._problem.graph.nodes[node].constant)], numbers)
+
+    def _answer(self, request: int) -> float:
+        try:
+            if request == POLL:
+                return self._budget.poll()
+            if request == INNER_SEARCH:
+                assert self.inner_search is not None
+                return self.inner_search()
+            assert self._running is not None
+            node, values = self._problem.graph.nodes[request], self._running.tape.values
+            needed, *numbers = values[list(node.arguments)].tolist()
+            if needed > 0.5 and not any(map(math.isnan, numbers)):
+                return self.call(request, numbers)
+        except KeyboardInterrupt:
+            self._budget.stop(INTERRUPTED)
+        except BaseException as error:  # nothing can be raised through compiled code
+            self._budget.fail(error)
+        return math.nan

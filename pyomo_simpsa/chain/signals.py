@@ -1,0 +1,64 @@
+"""Carry signals through compiled code, and leave their handlers as they were found.
+
+An exception that a handler raises inside a callback of a kernel or of Uno would be swallowed there. So during a search
+each handler runs inside a wrapper that keeps its exception for later.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from pyomo_simpsa.chain.dispositions import saved_disposition
+
+_SIGNALS = sorted(signal.valid_signals())
+
+
+class Interruption:
+    def __init__(self) -> None:
+        self.happened = False
+        self.error: BaseException | None = None  # what a handler raised, other than KeyboardInterrupt
+        self.can_raise = False  # true in a black box or the compiler, which must not be waited for
+
+    @contextlib.contextmanager
+    def caught(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
+                if callable(handler := signal.getsignal(number)):
+                    stack.enter_context(self._wrapping(number, handler))
+            yield
+
+    @contextlib.contextmanager
+    def _wrapping(self, number: int, handler: Callable[..., Any]) -> Iterator[None]:
+        # An alarm that was not set before the solve is a black box's own limit on one of its calls.
+        is_black_boxes = number == getattr(signal, "SIGALRM", None) and not signal.getitimer(signal.ITIMER_REAL)[0]
+        wrapper, restore = functools.partial(self._handle, handler, is_black_boxes), saved_disposition(number)
+        try:
+            signal.signal(number, wrapper)
+            yield
+        finally:
+            if signal.getsignal(number) is wrapper:
+                signal.signal(number, handler)
+                restore()
+
+    def _handle(self, handler: Callable[..., Any], is_black_boxes: bool, number: int, frame: Any) -> None:
+        self.happened |= number == signal.SIGINT
+        try:
+            handler(number, frame)
+        except KeyboardInterrupt:
+            self.happened = True
+        except BaseException as error:
+            if is_black_boxes and self.can_raise and isinstance(error, Exception):
+                raise
+            self.happened, self.error = True, self.error or error
+        if self.happened and self.can_raise:
+            self.can_raise = False
+            raise KeyboardInterrupt
+
+    def raise_if_happened(self) -> None:
+        if self.happened:
+            raise self.error or KeyboardInterrupt

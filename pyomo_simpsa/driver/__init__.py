@@ -1,0 +1,1 @@
+"""One solve from start to end: presolve, search, watch, save and conclude."""

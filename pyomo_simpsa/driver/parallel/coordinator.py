@@ -1,0 +1,218 @@
+"""Run several chains in rounds, sharing their best points.
+
+Rounds end at fixed marks of work, and round r of a chain receives the best point of all rounds up to r - 2. So the
+answer does not depend on where or when a round ran, and no chain waits for one that is a little behind.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+import pickle
+import time
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass, field
+from typing import Any
+
+import cloudpickle
+
+from pyomo_simpsa.chain import budget
+from pyomo_simpsa.chain.clock import Clock
+from pyomo_simpsa.chain.context import ChainContext
+from pyomo_simpsa.chain.point import Point
+from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.driver.parallel.rounds import Chain, Report, run_packed_round, run_round
+from pyomo_simpsa.driver.parallel.workers import GivenExecutor, LocalWorkers
+from pyomo_simpsa.tape.blackbox import Tally
+
+# Called with the best points so far, the best merit, the bound and the total of evaluations. Returns whether to stop.
+Monitor = Callable[[Callable[[], list[Point]], float, float, int], bool]
+
+_FIRST_ROUND, _LONGEST_ROUND = 1e7, 4e8  # nominal nanoseconds
+_MOST_LOST_ROUNDS = 3
+_RETURN_TIME = 0.05  # seconds left for a worker's last report to arrive
+_ENDS_ALL = (budget.TARGET, budget.UNBOUNDED, budget.INFEASIBLE, budget.FAILED, budget.OPTIMAL)
+
+_logger = logging.getLogger("pyomo_simpsa")
+
+
+@dataclass
+class _Track:
+    chain: Chain | bytes
+    reports: dict[int, Report] = field(default_factory=dict)  # by round; those that can no longer matter are dropped
+    rounds: int = 0
+    lost_rounds: int = 0
+    busy: bool = False
+    finished: bool = False
+
+    def report_by(self, round_: float) -> Report | None:
+        earlier = [number for number in self.reports if number <= round_]
+        return self.reports[max(earlier)] if earlier else None
+
+
+class Coordinator:
+    def __init__(
+        self, chains: list[Chain], workers: GivenExecutor | LocalWorkers, clock: Clock, monitor: Monitor
+    ) -> None:
+        self._boxes = chains[0].context.problem.black_boxes
+        self.tallies = [Tally() for _ in self._boxes]
+        self.stop = budget.RUNNING  # set when something other than the chains ends the search
+        self.error: BaseException | None = None
+        self._tracks = [_Track(chain) for chain in chains]
+        self._workers, self._clock, self._monitor = workers, clock, monitor
+        self._futures: dict[Future[Any], _Track] = {}
+        self._last_round = math.inf
+        self._starts: list[Array] = []
+        self._here: tuple[_Track, ChainContext] | None = None
+        self._can_send = len(chains) > 1 or not workers.works_here
+
+    def run(self, starts: list[Array]) -> list[Report]:
+        """Return each chain's last report."""
+        self._starts = starts
+        try:
+            while self._keep_going():
+                track = self._next_ready() if self._workers.works_here or not self._can_send else None
+                if track is not None:
+                    self._run_here(track)
+                else:
+                    wait(list(self._futures), 0.02, FIRST_COMPLETED)
+            if self.stop == budget.TIME and self._futures:
+                wait(list(self._futures), _RETURN_TIME)
+                self._collect()
+        finally:
+            for future in self._futures if not self._workers.works_here else ():
+                future.cancel()
+            self._workers.close()
+        return [report for track in self._tracks if (report := track.report_by(self._last_round)) is not None]
+
+    def _keep_going(self) -> bool:
+        self._attend()
+        has_work = (
+            any(track.busy and track.rounds <= self._last_round for track in self._tracks)
+            or self._next_ready() is not None
+        )
+        return has_work and self.stop == budget.RUNNING
+
+    def _attend(self) -> None:
+        """Collect finished rounds, hand out new ones and report progress. This also runs in the middle of a round."""
+        if self._can_send:
+            self._collect()
+        if self.stop == budget.RUNNING and self._report_progress():
+            self.stop = budget.CALLBACK
+        if self.stop == budget.RUNNING and (self._clock.interrupted or self._clock.remaining <= 0):
+            unfinished = not all(track.finished for track in self._tracks)
+            self.stop = (
+                budget.RUNNING if not unfinished else budget.INTERRUPTED if self._clock.interrupted else budget.TIME
+            )
+        while self._can_send and self.stop == budget.RUNNING and (track := self._next_ready()) is not None:
+            if not self._workers.has_room(self._clock.elapsed):
+                break
+            self._send(track)
+
+    def _report_progress(self) -> bool:
+        here, context = self._here or (None, None)
+        reports = [track.reports[track.rounds - 1] for track in self._tracks if track.rounds]
+        evaluations = sum(report.evaluations for report in reports)
+        merit = min((report.solutions[0].merit for report in reports if report.solutions), default=math.inf)
+        bound = max((report.bound for report in reports), default=-math.inf)
+        if here is not None and context is not None:
+            evaluations += context.budget.evaluations - (
+                here.reports[here.rounds - 1].evaluations if here.rounds else 0
+            )
+            merit, bound = min(merit, context.incumbents.best_merit), max(bound, context.incumbents.bound)
+
+        def points() -> list[Point]:
+            found = [point for report in reports for point in report.solutions]
+            nearest = [report.closest for report in reports]
+            if context is not None:
+                found, nearest = (
+                    found + context.incumbents.solutions(),
+                    [*nearest, context.evaluator.best_of_step(), context.evaluator.closest],
+                )
+            found += [point._replace(merit=math.inf) for point in nearest if point is not None]
+            return sorted(found, key=lambda point: (point.merit, point.violation))
+
+        try:
+            return self._monitor(points, merit, bound, evaluations)
+        except KeyboardInterrupt:
+            self.stop = budget.INTERRUPTED
+        except BaseException as error:  # this may run inside a callback of Uno, which would swallow it
+            self.stop, self.error = budget.FAILED, error
+        return False
+
+    def _next_ready(self) -> _Track | None:
+        going = [track for track in self._tracks if not track.finished]
+        horizon = min(self._last_round, 1 + min((track.rounds for track in going), default=0))
+        return min((t for t in going if not t.busy and t.rounds <= horizon), key=lambda t: t.rounds, default=None)
+
+    def _orders(self, track: _Track) -> tuple[list[Array], float]:
+        """The points that a chain receives for its next round, and the mark of work at which that round ends."""
+        if len(self._tracks) == 1 and self._workers.works_here:
+            return self._starts if track.rounds == 0 else [], math.inf
+        mark = sum(min(_FIRST_ROUND * 2.0 ** min(r, 10), _LONGEST_ROUND) for r in range(min(track.rounds + 1, 10)))
+        mark += _LONGEST_ROUND * max(track.rounds - 9, 0)
+        if track.rounds == 0:
+            return self._starts, mark
+        reports = [other.report_by(track.rounds - 2) for other in self._tracks]
+        best = min(
+            (r.solutions[0] for r in reports if r is not None and r.solutions), key=lambda p: p.merit, default=None
+        )
+        own = track.reports[track.rounds - 1].solutions
+        return [best.x] if best is not None and (not own or best.gains_on(own[0])) else [], mark
+
+    def _run_here(self, track: _Track) -> None:
+        chain: Chain = pickle.loads(track.chain) if isinstance(track.chain, bytes) else track.chain
+        for box, original in zip(chain.context.problem.black_boxes, self._boxes, strict=True):
+            box.memory, box.runner = original.memory, original.runner
+        track.chain, track.busy, self._here = chain, True, (track, chain.context)
+        report = run_round(chain, *self._orders(track), self._clock, lambda: self._observe(chain.context))
+        self._here = None
+        self._record(track, report)
+
+    def _observe(self, context: ChainContext) -> None:
+        self._attend()
+        if self.stop != budget.RUNNING:
+            context.budget.stop(self.stop)
+
+    def _send(self, track: _Track) -> None:
+        deadline = time.time() + self._clock.remaining - _RETURN_TIME
+        try:
+            packed = track.chain if isinstance(track.chain, bytes) else cloudpickle.dumps(track.chain)
+            self._futures[self._workers.submit(run_packed_round, packed, *self._orders(track), deadline)] = track
+            track.busy = True
+        except Exception as error:
+            _logger.warning("The chains will run in this process, since they cannot be sent to workers: %r", error)
+            self._can_send = False
+
+    def _collect(self) -> None:
+        for future in [future for future in self._futures if future.done()]:
+            track = self._futures.pop(future)
+            try:
+                track.chain, report = future.result()
+            except Exception as error:
+                self._lose_round(track, error)
+            else:
+                self._record(track, report)
+
+    def _lose_round(self, track: _Track, error: Exception) -> None:
+        track.busy, track.lost_rounds = False, track.lost_rounds + 1
+        track.finished = track.lost_rounds >= _MOST_LOST_ROUNDS
+        _logger.warning(
+            "A worker failed (%r). Its chain %s.", error, "is given up" if track.finished else "repeats the round"
+        )
+        if all(other.lost_rounds >= _MOST_LOST_ROUNDS for other in self._tracks):
+            self.stop, self.error = budget.FAILED, error
+
+    def _record(self, track: _Track, report: Report) -> None:
+        for total, tally in zip(self.tallies, report.tallies, strict=True):
+            total.add(tally)
+        for box, memory in zip(self._boxes, report.memories, strict=True):
+            if memory is not box.memory:
+                box.memory.absorb(memory)
+        if report.stop in _ENDS_ALL:
+            self._last_round = min(self._last_round, track.rounds)
+        track.reports[track.rounds] = report
+        track.reports.pop(track.rounds - 5, None)
+        track.rounds, track.lost_rounds = track.rounds + 1, 0
+        track.busy, track.finished = False, report.stop != budget.RUNNING

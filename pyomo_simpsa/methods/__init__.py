@@ -1,1 +1,0 @@
-"""The search methods, and the steps that they share."""

@@ -1,1 +1,0 @@
-"""The default search: a Metropolis loop over cycles."""

@@ -1,1 +1,0 @@
-"""The operators that give the default search its starts."""

@@ -1,0 +1,1 @@
+"""The local solver: from a point to a feasible local optimum."""

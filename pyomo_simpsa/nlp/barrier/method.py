@@ -1,0 +1,226 @@
+"""A primal-dual interior-point method after Waechter and Biegler (2006), on the elastic form in `iterate.py`.
+
+It gives up early, since a search has other starts to try. Its constants were tuned on the continuous relaxations of 65
+MINLPLib models, from random starts.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_simpsa import work
+from pyomo_simpsa.compiled.jit import Array, kernel, step
+from pyomo_simpsa.nlp.barrier.iterate import INF, Iterate, differentiate, measure_trial
+from pyomo_simpsa.nlp.barrier.line_search import absorb_residuals, search_line
+from pyomo_simpsa.nlp.barrier.newton import find_direction
+from pyomo_simpsa.nlp.barrier.start import begin
+
+RUNNING, CONVERGED, AT_TARGET, INFEASIBLE, STALLED, UNDEFINED, DOMINATED = range(7)
+_STAGE_TOLERANCE, _SHRINK, _SHRINK_POWER = 10.0, 0.2, 1.5  # kappa_epsilon, kappa_mu and theta_mu in equation 7
+_FIRST_PRICE, _PRICE_STEP, _MOST_PRICE = 30.0, 100.0, 1e9
+_WATCH, _MOST_EAGER_PRICE = 6, 1e4  # iterations in which the violation should halve
+_MET = 1e-7  # a violation that rounded data may leave
+_MET_AT_TARGET = 1e-3  # of the tolerance. One more step costs less than the projection that it spares
+_WARM_MU = 2e-4  # a solve that starts from less is meant to stay near its rows
+_MOST_SETBACKS, _LAST_ITERATIONS = 3, 12
+_SHORT_STEP, _NO_STEP = 0.2, 1e-8
+_LEAST_PROXIMITY, _MOST_PROXIMITY = 1e-2, 1.0
+_LEAST_MU, _OBJECTIVE_ERROR = 1e-12, 10.0  # the second is times the tolerance, and relative
+_DIVERGED = 1e15
+
+
+class Course(NamedTuple):
+    """How one solve is to run."""
+
+    mu: float  # the first barrier parameter: the smaller, the nearer the solve stays to its start
+    tolerance: float
+    iterations: int
+    evaluations: int
+    target: float
+    weight: float = 1.0  # of the objective
+    cutoff: float = math.inf  # an objective above this is of no interest
+
+
+class Ending(NamedTuple):
+    x: Array
+    status: int
+    iterations: int
+    evaluations: int
+    work: float
+
+
+def minimise(
+    iterate: Iterate,
+    objective: int,
+    rows: Array,
+    live: Array,
+    course: Course,
+    tape: float,
+    must_stop: Callable[[], bool],
+) -> Ending:
+    """The iterate holds the start, the box and the variables' scales. `tape` is the work of one evaluation."""
+    iterate.progress.view(np.uint8).fill(0)
+    reals = map(float, (course.mu, course.tolerance, course.target, course.weight, course.cutoff))
+    slots, multiplications = _set_out(iterate, int(objective), rows, live, int(course.evaluations), *reals)
+    if slots < 0:
+        return Ending(iterate.x.copy(), UNDEFINED, 0, 1, 0.0)
+    shape = tape, len(iterate.products), slots, multiplications
+    batch, done = math.ceil(work.POLL_INTERVAL / work.barrier(*shape, 1, 1)), 0
+    while True:
+        done = min(done + batch, course.iterations)
+        status, iterations, evaluations, factorisations = _iterate_until(iterate, done)
+        if status != RUNNING or done == course.iterations or must_stop():
+            break
+    x = np.minimum(np.maximum(iterate.x, iterate.box["lower"]), iterate.box["upper"])
+    return Ending(x, status, iterations, evaluations, work.barrier(*shape, iterations, factorisations))
+
+
+@kernel
+def _set_out(
+    iterate: Iterate, objective: int, rows: Array, live: Array, evaluations: int,
+    mu: float, tolerance: float, target: float, weight: float, cutoff: float,
+) -> tuple[int, float]:  # fmt: skip
+    """Return the slots, or -1 if the start is undefined, and the multiplications in a factorisation."""
+    progress = iterate.progress[0]
+    progress.objective_node, progress.mu, progress.tolerance = objective, mu, tolerance
+    progress.most_evaluations, progress.target, progress.weight, progress.cutoff = evaluations, target, weight, cutoff
+    progress.last_violation = progress.watched_violation = INF
+    progress.price = _FIRST_PRICE * (1.0 if mu > _WARM_MU else _PRICE_STEP)
+    is_defined = begin(iterate, rows, live)
+    return progress.slots if is_defined else -1, progress.multiplications
+
+
+@kernel
+def _iterate_until(iterate: Iterate, last: int) -> tuple[int, int, int, int]:
+    progress = iterate.progress[0]
+    while progress.status == RUNNING and progress.iterations < last:
+        differentiate(iterate)
+        _watch_violation(iterate)
+        _update_stage(iterate)
+        if progress.status == RUNNING:
+            _advance(iterate)
+    return progress.status, progress.iterations, progress.evaluations, progress.factorisations
+
+
+@step
+def _advance(iterate: Iterate) -> None:
+    progress = iterate.progress[0]
+    progress.iterations += 1
+    length = search_line(iterate) if find_direction(iterate) else 0.0
+    if length < _SHORT_STEP:  # like a smaller trust region
+        progress.least_shift = min(max(_LEAST_PROXIMITY, 5 * progress.least_shift), _MOST_PROXIMITY)
+    else:
+        progress.least_shift *= 0.2 * (progress.least_shift > 1e-7)
+    if length < _NO_STEP:
+        progress.setbacks += 1
+        absorb_residuals(iterate)
+    is_final = progress.mu <= 10 * progress.tolerance
+    is_overdue = is_final and progress.iterations > progress.stage_began + _LAST_ITERATIONS
+    if progress.setbacks > _MOST_SETBACKS or is_overdue:
+        progress.status = CONVERGED if is_final and progress.violation < _MET else STALLED
+    if progress.evaluations >= progress.most_evaluations:
+        progress.status = STALLED
+
+
+@step
+def _update_stage(iterate: Iterate) -> None:
+    """Once a barrier problem is solved, lower mu; or raise the price of violation, if the rows are not being met."""
+    progress = iterate.progress[0]
+    if progress.objective < progress.target and progress.violation < _MET_AT_TARGET * progress.tolerance:
+        progress.status = AT_TARGET
+    if not abs(progress.weight * progress.objective) < _DIVERGED:
+        progress.status = STALLED
+    while progress.status == RUNNING and _error(iterate) <= _STAGE_TOLERANCE * progress.mu:
+        if _is_dominated(iterate):
+            progress.status = DOMINATED
+            return
+        if _stretch(iterate) > max(_MET, 100 * progress.mu / progress.price, 0.1 * progress.mu):
+            if progress.price >= _MOST_PRICE or (
+                progress.violation > 0.9 * progress.last_violation and progress.price > 1e5
+            ):
+                progress.status = INFEASIBLE
+            _raise_price(iterate, _PRICE_STEP)
+            progress.last_violation = progress.violation
+            return
+        # Each slot on a bound keeps the objective mu away from its optimum.
+        last_mu = _OBJECTIVE_ERROR * progress.tolerance * abs(progress.weight * progress.objective) / progress.slots
+        last_mu = min(max(last_mu, _LEAST_MU), 0.1 * progress.tolerance)
+        if progress.mu <= 2 * last_mu:
+            progress.status = CONVERGED
+        progress.stage_began = progress.iterations
+        progress.mu = max(last_mu, min(_SHRINK * progress.mu, progress.mu**_SHRINK_POWER))
+        progress.filtered, progress.setbacks = 0, progress.setbacks // 2
+        measure_trial(iterate)
+
+
+@step
+def _is_dominated(iterate: Iterate) -> bool:
+    """On the central path the optimum lies about mu for each bound below the cost, or exactly that if it is convex."""
+    progress, floor = iterate.progress[0], iterate.progress[0].weight * iterate.progress[0].objective
+    for k in range(progress.slots):
+        slot = iterate.slots[k]
+        floor -= slot.lower_dual * (slot.value - slot.lower) if slot.lower > -INF else 0.0
+        floor -= slot.upper_dual * (slot.upper - slot.value) if slot.upper < INF else 0.0
+        floor += slot.cost * slot.value if k >= progress.variables else 0.0
+    return floor - 10 * progress.mu > progress.weight * progress.cutoff
+
+
+@step
+def _stretch(iterate: Iterate) -> float:
+    """The largest elastic variable."""
+    progress, largest = iterate.progress[0], 0.0
+    for k in range(progress.variables, progress.slots):
+        largest = max(largest, iterate.slots[k].value * (iterate.slots[k].cost > 0))
+    return largest
+
+
+@step
+def _watch_violation(iterate: Iterate) -> None:
+    """At too low a price the objective buys violations, and the barrier problem may have no solution at all."""
+    progress = iterate.progress[0]
+    if progress.violation < 0.5 * progress.watched_violation or progress.violation < _MET:
+        progress.watched_violation, progress.watched_since = progress.violation, progress.iterations
+    elif (
+        progress.iterations >= progress.watched_since + _WATCH
+        and progress.price < _MOST_EAGER_PRICE
+        and _stretch(iterate) > max(0.1 * progress.violation, 1e3 * progress.mu / progress.price)
+    ):
+        _raise_price(iterate, 10.0)
+        progress.watched_violation, progress.watched_since = progress.violation, progress.iterations
+
+
+@step
+def _raise_price(iterate: Iterate, factor: float) -> None:
+    progress = iterate.progress[0]
+    rise = (factor - 1) * progress.price
+    for k in range(progress.variables, progress.slots):
+        slot = iterate.slots[k]
+        if slot.cost > 0:
+            slot.cost, slot.pull, slot.lower_dual = slot.cost + rise, slot.pull + rise, slot.lower_dual + rise
+            if slot.value * slot.cost < 1e3 * factor * progress.mu:
+                slot.value = slot.trial = slot.value / factor
+    progress.price, progress.filtered = progress.price + rise, 0
+    measure_trial(iterate)
+
+
+@step
+def _error(iterate: Iterate) -> float:
+    """Equation 5. Large multipliers loosen it, but not those of the elastic variables, which are always large."""
+    progress = iterate.progress[0]
+    primal = dual = complementarity = total = 0.0
+    for i in range(progress.rows):
+        primal, total = max(primal, abs(iterate.rows[i].residual)), total + abs(iterate.rows[i].dual)
+    for k in range(progress.slots):
+        slot = iterate.slots[k]
+        size = 1 + 1e-2 * (slot.lower_dual + slot.upper_dual)
+        dual = max(dual, abs(slot.pull - slot.lower_dual + slot.upper_dual) / size)
+        if slot.lower > -INF:
+            complementarity = max(complementarity, abs((slot.value - slot.lower) * slot.lower_dual - progress.mu))
+        if slot.upper < INF:
+            complementarity = max(complementarity, abs((slot.upper - slot.value) * slot.upper_dual - progress.mu))
+    scale = max(1.0, total / (10.0 * (progress.rows + 1)))
+    return max(primal, 0.1 * dual / scale, complementarity / scale)

@@ -1,0 +1,152 @@
+"""What becomes of a promising point that fails the full feasibility test.
+
+It is first projected onto its rows. The tolerance is a last resort, since a design that needs it is often simply
+infeasible: 0.9999995 is not a purity of seven nines. It is used at once only where equalities disagree among
+themselves, which is the mark of rounded data.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_simpsa import work
+from pyomo_simpsa.chain.context import ChainContext
+from pyomo_simpsa.chain.point import Point
+from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.nlp.projection import Projector
+from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.functions import Functions
+from pyomo_simpsa.tape.schedule import depends_on, feeds, nodes_with
+
+STRICT = 1e-3  # the share of the tolerance that a point may use while it is not known to be needed
+_WORTH_PROJECTING = 1e-4  # violation
+_NUDGES = (1e-7, 1e-6, 1e-5, 1e-4)  # relative steps away from a 0/0
+_GRACE = 3e8  # work after the first point that needs the tolerance, in which to find one that does not
+
+
+def distinct_arguments(functions: Array) -> Array:
+    return np.array(sorted(set(functions["a"].tolist())), np.int64)
+
+
+class Confirmer:
+    def __init__(self, context: ChainContext, functions: Functions) -> None:
+        self._context, self._problem, self._functions = context, context.problem, functions
+        self._lenient_from, self.has_rounded_data = math.inf, False
+        code = self._problem.tape.code
+        self.has_poles = bool(nodes_with(self._problem.tape, ops.DIV, ops.POWER, ops.LOG, ops.LOG10).any())
+        is_root = (code["op"] == ops.SQRT) | ((code["op"] == ops.POWER) & (code["constant"] % 1 != 0))
+        self.partial = code[is_root | (code["op"] == ops.LOG) | (code["op"] == ops.LOG10)]
+        self.partial = self.partial[context.presolved.ranges.low[self.partial["a"]] < 0]
+
+    @cached_property
+    def _projector(self) -> Projector:
+        tolerance = float(self._context.evaluator.ranking["tolerance"])
+        return Projector(self._problem, self._functions, tolerance, self._context.budget)
+
+    @cached_property
+    def _is_cheap(self) -> Array:
+        tape = self._problem.tape
+        return ~depends_on(tape, nodes_with(tape, ops.CALL))
+
+    def enforced_rows(self, x: Array) -> Array:
+        guards = self._problem.rows["guard"]
+        return np.flatnonzero((guards < 0) | (x[guards] > 0.5))
+
+    def partial_functions(self, rows: Array) -> Array:
+        """The roots and logarithms that these rows or the objective need, and whose argument may be negative."""
+        if not len(self.partial):
+            return self.partial
+        tape = self._problem.tape
+        needed = np.zeros(len(tape.values), bool)
+        needed[self._problem.rows["node"][rows]] = needed[self._problem.objective] = True
+        return self.partial[feeds(tape, needed, always=True)[self.partial["out"]]]
+
+    def judge(self, x: Array, converged: bool = False) -> Point | None:
+        """Like `Evaluator.judge`, but a point comes back feasible and better than the best only if it has been kept."""
+        context = self._context
+        point = context.evaluator.judge(x)
+        if point is None or math.isnan(point.objective):
+            is_near = converged and len(self.partial) > 0  # perhaps just past the edge of a domain
+        else:
+            is_near = context.evaluator.was_refused and (converged or point.violation < _WORTH_PROJECTING)
+        if not is_near:
+            return point
+        mended = None if context.variables["discrete"].all() else self._mend(x)
+        if mended is not None or point is None:
+            return mended
+        return point._replace(merit=math.inf)
+
+    def perfect(self, point: Point) -> None:
+        """Report a point with no more than rounding error in its rows, if one is found close by."""
+        for snap in (True, False):
+            x = self.projected(point.x, snap, exactly=True)
+            exact = None if np.array_equal(x, point.x) else self._context.evaluator.judge(x)
+            if exact is not None and exact.is_feasible and self._context.evaluator.supersede(point, exact, not snap):
+                point = exact
+            if np.array_equal(x, point.x) and self._projector.is_there:
+                return
+
+    def projected(self, x: Array, snap: bool, exactly: bool = False) -> Array:
+        rows = self.enforced_rows(x)
+        domains = distinct_arguments(self.partial_functions(rows))
+        rows = rows[self._is_cheap[self._problem.rows["node"][rows]]]
+        steps, x = (
+            self._projector.steps,
+            self._projector.project(x, rows, domains[self._is_cheap[domains]], 0.0 if exactly else STRICT, snap),
+        )
+        self._context.budget.spend((self._projector.steps - steps) * work.projection_step(self._functions.cost))
+        return x
+
+    def _mend(self, x: Array) -> Point | None:
+        context, lenient = self._context, None
+        for snap in (False, True):
+            point = context.evaluator.judge(self.projected(x, snap))
+            if point is not None and point.is_feasible:
+                if not context.evaluator.was_refused:
+                    return point
+                if context.evaluator.passes(point.x, strictness=1.0):
+                    lenient = lenient or point
+                elif context.evaluator.is_noise(point.x):
+                    return self._step_off_noise(point.x)
+        return None if lenient is None else self._use_tolerance(lenient)
+
+    def _step_off_noise(self, x: Array) -> Point | None:
+        context = self._context
+        variables, continuous = context.variables, context.presolved.continuous
+        for nudge in _NUDGES:
+            moved = x.copy()
+            moved[continuous] *= 1 + nudge * context.random.uniform(-1, 1, len(continuous))
+            moved = np.where((moved < variables["lower"]) | (moved > variables["upper"]), 2 * x - moved, moved)
+            point = context.evaluator.judge(
+                self.projected(np.clip(moved, variables["lower"], variables["upper"]), snap=True)
+            )
+            if point is not None and point.is_feasible and not context.evaluator.was_refused:
+                return point
+        return None
+
+    def _use_tolerance(self, point: Point) -> Point | None:
+        context = self._context
+        self._lenient_from = min(self._lenient_from, 2 * context.budget.work + _GRACE)
+        ranges, objective = context.presolved.ranges, self._problem.objective
+        if ranges.low[objective] == ranges.high[objective] and not len(context.presolved.discrete):
+            self._lenient_from = 0.0  # there is no design to get wrong
+        if (context.incumbents.best is None and context.budget.work > self._lenient_from) or self._equalities_disagree(
+            point.x
+        ):
+            context.evaluator.ranking["strictness"], self.has_rounded_data = 1.0, True
+            if context.incumbents.reserve is not None:
+                context.evaluator.judge(context.incumbents.reserve.x)
+            return context.evaluator.judge(point.x)
+        if context.incumbents.best is not None:
+            return None
+        context.incumbents.reserve = min(point, context.incumbents.reserve or point, key=lambda either: either.merit)
+        return point
+
+    def _equalities_disagree(self, x: Array) -> bool:
+        rows = self.enforced_rows(x)
+        rows = rows[self._problem.rows["lower"][rows] == self._problem.rows["upper"][rows]]
+        x = self._projector.project(x, rows, np.zeros(0, np.int64), STRICT, snap=True, bounded=False)
+        return not self._projector.worst_share(x, rows, STRICT) <= 1

@@ -1,0 +1,127 @@
+"""Newton's method on one block: damped, kept within bounds, and regularised where it stalls."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import csc_array, identity
+from scipy.sparse.linalg import splu
+
+from pyomo_simpsa import work
+from pyomo_simpsa.chain.budget import Budget
+from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.linalg.factorisation import dense
+from pyomo_simpsa.nlp.equations.blocks import Block
+from pyomo_simpsa.tape.derivatives import compute_gradients
+from pyomo_simpsa.tape.functions import Functions
+from pyomo_simpsa.tape.problem import Problem
+from pyomo_simpsa.tape.schedule import cost, schedule
+from pyomo_simpsa.tape.values import FORGIVING, run_tape
+
+_LARGEST_DENSE = 40
+_CLOSED = 1e-11  # residual, relative to how far the unknowns move the row
+_ROUNDING = 1e-14
+_TO_THE_BOUND = 0.9
+_LEAST_LENGTH = 1e-4
+_SINGULAR = 1e13  # a step this many times the residual comes from a matrix that is singular but for rounding
+_FIRST_DAMPING, _MOST_DAMPING = 1e-3, 1e6
+
+
+class Newton:
+    """Works in place on x. Rows are measured by their slopes, and unknowns by their size."""
+
+    def __init__(
+        self, problem: Problem, functions: Functions, block: Block, box: Array, budget: Budget, tolerance: float
+    ) -> None:
+        self._gradients, self._box, self._budget, self.block = functions.gradients, box, budget, block
+        rows = problem.rows[block.rows]
+        self._nodes, self.targets = rows["node"].astype(np.int64), rows["lower"].copy()
+        self._tape = schedule(*problem.graph.arrays(), self._nodes, functions.tape.values)[0]
+        self._step_work = work.newton_step(cost(self._tape), len(rows))
+        self._caps = 0.1 * tolerance * np.maximum(1 / problem.units.rows[block.rows], np.abs(self.targets))
+        self._lower, self._upper = box["lower"][block.variables], box["upper"][block.variables]
+        self._floors = 0.1 * problem.variable_sizes[block.variables]
+        owners, places = self._gradients.places(self._nodes)
+        order, variables = np.argsort(block.variables), self._gradients.columns[places]
+        columns = order[np.searchsorted(block.variables, variables, sorter=order) % len(order)]
+        kept = block.variables[columns] == variables
+        self._where, self._places, self._all = (owners[kept], columns[kept]), places[kept], (owners, places, variables)
+
+        self.inputs = np.unique(variables[~kept])  # the other variables that the block reads
+
+    def residuals(self, x: Array) -> Array:
+        run_tape(self._tape, x, self._box, 0, len(self._tape.code), FORGIVING)
+        return self._tape.values[self._nodes] - self.targets
+
+    def solve(self, x: Array, iterations: int, least_squares: bool = False) -> bool:
+        """With `least_squares`, every step is Levenberg and Marquardt's."""
+        damping, residuals = _FIRST_DAMPING if least_squares else 0.0, self.residuals(x)
+        for _ in range(iterations):
+            self._budget.spend(self._step_work)
+            entries, norms, scales = self._linearise(x)
+            if not np.isfinite(residuals).all() or self._budget.is_out_of_time():
+                return False
+            if self._is_closed(x, residuals):
+                return True
+            while (moved := self._advance(x, residuals, entries, norms, scales, damping)) is None:
+                damping = max(30 * damping, _FIRST_DAMPING)
+                if damping > _MOST_DAMPING:
+                    return False
+            residuals, damping = moved, damping / 10 if least_squares or damping > 1e-7 else 0.0
+        return False
+
+    def _linearise(self, x: Array) -> tuple[Array, Array, Array]:
+        compute_gradients(self._tape, self._gradients)
+        scales = np.abs(x[self.block.variables]) + self._floors
+        entries = self._gradients.entries[self._places] * scales[self._where[1]]
+        entries[~np.isfinite(entries)] = 0.0
+        norms = np.sqrt(np.bincount(self._where[0], entries * entries, len(scales))) + 1e-100
+        return entries / norms[self._where[0]], norms, scales
+
+    def _is_closed(self, x: Array, residuals: Array) -> bool:
+        owners, places, variables = self._all
+        reach = np.bincount(
+            owners, np.abs(self._gradients.entries[places]) * (np.abs(x[variables]) + 1e-3), len(residuals)
+        )
+        return bool((np.abs(residuals) <= np.maximum(np.minimum(_CLOSED * reach, self._caps), _ROUNDING * reach)).all())
+
+    def _advance(
+        self, x: Array, residuals: Array, entries: Array, norms: Array, scales: Array, damping: float
+    ) -> Array | None:
+        """Move x and return its residuals. Newton's step may also pass by Deuflhard's natural test."""
+        solve, start = self._factorised(entries, damping), x[self.block.variables]
+        step, error, length = solve(residuals / norms), np.linalg.norm(residuals / norms), 1.0
+        while length > (0.2 if damping else _LEAST_LENGTH) and (size := np.linalg.norm(step)) < _SINGULAR * error:
+            wanted = start - length * scales * step
+            x[self.block.variables] = np.clip(
+                wanted, start + _TO_THE_BOUND * (self._lower - start), start + _TO_THE_BOUND * (self._upper - start)
+            )
+            reached = self.residuals(x)
+            if np.linalg.norm(reached / norms) < (1 - 1e-4 * length) * error:
+                return reached
+            if not damping and np.linalg.norm(solve(reached / norms)) < (1 - 0.5 * length) * size:
+                return reached
+            length *= 0.4
+        x[self.block.variables] = start
+        return None
+
+    def _factorised(self, entries: Array, damping: float) -> Callable[[Array], Array]:
+        size = len(self._nodes)
+        try:
+            if size <= _LARGEST_DENSE:
+                matrix = dense(entries, self._where, size)
+                inverse = (
+                    np.linalg.solve(matrix.T @ matrix + damping * np.eye(size), matrix.T)
+                    if damping
+                    else np.linalg.inv(matrix)
+                )
+                return inverse.dot
+            sparse = csc_array((entries, self._where), shape=(size, size))
+            if not damping:
+                return splu(sparse).solve
+            factors = splu(csc_array(sparse.T @ sparse + damping * identity(size)))
+            return lambda right: factors.solve(sparse.T @ right)
+        except (RuntimeError, np.linalg.LinAlgError):
+            return lambda right: np.full(size, math.inf)

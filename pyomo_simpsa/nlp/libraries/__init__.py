@@ -1,0 +1,1 @@
+"""Local solves by Uno and by SciPy."""

@@ -1,0 +1,129 @@
+"""One local solve: by the compiled barrier method, or by a library where that one does badly."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_simpsa import work
+from pyomo_simpsa.chain.budget import Budget
+from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.nlp.barrier import method as barrier
+from pyomo_simpsa.nlp.barrier.iterate import Iterate
+from pyomo_simpsa.nlp.barrier.system import lay_out
+from pyomo_simpsa.nlp.libraries.choice import ITERATIONS, Solvers
+from pyomo_simpsa.nlp.libraries.subproblem import Abandoned, LocalSolution, Subproblem, Watch
+from pyomo_simpsa.tape.functions import Functions
+
+BARRIER_ITERATIONS = 2 * ITERATIONS
+_MOST_MULTIPLICATIONS = 1e9  # in one factorisation; a denser one is left to MUMPS
+_LARGEST_SHARED = 60  # variables; up to here, an ordering for the relaxation serves fixed designs as well
+_CREDITS = {barrier.CONVERGED: 1.0, barrier.AT_TARGET: 1.0, barrier.INFEASIBLE: 0.5, barrier.DOMINATED: 1.0}
+_LIBRARY_HANDICAP = 150  # of its iterations, counted against it before it has been tried
+_RECORD_KEPT = 0.98
+
+
+class Task(NamedTuple):
+    x: Array
+    box: Array
+    scales: Array  # by variable; zero for one that is not free
+    rows: Array  # all that may be live, the same for every task
+    live: Array  # a mask
+    tolerance: float
+    mu: float
+    evaluations: int
+    target: float = -math.inf
+    weight: float = 1.0  # of the objective
+    give: float = 0.0
+    scaled: bool = True
+    cutoff: float = math.inf
+
+
+class LocalSolver:
+    def __init__(self, functions: Functions, budget: Budget, choice: str, discrete: Array) -> None:
+        self._functions, self._budget, self._discrete = functions, budget, discrete
+        self._library, self._may_use_barrier = Solvers(choice), choice == "auto"
+        self._iterates: dict[bool, Iterate | None] = {}  # by whether the discrete variables are free
+        # The work and the successes of the barrier method, and of the library. The work is counted in the library's
+        # iterations on a task of that size, or a window would count for nothing beside a whole model.
+        self._records = [(0.0, 0.0)] * 2
+        self._fill = 0.0  # multiplications for each unknown, in the last factorisation
+
+    def solve(self, task: Task, by_library: bool = False) -> tuple[LocalSolution, int]:
+        """Also return the number of evaluations."""
+        began, free = self._budget.work, int(np.count_nonzero(task.scales))
+        is_hard = self._may_use_barrier and not by_library  # if the library gets it all the same
+        by_library = (by_library or self._prefers_library()) and self._library.can_take(free)
+        iterate = None if by_library else self._iterate_for(task)
+        solution, evaluations, credit = (
+            self._by_library(task, is_hard and self._functions.hessian is not None)
+            if iterate is None
+            else self._by_barrier(iterate, task)
+        )
+        rows = int(np.count_nonzero(task.live))
+        filling = work.library_factorisation(self._fill * (free + rows))
+        self._budget.spend(filling * solution.iterations * (iterate is None))
+        unit = work.interior_point_iteration(self._functions.cost, free, rows) + filling
+        spent, successes = (_RECORD_KEPT * total for total in self._records[iterate is None])
+        self._records[iterate is None] = spent + (self._budget.work - began) / unit, successes + credit
+        return solution, evaluations
+
+    def _prefers_library(self) -> bool:
+        (own_work, own_successes), (library_work, library_successes) = self._records
+        return own_work / (1 + own_successes) > (library_work + _LIBRARY_HANDICAP) / (1 + library_successes)
+
+    def _iterate_for(self, task: Task) -> Iterate | None:
+        functions, is_relaxed = (
+            self._functions,
+            len(task.x) <= _LARGEST_SHARED or bool(task.scales[self._discrete].any()),
+        )
+        if not self._may_use_barrier or functions.hessian is None:
+            return None
+        if is_relaxed not in self._iterates:
+            candidates = np.ones(len(task.x), bool)
+            candidates[self._discrete] = is_relaxed
+            system = lay_out(
+                functions.gradients, functions.hessian, task.rows["node"], candidates, _MOST_MULTIPLICATIONS
+            )
+            parts = functions.tape, functions.gradients, functions.hessian
+            self._iterates[is_relaxed] = None if system is None else Iterate.allocate(*parts, system, task.box)
+        return self._iterates[is_relaxed]
+
+    def _by_barrier(self, iterate: Iterate, task: Task) -> tuple[LocalSolution, int, float]:
+        course = barrier.Course(
+            task.mu, task.tolerance, BARRIER_ITERATIONS, task.evaluations, task.target, task.weight, task.cutoff
+        )
+        iterate.x[:], iterate.system.scales[: len(task.x)] = task.x, task.scales
+        iterate.box["lower"], iterate.box["upper"] = task.box["lower"], task.box["upper"]
+        functions, budget = self._functions, self._budget
+        ending = barrier.minimise(
+            iterate, functions.objective, task.rows, task.live, course, functions.cost, budget.poll
+        )
+        budget.spend(ending.work)
+        self._fill = iterate.progress["multiplications"].item() / max(iterate.progress["size"].item(), 1)
+        solution = LocalSolution(
+            ending.x,
+            None,
+            ending.status == barrier.CONVERGED,
+            ending.iterations,
+            ending.status in (barrier.INFEASIBLE, barrier.DOMINATED),
+        )
+        return solution, ending.evaluations, _CREDITS.get(ending.status, 0.0)
+
+    def _by_library(self, task: Task, is_hard: bool) -> tuple[LocalSolution, int, float]:
+        budget, free = self._budget, np.flatnonzero(task.scales)
+        watch = Watch(task.evaluations, budget.is_out_of_time, budget.poll, task.target)
+        problem = Subproblem(self._functions, task.x, task.box, free, task.rows[task.live], watch)
+        solution, spent, problem.give = LocalSolution(task.x, None, False, 0), 0.0, task.give
+        try:
+            if task.scaled:
+                problem.scale(task.scales[free])
+            problem.objective_factor *= task.weight
+            if self._library.can_take(len(free)):
+                solution, spent = self._library.solve(problem, task.tolerance, is_hard)
+        except Abandoned:
+            pass
+        budget.spend(work.LIBRARY_SOLVE + spent)
+        return solution, problem.evaluations, float(solution.converged)

@@ -1,0 +1,79 @@
+"""Whether the objective falls without end: along a ray from the best point, along a curve, or toward a pole."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_simpsa.chain.context import ChainContext
+from pyomo_simpsa.chain.point import Point
+from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.nlp.confirmation import Confirmer
+
+FAR = 1e5  # times a variable's typical size
+_DECADES, _LEAST_DECADES = 24, 2.9  # over which the objective must keep falling; and if rounding ends the curve
+_STRAIGHT, _CURVED, _EXPONENTIAL = 1e3, 10.0, 1.1  # the factor by which the variables grow in one step
+_STEP_LENGTHS = (1.0, 0.5, 0.25)  # tried in turn, where the corrector fails
+_OVERFLOWING = 1e150  # times the objective's typical size
+_PROJECTIONS = 3
+_AS_FAST = 0.9  # of the fastest fall so far
+
+
+def runs_away(context: ChainContext, confirmer: Confirmer | None) -> bool:
+    """The variables that are already huge grow further or, failing that, those that are tiny shrink further.
+
+    Without a confirmer, which moves points back onto their rows, only straight rays are tried.
+    """
+    point, problem, variables = context.incumbents.best, context.problem, context.presolved.variables
+    if point is None or context.presolved.ranges.low[problem.objective] > -math.inf:
+        return False
+    magnitudes = np.abs(point.x) / problem.variable_sizes
+    is_open = np.isinf(np.where(point.x > 0, variables["upper"], variables["lower"]))
+    can_vanish = (variables["lower"] <= 0) & (variables["upper"] >= 0) & ~variables["discrete"] & (point.x != 0)
+    is_overflowing = point.objective < -(FAR**4) * problem.sizes.objective  # before any argument is far
+    is_far, is_large = is_open & (magnitudes > FAR), is_open & (magnitudes > 1)
+    ways: list[tuple[Array, float, Confirmer | None]] = [
+        (is_large & is_overflowing, _EXPONENTIAL, None),
+        (is_far, _STRAIGHT, None),
+        (can_vanish & (magnitudes < 1 / FAR), 1 / _STRAIGHT, None),
+    ]
+    if confirmer is not None and not problem.calls and is_far.any():
+        ways += [(is_far, _CURVED, confirmer), (is_large, _CURVED, confirmer)]
+    return any(moved.any() and _falls(context, point, moved, stride, corrector) for moved, stride, corrector in ways)
+
+
+def _falls(context: ChainContext, point: Point, moved: Array, stride: float, corrector: Confirmer | None) -> bool:
+    """A predictor and corrector in the logarithms of the variables, where powers are straight lines."""
+    leader = int(np.argmax(np.where(moved, np.abs(np.log(np.abs(point.x) / context.problem.variable_sizes)), -1)))
+    factors, fastest, decades = np.where(moved, stride, 1.0), 0.0, 0.0
+    lengths = _STEP_LENGTHS[: 1 if corrector is None else None]
+    while decades < _DECADES and point.objective > -_OVERFLOWING * context.problem.sizes.objective:
+        tries = (_point_near(context, factors**length * point.x, corrector) for length in lengths)
+        if (further := next((found for found in tries if found is not None), None)) is None:
+            return corrector is not None and decades >= _LEAST_DECADES and _is_lost(context, factors**2 * point.x)
+        way = math.log(abs(further.x[leader] / point.x[leader]) or 1.0) / math.log(stride)
+        if not (way > 0.1 and (point.objective - further.objective) / way > _AS_FAST * fastest):
+            return False
+        if corrector is not None:
+            factors = np.where(moved & (further.x * point.x > 0), further.x / point.x, 1.0) ** (1 / way)
+        fastest = max(fastest, (point.objective - further.objective) / way)
+        point, decades = further, decades + way * abs(math.log10(stride))
+    return True
+
+
+def _point_near(context: ChainContext, x: Array, corrector: Confirmer | None) -> Point | None:
+    x = np.where(context.variables["discrete"], np.round(x), x)
+    for _ in range(1 if corrector is None else _PROJECTIONS):
+        x = x if corrector is None else corrector.projected(x, snap=False)
+        point = context.evaluator.judge(x, eliminate=corrector is None)
+        if point is not None and not math.isnan(point.objective) and context.evaluator.holds_as_far_as_seen(point.x):
+            return point
+    return None
+
+
+def _is_lost(context: ChainContext, x: Array) -> bool:
+    """Whether x is so far out that rounding drowns a term of some row."""
+    context.evaluator.judge(x)
+    context.evaluator.passes(x)
+    return bool(context.evaluator.run(eliminate=False).allowances.rows["drowned"].any())

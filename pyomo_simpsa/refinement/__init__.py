@@ -1,1 +1,0 @@
-"""From a point to a feasible local optimum."""

@@ -1,0 +1,1 @@
+"""Linear programs, with or without integers, and what solves them."""

@@ -1,0 +1,253 @@
+"""Branch and bound (Dakin, 1965): dive from an open node, and branch by pseudocosts (Benichou et al., 1971)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_simpsa import work
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, Record, kernel, signed, step, table
+from pyomo_simpsa.relaxation.milp.tree import domains, dual_simplex
+from pyomo_simpsa.relaxation.milp.tree.domains import Domains
+from pyomo_simpsa.relaxation.milp.tree.dual_simplex import EMPTY, FAILED, PAUSED, SOLVED
+from pyomo_simpsa.relaxation.milp.tree.vertex import ZERO, Vertex
+
+INF = math.inf
+_WHOLE = 1e-6
+_UP_FROM = 0.3  # the fraction from which a dive rounds a switch up: turning a unit on decides more than turning it off
+_LEAST_ROOM, _ROOM_PER_INTEGER = 20_000, 200  # for nodes. A tree that fills it gives up
+_POINTS_KEPT = 3
+_BACKTRACKS = 30  # to the newest node, for each jump to the best. A jump takes many more pivots
+_SCORE_RANGE = 1e3  # how far below and above the usual rise a child counts in the product rule
+_NONE = -1
+
+# A node narrows one integer of its parent. `distance` is how far that has to move, and negative if down.
+_NODE = table(parent="i8", integer="i8", lower="f8", upper="f8", objective="f8", bound="f8", distance="f8")
+_INTEGER = table(column="i8", is_switch="?", down="f8", downs="f8", up="f8", ups="f8")
+_COURSE = table(
+    node="i8", nodes="i8", open="i8", found="i8", backtracks="i8", has_failed="?", is_empty="?",
+    cutoff="f8", gap="f8", rises="f8", trials="f8",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Search(Bundle):
+    vertex: Vertex
+    domains: Domains
+    integers: Array
+    places: Array  # by column: its number among the integers, if it has one
+    nodes: Array
+    open: Array  # the numbers of nodes
+    points: Array  # the last ones found, in a ring
+    course: Array  # one element
+
+    @classmethod
+    def allocate(cls, vertex: Vertex, columns: Array, cutoff: float, gap: float) -> Search:
+        """For a vertex of the root, and its integer columns. Each point gains the relative gap on the last."""
+        integers, course = np.zeros(len(columns), _INTEGER), np.zeros(1, _COURSE)
+        bounds = vertex.constraints[columns]
+        integers["column"], integers["is_switch"] = columns, bounds["upper"] - bounds["lower"] <= 1
+        course["cutoff"], course["gap"] = cutoff, gap
+        nodes = np.empty(_LEAST_ROOM + _ROOM_PER_INTEGER * len(columns), _NODE)
+        points = np.empty((_POINTS_KEPT, len(vertex.cost)))
+        places = np.full(len(vertex.cost), _NONE)
+        places[columns] = np.arange(len(columns))
+        implied = Domains.allocate(vertex, columns)
+        return cls(vertex, implied, integers, places, nodes, np.empty(len(nodes), np.int64), points, course)
+
+    @property
+    def has_failed(self) -> bool:
+        return bool(self.course[0]["has_failed"])
+
+    @property
+    def found(self) -> int:
+        return int(self.course[0]["found"])
+
+    def best_points(self) -> list[Array]:
+        return [self.points[k % _POINTS_KEPT] for k in range(self.found)[: -_POINTS_KEPT - 1 : -1]]
+
+
+@kernel
+def search_until(search: Search, allowed: float) -> bool:
+    """Go on until the work has reached `allowed`. Return whether nodes are left."""
+    course, vertex = search.course[0], search.vertex
+    if course.nodes == 0:
+        search.nodes[0].parent, search.nodes[0].distance, course.nodes = _NONE, 0.0, 1
+    while course.node != _NONE or _open_next(search):
+        ending = EMPTY if course.is_empty else dual_simplex.solve(vertex, course.cutoff, allowed)
+        if ending == PAUSED:
+            return True
+        course.has_failed |= ending == FAILED
+        _learn(search, search.nodes[course.node], vertex.tally[0].objective if ending == SOLVED else course.cutoff)
+        if ending == SOLVED:
+            _divide(search)
+        else:
+            course.node = _NONE
+    return False
+
+
+@step
+def _open_next(search: Search) -> bool:
+    """Return whether a node was left."""
+    course = search.course[0]
+    while course.open and search.nodes[search.open[course.open - 1]].bound >= course.cutoff:
+        course.open -= 1
+    if not course.open:
+        return False
+    best, course.backtracks = course.open - 1, course.backtracks + 1
+    for p in range(course.open if course.backtracks % _BACKTRACKS == 0 else 0):
+        best = p if search.nodes[search.open[p]].bound < search.nodes[search.open[best]].bound else best
+    course.nodes = search.open[course.open - 1] + 1  # no open node descends from a later one
+    course.node, course.open = search.open[best], course.open - 1
+    for p in range(best, course.open):
+        search.open[p] = search.open[p + 1]
+    _load(search, course.node)
+    return True
+
+
+@step
+def _load(search: Search, number: int) -> None:
+    domains.widen(search.domains)
+    while search.nodes[number].parent != _NONE:
+        _narrow(search, search.nodes[number])
+        number = search.nodes[number].parent
+    _enter(search)
+
+
+@step
+def _enter(search: Search) -> None:
+    """Give the simplex the integers' bounds, as the rows narrow them."""
+    search.course[0].is_empty = not domains.propagate(search.domains)
+    if search.course[0].is_empty:
+        return
+    for p in range(len(search.integers)):
+        j = search.integers[p].column
+        bounds, implied = search.vertex.constraints[j], search.domains.columns[j]
+        bounds.lower, bounds.upper = implied.lower, implied.upper
+    dual_simplex.take_new_bounds(search.vertex)
+
+
+@step
+def _narrow(search: Search, node: Record) -> None:
+    domains.narrow(search.domains, search.integers[node.integer].column, node.lower, node.upper)
+
+
+@step
+def _learn(search: Search, node: Record, objective: float) -> None:
+    """An infeasible child counts as twice the usual rise."""
+    course = search.course[0]
+    if node.distance == 0:
+        return
+    integer = search.integers[node.integer]
+    rise = max(objective - node.objective, 0.0) / abs(node.distance) if objective < INF else 2 * _usual_rise(course)
+    if node.distance > 0:
+        integer.up, integer.ups = integer.up + rise, integer.ups + 1
+    else:
+        integer.down, integer.downs = integer.down + rise, integer.downs + 1
+    course.rises, course.trials, node.distance = course.rises + rise, course.trials + 1, 0.0
+
+
+@step
+def _usual_rise(course: Record) -> float:
+    return (course.rises + _WHOLE) / (course.trials + 1)
+
+
+@step
+def _divide(search: Search) -> None:
+    """Branch at the vertex, or keep it if it is whole."""
+    course, vertex = search.course[0], search.vertex
+    p, down, up = _choose(search)
+    if p == _NONE:
+        if dual_simplex.is_accurate(vertex):
+            _keep(search)
+        elif vertex.tally[0].restarts > 1:
+            course.node, course.has_failed = _NONE, True
+        return
+    if course.nodes + len(search.integers) + 2 > len(search.nodes):
+        course.node, course.open, course.has_failed = _NONE, 0, True
+        return
+    _price_out(search)
+    value, objective = vertex.constraints[search.integers[p].column].value, vertex.tally[0].objective
+    below = np.floor(value)
+    first = _add_node(search, p, -INF, below, objective + down, below - value)
+    second = _add_node(search, p, below + 1, INF, objective + up, below + 1 - value)
+    goes_up = value - below > (_UP_FROM if search.integers[p].is_switch else 0.5)
+    if (goes_up or objective + down >= course.cutoff) and objective + up < course.cutoff:
+        first, second = second, first
+    search.open[course.open], course.open, course.node = second, course.open + 1, first
+    _narrow(search, search.nodes[first])
+    _enter(search)
+
+
+@step
+def _keep(search: Search) -> None:
+    course, vertex = search.course[0], search.vertex
+    point, objective = search.points[course.found % len(search.points)], vertex.tally[0].objective
+    for j in range(len(point)):
+        point[j] = vertex.constraints[j].value
+    course.found, course.node = course.found + 1, _NONE
+    course.cutoff = objective - course.gap * abs(objective)
+
+
+@step
+def _add_node(search: Search, p: int, lower: float, upper: float, bound: float, distance: float) -> int:
+    course = search.course[0]
+    node, course.nodes = search.nodes[course.nodes], course.nodes + 1
+    node.parent, node.integer, node.lower, node.upper = course.node, p, lower, upper
+    node.objective, node.bound, node.distance = search.vertex.tally[0].objective, bound, distance
+    return course.nodes - 1
+
+
+@step
+def _choose(search: Search) -> tuple[int, float, float]:
+    """The integer to branch on, and how much each child's objective is certain to rise."""
+    course, vertex = search.course[0], search.vertex
+    usual, best, chosen = _usual_rise(course), -1.0, (signed(_NONE), 0.0, 0.0)
+    for p in range(len(search.integers)):
+        integer = search.integers[p]
+        value = vertex.constraints[integer.column].value
+        fraction = value - np.floor(value + _WHOLE)
+        if fraction > _WHOLE:
+            down, up = _least_rises(vertex, integer.column)
+            down, up = down * fraction, up * (1 - fraction)
+            room = min(course.cutoff - vertex.tally[0].objective, _SCORE_RANGE * usual)
+            likely_down = max(min(down, room), fraction * (integer.down / integer.downs if integer.downs else usual))
+            likely_up = max(min(up, room), (1 - fraction) * (integer.up / integer.ups if integer.ups else usual))
+            score = (likely_down + usual / _SCORE_RANGE) * (likely_up + usual / _SCORE_RANGE)
+            if score > best:
+                best, chosen = score, (p, down, up)
+    vertex.tally[0].work += work.PER_SPARSE_ENTRY * 2 * len(search.integers)
+    return chosen
+
+
+@step
+def _least_rises(vertex: Vertex, column: int) -> tuple[float, float]:
+    """For each unit by which a column is pushed down, and up, in the first pivot (Driebeek, 1966)."""
+    down, up, slopes = INF, INF, vertex.inverse[column]
+    for k in range(len(slopes)):
+        slope = vertex.slots[k].side * slopes[k]
+        price = abs(vertex.slots[k].multiplier)
+        if slope > ZERO and price < up * slope:
+            up = price / slope
+        if slope < -ZERO and price < -down * slope:
+            down = -price / slope
+    vertex.tally[0].work += work.PER_SPARSE_ENTRY * len(slopes)
+    return down, up
+
+
+@step
+def _price_out(search: Search) -> None:
+    """No integer can move further from its bound than its reduced cost allows."""
+    course, vertex = search.course[0], search.vertex
+    room = course.cutoff - vertex.tally[0].objective
+    for k in range(len(vertex.slots) if room < INF else 0):
+        slot = vertex.slots[k]
+        bounds = vertex.constraints[slot.constraint]
+        p = search.places[slot.constraint] if slot.constraint < len(vertex.slots) else _NONE
+        if p != _NONE and slot.side * slot.multiplier * (bounds.upper - bounds.lower) > room:
+            reach = np.floor(room / abs(slot.multiplier) + _WHOLE)
+            course.node = _add_node(search, p, bounds.value - reach, bounds.value + reach, 0.0, 0.0)
+            _narrow(search, search.nodes[course.node])

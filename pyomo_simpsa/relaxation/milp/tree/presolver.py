@@ -1,0 +1,57 @@
+"""HiGHS's presolve, for a program that is then solved elsewhere."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import highspy
+import numpy as np
+
+from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.relaxation.milp.highs import Model
+from pyomo_simpsa.relaxation.milp.programs import Answer, LinearProgram, Rows
+
+_STATUS = highspy.HighsPresolveStatus
+
+
+class Presolver(Model):
+    def reduce(self, seconds: float) -> LinearProgram | Answer:
+        """An answer where there is nothing left to search."""
+        self._highs.setOptionValue("time_limit", min(max(seconds, 0.0), 1e9))
+        status = self._is_valid and self.run(self._highs.presolve) is not None and self._highs.getModelPresolveStatus()
+        if status == _STATUS.kReducedToEmpty:
+            return Answer(self.restored([np.zeros(0)]), -math.inf, True, 0.0)
+        if status not in (_STATUS.kReduced, _STATUS.kNotReduced):
+            return Answer([], -math.inf, status == _STATUS.kInfeasible, 0.0)
+        return _as_program(self._highs.getPresolvedLp())
+
+    def restored(self, points: list[Array]) -> list[Array]:
+        """Points of the reduced program, as points of the whole."""
+        wholes = (self.run(functools.partial(self._restore, point)) for point in points)
+        return [whole for whole in wholes if whole is not None and len(whole) == len(self._program.cost)]
+
+    def _restore(self, point: Array) -> Array | None:
+        solution = highspy.HighsSolution()
+        solution.col_value, solution.value_valid = point, True
+        has_failed = self._highs.postsolve(solution) == highspy.HighsStatus.kError
+        return None if has_failed else np.array(self._highs.getSolution().col_value)
+
+
+def _as_program(lp: Any) -> LinearProgram:
+    """HiGHS gives the matrix column after column."""
+    matrix, integer = lp.a_matrix_, np.zeros(lp.num_col_, bool)
+    integer[np.flatnonzero(list(map(int, lp.integrality_)))] = True
+    owners = np.array(matrix.index_, np.int64)
+    order = np.argsort(owners, kind="stable")
+    rows = Rows(
+        np.bincount(owners, minlength=lp.num_row_),
+        np.arange(lp.num_col_).repeat(np.diff(matrix.start_))[order],
+        np.array(matrix.value_)[order],
+        np.array(lp.row_lower_),
+        np.array(lp.row_upper_),
+    )
+    return LinearProgram(
+        np.array(lp.col_cost_), np.array(lp.col_lower_), np.array(lp.col_upper_), integer, rows, lp.offset_
+    )

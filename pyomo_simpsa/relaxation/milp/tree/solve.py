@@ -1,0 +1,74 @@
+"""Choose how to solve a MILP of a move.
+
+Most are small. HiGHS spends 85% of such a solve on cuts at the root, which no option turns off, and a node costs it
+five to ten times as much as on an explicit inverse. So it only presolves them, and keeps those that are too large.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_simpsa import work
+from pyomo_simpsa.relaxation.milp.programs import Answer, LinearProgram
+from pyomo_simpsa.relaxation.milp.tree.branching import Search, search_until
+from pyomo_simpsa.relaxation.milp.tree.presolver import Presolver
+from pyomo_simpsa.relaxation.milp.tree.root import solve_root, with_gomory_cuts
+from pyomo_simpsa.relaxation.milp.tree.vertex import FAR, Vertex
+
+INF = math.inf
+_LEAST_PRESOLVED = 800  # columns and rows. Below, presolve takes longer than it saves
+LARGEST_INVERSE = 1000  # columns. Beyond, HiGHS's sparse factors are faster
+# Work that ends at the root is lost, so a tree gets at least this many times its root's, and HiGHS its presolve's.
+_LEAST_ROOTS, _LEAST_PRESOLVES = 4, 8
+
+
+def branch_and_bound(
+    program: LinearProgram,
+    cutoff: float,
+    gap: float,
+    allowed: float,
+    seconds: float,
+    must_stop: Callable[[], bool],
+    patience: float = INF,
+) -> Answer:
+    """Points below the cutoff, the best to a relative gap, within about this much work.
+
+    A tree also ends once its work is `patience` times that at its last point.
+    """
+    free = program.lower < program.upper
+    if free.any() and np.count_nonzero(free) + len(program.rows.counts) < _LEAST_PRESOLVED:
+        answer = _search(program.restricted_to(free), cutoff, gap, allowed, patience, must_stop)
+        points = np.tile(program.lower, (len(answer.points), 1))
+        points[:, free] = np.reshape(answer.points, (-1, np.count_nonzero(free)))
+        return answer._replace(points=list(points))
+    with Presolver(program.cut_off(cutoff), must_stop) as model:
+        spent, reduced = work.presolving(model.size), model.reduce(seconds)
+        if isinstance(reduced, Answer):
+            answer = reduced
+        elif len(reduced.cost) > LARGEST_INVERSE:
+            answer = model.solve(seconds, max(allowed, _LEAST_PRESOLVES * spent), mip_rel_gap=gap)
+        else:
+            answer = _search(reduced, cutoff, gap, max(allowed - spent, spent), patience, must_stop)
+            answer = answer._replace(points=model.restored(answer.points))
+    return answer._replace(bound=-INF, work=spent + answer.work)
+
+
+def _search(
+    program: LinearProgram, cutoff: float, gap: float, allowed: float, patience: float, must_stop: Callable[[], bool]
+) -> Answer:
+    vertex = Vertex.allocate(program)
+    solve_root(vertex, cutoff, _LEAST_ROOTS * allowed, must_stop)
+    allowed = max(allowed, _LEAST_ROOTS * min(vertex.work, allowed))
+    vertex = with_gomory_cuts(vertex, program.integer, cutoff, allowed, must_stop)
+    search, are_left = Search.allocate(vertex, np.flatnonzero(program.integer), cutoff, gap), True
+    end = allowed
+    while are_left and vertex.work < end and not must_stop():
+        found = search.found
+        are_left = search_until(search, min(vertex.work + work.POLL_INTERVAL / 2, end))
+        end = min(patience * vertex.work, allowed) if search.found > found else end
+    points = search.best_points()
+    is_unbounded = any((np.abs(point) >= FAR)[np.isinf(program.upper - program.lower)].any() for point in points)
+    return Answer(points, -INF, not (are_left or search.has_failed or is_unbounded), work.TREE + vertex.work)

@@ -1,0 +1,75 @@
+"""The values of the discrete variables: repair them by the linear rows, and remember those that were tried."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_simpsa import work
+from pyomo_simpsa.chain.budget import Budget
+from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.presolve.linear import linear_rows
+from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.search.repair import CONFLICT, Repairer, fix_in_order
+
+_TERMS_PER_POLL = int(work.POLL_INTERVAL / work.PER_REPAIRED_TERM)  # one variable may take millions
+
+
+class Designs:
+    def __init__(self, presolved: Presolved, variables: Array, budget: Budget, repairs: bool, remembers: bool) -> None:
+        self._presolved, self._variables, self._budget = presolved, variables, budget
+        self._discrete, self._repairs, self._remembers = presolved.discrete, repairs, remembers
+        self._visits: dict[bytes, int] = {}
+        self.count = math.prod((variables["upper"] - variables["lower"] + 1)[self._discrete].tolist())
+        self.relaxed: list[Array] = []  # solutions of the continuous relaxation
+
+    @cached_property
+    def _repairer(self) -> Repairer:
+        presolved = self._presolved
+        return Repairer.allocate(
+            linear_rows(presolved.problem, presolved.gradients, presolved.rows[:-1]), len(self._variables)
+        )
+
+    def times_tried(self, x: Array) -> int:
+        return self._visits.get(self._key(x), 0)
+
+    def note_visit(self, x: Array) -> None:
+        if self._remembers:
+            self._visits[self._key(x)] = self.times_tried(x) + 1
+
+    def _key(self, x: Array) -> bytes:
+        return (x[self._discrete] + 0.0).tobytes()
+
+    def fix(self, box: Array, order: Array, wanted: Array) -> bool:
+        """Fix discrete variables in the box, in this order. Return False if the rows forbid it, or time is up."""
+        if not self._repairs:
+            lower, upper = box["lower"], box["upper"]
+            lower[order] = upper[order] = np.clip(np.round(wanted[order]), lower[order], upper[order])
+            return True
+        counts = self._repairer.counts
+        counts[2] = 0
+        order = np.ascontiguousarray(order, np.int64)  # any other kind of array would be compiled for in mid-search
+        while (done := fix_in_order(self._repairer, box, order, wanted, _TERMS_PER_POLL)) != CONFLICT:
+            order = order[done:]
+            if not len(order) or self._budget.is_out_of_time():
+                break
+        self._budget.spend(work.repair(counts[2]))
+        return not len(order)
+
+    def rounded(self, wanted: Array, order: Array) -> Array | None:
+        """The wanted point with its design repaired."""
+        if not len(order):
+            return wanted
+        box = self._variables.copy()
+        if not self.fix(box, order, wanted):
+            return None
+        x = wanted.copy()
+        x[self._discrete] = box["lower"][self._discrete]
+        return x
+
+    def repaired(self, x: Array) -> Array:
+        """x with its design repaired, or as it is where that fails."""
+        repaired = self.rounded(x, self._discrete)
+        return x if repaired is None else repaired

@@ -1,0 +1,1 @@
+"""The moves of the default search, a file each."""

@@ -1,1 +1,0 @@
-"""Adapters to other people's solvers: Uno, SLSQP and HiGHS."""

@@ -1,0 +1,42 @@
+"""Optima at which many streams are shut."""
+
+import random
+
+import pyomo.environ as pyo
+import pytest
+
+from pyomo_simpsa.nlp.confirmation import Confirmer
+
+
+def pools_by_fractions(seed, size=4):
+    """The pq form of pooling, whose rows are dependent wherever a pool is idle."""
+    draw, sites, m = random.Random(seed), range(size), pyo.ConcreteModel()
+    quality, limit = [draw.uniform(1, 4) for _ in sites], [draw.uniform(2, 3) for _ in sites]
+    m.fraction, m.sent = pyo.Var(sites, sites, bounds=(0, 1)), pyo.Var(sites, sites, bounds=(0, 100))
+    m.path, m.rows = pyo.Var(sites, sites, sites, bounds=(0, 100)), pyo.ConstraintList()
+    for p in sites:
+        m.rows.add(sum(m.fraction[:, p]) == 1)
+        m.rows.add(sum(m.sent[:, p]) <= 100)
+        m.rows.add(sum((quality[i] - limit[p]) * m.path[i, other, p] for i in sites for other in sites) <= 0)
+        for j in sites:
+            m.rows.add(sum(m.path[:, p, j]) == m.sent[p, j])
+            for i in sites:
+                m.rows.add(m.path[i, p, j] == m.fraction[i, p] * m.sent[p, j])
+    margins = {(i, p, j): 3 * quality[i] - 3 * limit[j] + draw.uniform(-3, 3) for i, p, j in m.path}
+    m.profit = pyo.Objective(expr=sum(margins[k] * m.path[k] for k in m.path), sense=pyo.maximize)
+    return m
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_optimum_that_cannot_be_projected_is_not_lost(solve, monkeypatch, seed):
+    def first_profit():
+        model = pools_by_fractions(seed)
+        solve(model, callback=lambda _: True, milp=False, equations=False)
+        return pyo.value(model.profit)
+
+    def stalls_at_traces(self, x, snap, exactly=False):
+        return x if ((x > 0) & (x < 1e-7)).sum() > 10 else projected(self, x, snap, exactly)
+
+    expected, projected = first_profit(), Confirmer.projected
+    monkeypatch.setattr(Confirmer, "projected", stalls_at_traces)
+    assert first_profit() == pytest.approx(expected, rel=1e-4) and expected > 10
