@@ -130,7 +130,8 @@ class TrustRegion:
 
     def _slopes(self, site: Site, centre: Array, value: float, free: Array) -> Array:
         budget = self._context.budget
-        given = given_gradient(budget, site.call, centre.tolist())
+        is_free = np.array([free[self._tape.variables_of(argument)].any() for argument in site.arguments[:, None]])
+        given = given_gradient(budget, site.call, centre.tolist(), is_free) if site.call.box.has_gradient else None
         if given is not None:
             return given
         slopes, nudges = np.zeros(len(centre)), self._nudges(site, centre, free)

@@ -44,7 +44,8 @@ class Models:
             nodes["out"][place] = place
         roots = np.concatenate([[site.needed for site in self.sites], problem.rows["node"], [problem.objective]])
         tape = schedule(nodes, terms, roots)[0]
-        self.functions = Functions(tape, find_gradients(tape, np.arange(len(problem.variables))), problem.objective)
+        gradients = find_gradients(tape, np.arange(len(problem.variables)), np.arange(len(tape.values)))
+        self.functions = Functions(tape, gradients, problem.objective)
         self.is_cheap = ~depends_on(problem.tape, nodes_with(problem.tape, ops.CALL))[problem.rows["node"]]
         self._place_of = np.zeros(len(nodes), np.int64)
         self._place_of[tape.code["out"]] = np.arange(len(tape.code))

@@ -91,8 +91,11 @@ class Budget:
     def pause_after(self, work: float) -> None:
         self.ledger["pause"] = self.work + work
 
+    def seconds_left(self) -> float:
+        return 0.0 if self.clock.interrupted else self.clock.remaining
+
     def is_out_of_time(self) -> bool:
-        return self.clock.interrupted or self.clock.remaining <= 0
+        return self.seconds_left() <= 0
 
     def poll(self) -> bool:
         """Look at the clock and report to the observer. Return whether the search must stop."""

@@ -34,12 +34,12 @@ def call_side_by_side(budget: Budget, requests: Iterable[Request], again: bool =
         _run_user_code(budget, run_all, list(missing))
 
 
-def given_gradient(budget: Budget, call: Call, numbers: list[float]) -> Array | None:
-    """The user's own derivatives with respect to the numbers, if there are any."""
-    if not call.box.has_gradient:
-        return None
+def given_gradient(budget: Budget, call: Call, numbers: list[float], is_free: Array) -> Array | None:
+    """The user's own derivatives with respect to the free numbers, or None if the function refuses them."""
     budget.spend(work.BLACK_BOX_CALL)
-    slopes = _run_user_code(budget, call.box.gradient, call.arguments(numbers), call.output)
+    wanted = {position for position, free in zip(call.positions, is_free, strict=True) if free}
+    is_constant = tuple(position not in wanted for position in range(len(call.template)))
+    slopes = _run_user_code(budget, call.box.gradient, call.arguments(numbers), is_constant, call.output)
     return None if slopes is None else np.array([slopes[position] for position in call.positions], float)
 
 

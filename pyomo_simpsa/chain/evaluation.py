@@ -16,13 +16,13 @@ from pyomo_simpsa.chain.incumbents import Pool, admit
 from pyomo_simpsa.chain.point import NEGLIGIBLE
 from pyomo_simpsa.chain.trace import Trace, sample
 from pyomo_simpsa.compiled.bundle import Bundle
-from pyomo_simpsa.compiled.jit import Array, Record, call_python, copy_array, kernel, signed, step, table
+from pyomo_simpsa.compiled.jit import POLL, Array, Record, call_python, copy_array, kernel, signed, step, table
 from pyomo_simpsa.tape.allowance import Allowances, objective_rounding, worst_share
 from pyomo_simpsa.tape.program import Program, close_recycle
 from pyomo_simpsa.tape.values import run_tape
 
 INF = math.inf
-POLL, INNER_SEARCH = -1, -2  # requests to the hook; any other is the node of a black box
+INNER_SEARCH = -2  # a request to the hook. Any other but POLL is the node of a black box
 _TOLERANCE_PRICE = 10.0  # what a relative violation adds to the relative objective, so that it rarely pays
 _FREE_VIOLATION = 1e-10
 _REJECTION = 1e-3  # the share of the tolerance that the unpenalised variants accept

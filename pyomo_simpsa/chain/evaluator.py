@@ -14,11 +14,11 @@ import numpy as np
 from pyomo_simpsa.chain import draws
 from pyomo_simpsa.chain.budget import INTERRUPTED, RUNNING, TIME, Budget
 from pyomo_simpsa.chain.calls import call_black_box
-from pyomo_simpsa.chain.evaluation import INNER_SEARCH, POLL, RANKING, SCORE, Run, evaluate
+from pyomo_simpsa.chain.evaluation import INNER_SEARCH, RANKING, SCORE, Run, evaluate
 from pyomo_simpsa.chain.incumbents import Incumbents
 from pyomo_simpsa.chain.point import NEGLIGIBLE, Point
 from pyomo_simpsa.chain.trace import Trace
-from pyomo_simpsa.compiled.jit import Array, Record
+from pyomo_simpsa.compiled.jit import POLL, Array, Record
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.tape.allowance import Allowances, has_noise, worst_share
 from pyomo_simpsa.tape.program import Program

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_simpsa.chain.gaps import Gap
-from pyomo_simpsa.chain.point import Point
+from pyomo_simpsa.chain.point import NEGLIGIBLE, Point
 from pyomo_simpsa.compiled.bundle import Bundle
 from pyomo_simpsa.compiled.jit import Array, copy_array, step, table
 from pyomo_simpsa.presolve.reduction import Presolved
 
 INF = math.inf
 _SAME_MINIMUM = 1e-3  # as a share of each variable's region
-_REFUTED, _TOLERATED = 1e-5, 1e6  # times the objective, and times its rounding error
+_REFUTED = 1e-5  # relative
 # The merit that a newcomer must beat, the objective that is enough, the bound as the trace is to show it, and the
 # rounding error in the incumbent's objective.
 _STANDARDS = table(admission="f8", target="f8", bound="f8", rounding="f8")
@@ -60,14 +60,16 @@ class Incumbents:
     def bound(self) -> float:
         """No feasible point has a lower objective. A bound that a point refutes was spoilt by rounding, and goes."""
         objective = self.pool.points.item(0, 1)
-        while len(self._bounds) > 1 and is_refuted(self._bounds[-1], objective, self.rounding):
+        while len(self._bounds) > 1 and is_refuted(
+            self._bounds[-1], objective, self._presolved.problem.sizes.objective
+        ):
             self._bounds.pop()
         return min(self._bounds[-1], objective)
 
     def raise_bound(self, bound: float) -> None:
         """It need hold only for points that are better than the incumbent."""
         objective = self.pool.points.item(0, 1)
-        if self.bound < bound < INF and not is_refuted(bound, objective, self.rounding):
+        if self.bound < bound < INF and not is_refuted(bound, objective, self._presolved.problem.sizes.objective):
             self._bounds.append(min(bound, objective))
             self.pool.standards["bound"] = self._bounds[-1]
 
@@ -99,9 +101,9 @@ class Incumbents:
         self.keep_minimum(successor)
 
 
-def is_refuted(bound: float, objective: float, rounding: float) -> bool:
-    """A point may pass a true bound by its share of the tolerance, on the objective or on terms that cancel in it."""
-    return bound > objective + _REFUTED * abs(objective) + _TOLERATED * rounding
+def is_refuted(bound: float, objective: float, size: float) -> bool:
+    """A safety net under the proofs. A point may pass a true bound by what it owes to the feasibility tolerance."""
+    return bound > objective + _REFUTED * (abs(objective) + NEGLIGIBLE * size)
 
 
 def distinct(points: list[Point], presolved: Presolved, count: int) -> list[Point]:

@@ -1,17 +1,22 @@
-"""Where compiled kernels are kept on disk, and how they are loaded quickly."""
+"""Where compiled kernels are kept on disk, and how they are loaded quickly. Whatever goes wrong costs only time."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
 import os
+import pickle
 import re
+import sys
 import tempfile
+import zlib
 from pathlib import Path
 from typing import Any
 
 import numba
 from llvmlite import binding
+from numba.core import compiler, serialize
 from numba.misc.appdirs import user_cache_dir
 
 _PACKAGE = Path(__file__).parents[1]
@@ -19,17 +24,60 @@ _IMPORT = re.compile(r"^from (pyomo_simpsa[\w.]*) import (\([^)]*\)|.*)", re.MUL
 
 
 def enable_caching(dispatcher: Any) -> None:
-    root = _cache_root()
-    if root is None:
-        return
-    # Numba notices changes to the kernel's own file only, so the folder's name stands for its imports.
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root / _fingerprint(dispatcher.__module__))
-    try:
-        dispatcher.enable_caching()
-    finally:
-        numba.config.CACHE_DIR = previous
-    load = dispatcher._cache.load_overload
-    dispatcher._cache.load_overload = lambda signature, context: load(signature, _LoadingContext(context))
+    if not has_known_cache(dispatcher):
+        with contextlib.suppress(RuntimeError):  # which Numba raises if it finds no folder
+            dispatcher.enable_caching()
+    elif (root := _cache_root()) is not None:
+        # Numba notices changes to the kernel's own file only, so the name stands for its imports too.
+        name = _fingerprint(dispatcher.__module__), dispatcher.__qualname__, numba.__version__, sys.version
+        dispatcher._cache = _KernelFile(root / f"{hashlib.sha256(repr(name).encode()).hexdigest()[:16]}.nbi")
+
+
+def has_known_cache(dispatcher: Any) -> bool:
+    """Whether Numba saves and loads a kernel in the way that `_KernelFile` expects."""
+    cache, result = getattr(dispatcher, "_cache", None), getattr(compiler, "CompileResult", None)
+    return all(hasattr(cache, name) for name in ("load_overload", "save_overload", "cache_path")) and all(
+        hasattr(result, name) for name in ("_reduce", "_rebuild")
+    )
+
+
+class _KernelFile:
+    """Takes the place of Numba's cache. One file holds a checksum, and the kernel for each signature and processor."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self.cache_path = path, str(path.parent)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        for loader in (_LoadingContext(context), context):
+            with contextlib.suppress(Exception):
+                loader.refresh()
+                payload = self._read().get((signature, context.codegen().magic_tuple()))
+                return payload and compiler.CompileResult._rebuild(loader, *payload)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        partial = self._path.with_suffix(f".{os.getpid()}")
+        with contextlib.suppress(Exception):
+            try:
+                if not result.library.has_dynamic_globals:
+                    kernels = self._read() | {(signature, result.codegen.magic_tuple()): result._reduce()}
+                    content = serialize.dumps(kernels)
+                    partial.write_bytes(_checksum(content) + content)
+                    partial.replace(self._path)
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def _read(self) -> dict[Any, Any]:
+        """Damaged machine code would crash the process, so it must never be loaded."""
+        try:
+            stored = self._path.read_bytes()
+        except OSError:
+            return {}
+        return pickle.loads(stored[4:]) if stored[4:] and stored[:4] == _checksum(stored[4:]) else {}
+
+
+def _checksum(content: bytes) -> bytes:
+    return zlib.crc32(content).to_bytes(4, "big")
 
 
 class _LoadingContext:

@@ -17,7 +17,7 @@ from typing import Any, TypeAlias, TypeVar
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core.compiler import Compiler
+from numba.core import compiler, cpu
 from numba.extending import intrinsic, register_jitable
 
 from pyomo_simpsa.compiled.cache import enable_caching
@@ -29,11 +29,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Numba compiles a helper anew for each kind of integer that it is given, so kernels convert with this first.
 signed: Any = np.int64
 
+POLL = -1  # the request to `call_python` that asks whether to stop
 _AROUND_COMPILING: ContextVar[Any] = ContextVar("around compiling", default=None)
-_FLAGS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_SAVINGS = {"_nrt": False, "no_cfunc_wrapper": True}  # private options of Numba
 
 
-class _LinkOnlyCompiler(Compiler):
+class _LinkOnlyCompiler(getattr(compiler, "Compiler", object)):  # type: ignore[misc]
     """Leaves optimisation and machine code to the kernel that links the function in.
 
     Numba would do both for every helper, together with all that it calls, which doubles the time to compile.
@@ -41,24 +42,32 @@ class _LinkOnlyCompiler(Compiler):
     """
 
     def define_pipelines(self) -> Any:
-        generator = copy.copy(self.state.targetctx.codegen())
-        if hasattr(generator, "_add_module") and hasattr(generator, "set_env"):
-            generator._add_module = generator.set_env = lambda *_: None
-            self.state.library = generator.create_library(self.state.func_id.func_qualname)
-            self.state.library._optimize_final_module = lambda: None
+        with contextlib.suppress(AttributeError):
+            generator = copy.copy(self.state.targetctx.codegen())
+            if hasattr(generator, "_add_module") and hasattr(generator, "set_env"):
+                generator._add_module = generator.set_env = lambda *_: None
+                library = generator.create_library(self.state.func_id.func_qualname)
+                library._optimize_final_module, self.state.library = lambda: None, library
         return super().define_pipelines()
+
+
+def has_known_compiler() -> bool:
+    options = getattr(cpu, "CPUTargetOptions", None)
+    return hasattr(_LinkOnlyCompiler, "compile_extra") and all(hasattr(options, name) for name in _SAVINGS)
 
 
 def step(function: Function) -> Function:
     """Mark a helper of kernels. It is compiled into each kernel that calls it."""
-    return register_jitable(pipeline_class=_LinkOnlyCompiler, **_FLAGS)(function)
+    savings = _SAVINGS | {"pipeline_class": _LinkOnlyCompiler} if has_known_compiler() else {}
+    return register_jitable(error_model="numpy", **savings)(function)
 
 
 def kernel(function: Function) -> Function:
     """Mark a function that Python calls. It is compiled on first use and cached on disk."""
     with _jit_enabled():
-        dispatcher = numba.njit(nogil=True, **_FLAGS)(function)
-    dispatcher._compiler.compile = functools.partial(_compile, dispatcher._compiler.compile)
+        dispatcher = numba.njit(nogil=True, error_model="numpy", **(_SAVINGS if has_known_compiler() else {}))(function)
+    if has_known_compiler() and hasattr(getattr(dispatcher, "_compiler", None), "compile"):
+        dispatcher._compiler.compile = functools.partial(_compile, dispatcher._compiler.compile)
     enable_caching(dispatcher)
     return dispatcher
 

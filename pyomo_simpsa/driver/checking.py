@@ -58,7 +58,8 @@ class Checker:
         if not len(problem.sizes.nodes):
             problem.sizes = estimate_sizes(problem)
         tape = Tape(problem.tape.code, problem.tape.terms, np.zeros(len(problem.tape.values)))
-        return Allowances.allocate(problem, tape, find_gradients(tape, np.arange(len(problem.variables))))
+        gradients = find_gradients(tape, np.arange(len(problem.variables)), problem.results)
+        return Allowances.allocate(problem, tape, gradients)
 
     def _allowances_at(self, values: list[float], calls: bool, leeway: bool) -> dict[int, float]:
         """By the id of the component. One that has several rows gets the largest of their allowances."""

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import json
 import math
-import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pyomo_simpsa.driver import files
 from pyomo_simpsa.errors import CheckpointError
 from pyomo_simpsa.tape.blackbox import BlackBox, Memory
 
@@ -28,11 +29,14 @@ class Checkpoint:
         self.path, self._boxes = Path(path), boxes
         digest = hashlib.sha256(json.dumps(sorted(constraints)).encode()).hexdigest()
         self._model: dict[str, Any] = {"variables": sorted(variables), "constraints": digest, "sense": sense}
+        self._last_seen = b""  # the file as this run last read or wrote it
+        self._of_other_runs: list[Saved] = []
 
     def read(self) -> list[Saved]:
         """The stored solutions, or none if the file does not exist yet. Stored calls go to the black boxes."""
         try:
-            content = json.loads(self.path.read_bytes())
+            text = self.path.read_bytes()
+            content = json.loads(text)
         except FileNotFoundError:
             return []
         except (OSError, ValueError, RecursionError) as error:
@@ -46,6 +50,7 @@ class Checkpoint:
             solutions = [self._solution(entry) for entry in content["solutions"]]
             if content["version"] > 1:
                 self._restore_calls(content["black_boxes"])
+            self._last_seen = text
             return solutions
         except CheckpointError:
             raise
@@ -53,19 +58,36 @@ class Checkpoint:
             raise self.refusal(f"is damaged: an entry is missing or of the wrong kind ({error})") from error
 
     def write(self, solutions: list[Saved]) -> None:
-        """Replace the file in one step, so that a kill at any moment leaves a whole one."""
-        entries = [solution._asdict() for solution in solutions]
-        content = {"format": FORMAT, "version": VERSION, "model": self._model, "solutions": entries}
-        content["black_boxes"] = list(map(_stored_calls, self._boxes))
-        partial = self.path.with_name(f"{self.path.name}.{os.getpid()}.tmp")
+        """What another run has written meanwhile is kept: its calls, and its solutions where they are better."""
         try:
-            with partial.open("w", encoding="ascii") as file:
-                file.write(json.dumps(content, indent=None if self._boxes else 1, allow_nan=False))
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(self.path)
+            with files.locked(self.path):
+                if self.path.exists() and self.path.read_bytes() != self._last_seen:
+                    self._of_other_runs = self._best_of(self.read(), self._of_other_runs)
+                entries = [solution._asdict() for solution in self._best_of(solutions, self._of_other_runs)]
+                content = {"format": FORMAT, "version": VERSION, "model": self._model, "solutions": entries}
+                content["black_boxes"] = list(map(_stored_calls, self._boxes))
+                text = json.dumps(content, indent=None if self._boxes else 1, allow_nan=False).encode("ascii")
+                files.replace(self.path, text)
+                self._last_seen = text
         except OSError as error:
             raise CheckpointError(f"Checkpoint '{self.path}' cannot be written: {error}") from error
+
+    def set_aside(self) -> Path:
+        """Keep a copy of the file as it was read."""
+        names = (self.path.with_name(f"{self.path.name}.old{k or ''}") for k in itertools.count())
+        copy = next(name for name in names if not name.exists())
+        try:
+            files.replace(copy, self._last_seen)
+        except OSError as error:
+            raise CheckpointError(f"Checkpoint '{copy}' cannot be written: {error}") from error
+        return copy
+
+    def _best_of(self, some: list[Saved], others: list[Saved]) -> list[Saved]:
+        if not others:
+            return some
+        sign = 1 if self._model["sense"] == "minimize" else -1
+        both = some + [solution for solution in others if solution not in some]
+        return sorted(both, key=lambda solution: sign * solution.objective)[: max(len(some), len(others))]
 
     def refusal(self, cause: str) -> CheckpointError:
         return CheckpointError(

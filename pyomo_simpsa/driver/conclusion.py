@@ -134,10 +134,10 @@ def _take_bound(
     """The word optimal is given here, on the objective as the user's model computes it."""
     problem, wanted = presolved.problem, wanted_gap(options)
     objective, unit = problem.sense * outcome.solutions[0].objective, problem.units.objective
-    bounds = [unit * report.bound for report in reports]
-    is_plain = all(bound <= objective for bound in bounds) and wanted.is_closed(objective, max(bounds), 0.0)
-    rounding = 0.0 if is_plain or max(bounds) == -math.inf else check.rounding_of_objective(problem.decode(best.x))
-    bound = min(max((b for b in bounds if not is_refuted(b, objective, rounding)), default=-math.inf), objective)
+    bounds = [r.bound for r in reports if not is_refuted(r.bound, objective / unit, problem.sizes.objective)]
+    bound = min(unit * max(bounds, default=-math.inf), objective)
+    is_plain = bound == -math.inf or wanted.is_closed(objective, bound, 0.0)
+    rounding = 0.0 if is_plain else check.rounding_of_objective(problem.decode(best.x))
     outcome.bound, outcome.is_gap_closed = problem.sense * bound, wanted.is_closed(objective, bound, rounding)
     outcome.gap = 0.0 if objective - bound <= rounding else relative_gap(objective, bound)
     if outcome.stop in (Stop.OPTIMAL, Stop.CONVERGED):
@@ -255,7 +255,7 @@ def _multipliers(translation: Translation, presolved: Presolved, options: Option
         return None
     factor, units = presolved.problem.objective_factor, presolved.problem.units
     duals, reduced_costs = (
-        (factor * found[0] / units.rows + 0.0).tolist(),
+        (factor * _on_their_sides(found[0], presolved.problem.rows) / units.rows).tolist(),
         (factor * found[1] / units.variables + 0.0).tolist(),
     )
     return Multipliers(
@@ -266,3 +266,9 @@ def _multipliers(translation: Translation, presolved: Presolved, options: Option
             if variable.ctype is not BooleanVar
         ],
     )
+
+
+def _on_their_sides(duals: Array, rows: Array) -> Array:
+    """Even a zero has the sign of its row's limit, since GDPopt reads the side of a cut from that."""
+    sides = np.where(rows["lower"] == -math.inf, -1.0, np.where(rows["upper"] == math.inf, 1.0, 0.0))
+    return np.where(sides == 0, duals + 0.0, sides * (np.maximum(sides * duals, 0.0) + 0.0))

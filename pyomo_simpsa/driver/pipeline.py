@@ -121,8 +121,7 @@ def _search(
             watcher.close()
         watcher.save([point for report in reports for point in report.solutions], final=True)
         conclude(outcome, translation, check, presolved, options, coordinator, reports)
-    if watcher.restored_calls:
-        outcome.message += f" The checkpoint supplied {watcher.restored_calls} earlier calls."
+    outcome.message = " ".join([outcome.message, *watcher.notes])
     outcome.error = clock.interruption.error or outcome.error
 
 

@@ -54,7 +54,8 @@ class Watcher:
         self._for_answer = 2 * clock.reserved  # a point, once there is one, is also projected
         self._short_until = clock.elapsed + _SHORT_SEARCH
         self._saved: list[Saved] = []
-        self.restored_calls = self._saved_calls = 0
+        self._saved_calls = 0
+        self.notes: list[str] = []  # for the result's message
 
     def resume(self) -> list[Array]:
         """The checkpoint's points, once they are seen to be solutions of this model."""
@@ -62,11 +63,17 @@ class Watcher:
         if checkpoint is None:
             return []
         saved, starts = checkpoint.read(), []
-        self._saved, self.restored_calls = saved, self._remembered_calls()
+        is_current = self._simulators_agree(checkpoint)
+        self._saved, self._saved_calls = saved * is_current, self._remembered_calls()
+        if is_current and self._saved_calls:
+            self.notes.append(f"The checkpoint supplied {self._saved_calls} earlier calls.")
         for objective, by_name in saved:
             values = [math.nan] * len(self._problem.variables)
             for j, variable in self._translation.variables.items():
                 values[j] = float(by_name[variable.name])
+            starts.append(self._problem.encode(values))
+            if not is_current:
+                continue
             verdict = self._check(values)
             # A stored point may have been found under a looser test. It is only a start.
             broken = [v for v in verdict.broken if v.relative > _LENIENCE * self._options.feasibility_tolerance]
@@ -76,11 +83,25 @@ class Watcher:
             if not math.isclose(verdict.objective, objective, rel_tol=1e-4, abs_tol=1e-6 * self._objective_size):
                 cause = f"its solution's objective is {verdict.objective:.8g} here, not {objective:.8g}"
                 raise checkpoint.refusal(f"is from another model, or other data: {cause}")
-            starts.append(self._problem.encode(values))
             if verdict.is_feasible:
                 self._saved_merit = min(self._saved_merit, objective / self._problem.objective_factor)
-        checkpoint.write(saved)  # a folder that cannot be written should fail now, not after an hour
+        checkpoint.write(self._saved)  # a folder that cannot be written should fail now, not after an hour
         return starts
+
+    def _simulators_agree(self, checkpoint: Checkpoint) -> bool:
+        """Spend one call of each black box on whether the stored answers are still its own."""
+        is_current = True
+        for box in self._problem.black_boxes:
+            memory, change = box.memory, box.differs_from_memory(lambda: self._clock.remaining <= 0)
+            if change is not None:
+                note = f"The checkpoint may be out of date: {change}."
+                if box.memory is not memory:
+                    note = f"The simulator has changed since the checkpoint: {change}. Its stored calls were not used."
+                    note += f" The old file is kept as '{checkpoint.set_aside()}'." if is_current else ""
+                    is_current = False
+                _logger.warning("%s", note)
+                self.notes.append(note)
+        return is_current
 
     def __call__(self, points: Callable[[], list[Point]], merit: float, bound: float, evaluations: int) -> bool:
         """See `parallel.coordinator.Monitor`."""

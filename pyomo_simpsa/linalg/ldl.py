@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_simpsa.compiled.bundle import Bundle
-from pyomo_simpsa.compiled.jit import Array, step
+from pyomo_simpsa.compiled.jit import POLL, Array, call_python, signed, step
 
 _REFINEMENTS = 4
+_BETWEEN_POLLS = 10_000_000  # multiplications
 _SOLVED = 1e-11  # residual, relative to the right-hand side
 
 
@@ -37,6 +38,7 @@ class Matrix(Bundle):
     inverse_pivots: Array
     dense: Array
     residual: Array
+    hook: Array  # one element: the address of a function that says whether to stop, or 0
 
     @classmethod
     def allocate(cls, size: int, entries: int, fill: int) -> Matrix:
@@ -45,7 +47,8 @@ class Matrix(Bundle):
 
         return cls(
             indices(size + 1), indices(entries), np.zeros(entries), np.zeros(size), indices(size), indices(size),
-            indices(size), indices(size + 1), indices(size), indices(fill), np.zeros(fill), *np.zeros((3, size)),
+            indices(size), indices(size + 1), indices(size), indices(fill), np.zeros(fill), np.zeros(size),
+            np.zeros(size), np.zeros(size), np.zeros(1, np.int64),
         )  # fmt: skip
 
 
@@ -71,9 +74,14 @@ def analyse(matrix: Matrix, size: int) -> float:
 
 @step
 def factorise(matrix: Matrix, size: int) -> int:
-    """Return the number of negative pivots, or -1 if one vanishes."""
+    """Return the number of negative pivots, or -1 if one vanishes or the hook says to stop."""
     dense, rows, entries, negative = matrix.dense, matrix.factor_rows, matrix.factor_entries, 0
+    multiplications = 0
     for k in range(size):
+        if multiplications > _BETWEEN_POLLS:
+            if matrix.hook[0] and call_python(matrix.hook[0], signed(POLL)):
+                return -1
+            multiplications = 0
         pivot, matrix.factor_ends[k] = matrix.diagonal[k], matrix.factor_starts[k]
         for place in range(_scatter(matrix, size, k), size):
             i = matrix.reach[np.uint32(place)]
@@ -82,6 +90,7 @@ def factorise(matrix: Matrix, size: int) -> int:
                 dense[rows[t]] -= entries[t] * value
             rows[end], entries[end], matrix.factor_ends[i] = k, value * matrix.inverse_pivots[i], end + 1
             pivot -= entries[end] * value
+            multiplications += signed(end) - signed(matrix.factor_starts[i])
         if not 0 < abs(pivot) < math.inf:
             return -1
         matrix.inverse_pivots[k] = 1 / pivot

@@ -1,82 +1,138 @@
-"""An order of elimination that keeps the factors of a symmetric matrix sparse: minimum degree."""
+"""An order of elimination that keeps the factors of a symmetric matrix sparse.
+
+It is the approximate minimum degree of Amestoy, Davis and Duff (1996), without supervariables. An eliminated unknown
+becomes an *element*: the list of the unknowns that its elimination has joined to each other. The time grows with the
+entries of the factor, and the ordering is given up once that is known to be too dense.
+"""
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 
-from pyomo_simpsa.compiled.jit import Array, kernel, signed, step
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, kernel, signed, step, table
 
-# Up to this many unknowns, a table of bits is quicker than SuperLU, and spares the import of SciPy's sparse matrices.
-_LARGEST_TABLE = 4000
-_ELIMINATED = 2**62  # a degree
-
-
-def minimum_degree(first: Array, second: Array, size: int) -> Array:
-    """Each unknown's position, for a matrix with entries off the diagonal at these pairs."""
-    if size > _LARGEST_TABLE:
-        return _by_superlu(first, second, size)
-    position, neighbours = np.empty(size, np.int64), np.zeros((size, size // 64 + 1), np.int64)
-    _eliminate(first.astype(np.int64), second.astype(np.int64), neighbours, np.empty(size, np.int64), position)
-    return position
+_DENSE = 10.0  # times the root of the size: an unknown with more neighbours goes last, or it would take quadratic time
+_UNKNOWN, _ELEMENT, _GONE = range(3)
+# A node's list is cells[first:last]. An element's `outside` counts its unknowns that the pivot `mark` does not reach.
+_NODE = table(first="i8", last="i8", kind="i4", degree="i4", mark="i4", outside="i4", next="i4", previous="i4")
 
 
-def _by_superlu(first: Array, second: Array, size: int) -> Array:
-    """Dense unknowns go last, since they would take it quadratic time."""
-    from scipy.sparse import csc_array
-    from scipy.sparse.linalg import splu
+@dataclass(frozen=True)
+class _Graph(Bundle):
+    nodes: Array
+    cells: Array
+    heads: Array  # by degree: the first unknown that has it, or -1
+    position: Array
 
-    degrees = np.bincount(np.append(first, second), minlength=size)
-    is_dense = degrees > 10 + 4 * np.sqrt(size)
-    kept, diagonal = ~(is_dense[first] | is_dense[second]), np.arange(size)
-    where = np.concatenate([first[kept], second[kept], diagonal]), np.concatenate([second[kept], first[kept], diagonal])
-    pattern = csc_array((np.append(np.ones(2 * kept.sum()), degrees + 1.0), where), shape=(size, size))
-    position = splu(pattern, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}).perm_c
-    return np.argsort(np.argsort(position + size * is_dense))
+
+def minimum_degree(first: Array, second: Array, size: int, most: float = math.inf) -> Array | None:
+    """Each unknown's position, for a matrix with entries off the diagonal at these pairs.
+
+    None if a factorisation would take more than about `most` multiplications.
+    """
+    keys = np.sort(np.append(first * np.int64(size) + second, second * np.int64(size) + first))
+    owners, neighbours = np.divmod(keys[np.diff(keys, prepend=-1) != 0], size)
+    is_dense = np.bincount(owners, minlength=size) > _DENSE * math.sqrt(size)
+    kept = ~(is_dense[owners] | is_dense[neighbours]) & (owners != neighbours)
+    nodes, counts = np.zeros(size, _NODE), np.bincount(owners[kept], minlength=size)
+    nodes["last"], nodes["degree"], nodes["kind"], nodes["mark"] = np.cumsum(counts), counts, _GONE * is_dense, -1
+    nodes["first"] = nodes["last"] - counts
+    # Columns of c entries take c^2 / 2 multiplications each, which limits the sum of all c.
+    used = int(counts.sum())
+    cells = np.empty(used + size + int(min(math.sqrt(2 * size * most), size * size / 2)), np.int32)
+    cells[:used] = neighbours[kept]
+    graph = _Graph(nodes, cells, np.full(size + 1, -1, np.int32), np.zeros(size, np.int64))
+    sparse = size - int(is_dense.sum())
+    graph.position[is_dense] = np.arange(sparse, size)
+    return graph.position if _eliminate(graph, used, sparse, float(most)) else None
 
 
 @kernel
-def _eliminate(first: Array, second: Array, neighbours: Array, degrees: Array, position: Array) -> None:
-    """Tinney and Walker's scheme 2 (1967). Bit j of row i says that j is i, or one of its neighbours."""
-    for k in range(len(first)):
-        neighbours[first[k], second[k] >> 6] |= 1 << (second[k] & 63)
-        neighbours[second[k], first[k] >> 6] |= 1 << (first[k] & 63)
-    for i in range(len(degrees)):
-        neighbours[i, i >> 6] |= 1 << (i & 63)
-        degrees[i] = _merge(neighbours, i, i)
-    for place in range(len(degrees)):
-        pivot = _least(degrees)
-        position[pivot], degrees[pivot] = place, _ELIMINATED
-        neighbours[pivot, pivot >> 6] ^= 1 << (pivot & 63)
-        for word in range(neighbours.shape[1]):
-            left = neighbours[pivot, word]
-            while left:
-                other, left = 64 * word + _count_bits((left & -left) - 1), left & (left - 1)
-                neighbours[other, pivot >> 6] ^= 1 << (pivot & 63)
-                degrees[other] = _merge(neighbours, other, pivot)
+def _eliminate(graph: _Graph, used: int, count: int, most: float) -> bool:
+    nodes, least, multiplications = graph.nodes, signed(0), 0.0
+    for i in range(len(nodes) - 1, -1, -1):
+        if nodes[i].kind == _UNKNOWN:
+            _enlist(graph, i)
+    for place in range(count):
+        while graph.heads[least] < 0:
+            least += 1
+        pivot = signed(graph.heads[least])
+        _delist(graph, pivot)
+        graph.position[pivot], used = place, _form_element(graph, pivot, used)
+        length = nodes[pivot].last - nodes[pivot].first
+        multiplications += 0.5 * length * length
+        if multiplications + (length - 1.0) ** 3 / 6 > most:  # its unknowns are now all neighbours
+            return False
+        _count_outside(graph, pivot)
+        for c in range(nodes[pivot].first, nodes[pivot].last):
+            i = signed(graph.cells[c])
+            _delist(graph, i)
+            nodes[i].degree = min(min(_prune(graph, i, pivot), nodes[i].degree - 1) + length - 1, count - place - 2)
+            _enlist(graph, i)
+            least = min(least, signed(nodes[i].degree))
+    return True
 
 
 @step
-def _least(degrees: Array) -> int:
-    least, where = degrees[0], signed(0)
-    for i in range(len(degrees)):
-        if degrees[i] < least:
-            least, where = degrees[i], i
-    return where
+def _form_element(graph: _Graph, pivot: int, used: int) -> int:
+    """List all that the pivot reaches, and absorb its elements. Return the cells now in use."""
+    nodes, cells, first = graph.nodes, graph.cells, used
+    nodes[pivot].kind = _ELEMENT
+    for c in range(nodes[pivot].first, nodes[pivot].last):
+        other = nodes[cells[c]]
+        is_element = other.kind == _ELEMENT
+        for k in range(other.first if is_element else c, other.last if is_element else c + 1):
+            if nodes[cells[k]].kind == _UNKNOWN and nodes[cells[k]].mark != pivot:
+                nodes[cells[k]].mark, cells[used], used = pivot, cells[k], used + 1
+        other.kind = _GONE if is_element else other.kind
+    nodes[pivot].first, nodes[pivot].last = first, used
+    return used
 
 
 @step
-def _merge(neighbours: Array, row: int, source: int) -> int:
-    """Give a row the neighbours of another too. Return how many it then has."""
-    count = signed(0)
-    for word in range(neighbours.shape[1]):
-        neighbours[row, word] |= neighbours[source, word]
-        count += _count_bits(neighbours[row, word])
-    return count
+def _count_outside(graph: _Graph, pivot: int) -> None:
+    """Their algorithm 2."""
+    nodes, cells = graph.nodes, graph.cells
+    for c in range(nodes[pivot].first, nodes[pivot].last):
+        for k in range(nodes[cells[c]].first, nodes[cells[c]].last):
+            other = nodes[cells[k]]
+            if other.kind == _ELEMENT:
+                other.outside = (other.outside if other.mark == pivot else other.last - other.first) - 1
+                other.mark = pivot
 
 
 @step
-def _count_bits(bits: int) -> int:
-    count = signed(0)
-    while bits:
-        bits, count = bits & (bits - 1), count + 1
-    return count
+def _prune(graph: _Graph, i: int, pivot: int) -> int:
+    """Let the pivot stand in i's list for all that it covers. Return a bound on the rest of i's neighbours."""
+    nodes, cells = graph.nodes, graph.cells
+    end, rest = nodes[i].first, signed(0)
+    for k in range(nodes[i].first, nodes[i].last):
+        other = nodes[cells[k]]
+        adds = other.outside if other.kind == _ELEMENT else 1 * (other.kind == _UNKNOWN and other.mark != pivot)
+        if adds and cells[k] != pivot:
+            cells[end], end, rest = cells[k], end + 1, rest + adds
+    cells[end], nodes[i].last = pivot, end + 1
+    return rest
+
+
+@step
+def _enlist(graph: _Graph, i: int) -> None:
+    node = graph.nodes[i]
+    node.previous, node.next, graph.heads[node.degree] = -1, graph.heads[node.degree], i
+    if node.next >= 0:
+        graph.nodes[node.next].previous = i
+
+
+@step
+def _delist(graph: _Graph, i: int) -> None:
+    node = graph.nodes[i]
+    if node.next >= 0:
+        graph.nodes[node.next].previous = node.previous
+    if node.previous >= 0:
+        graph.nodes[node.previous].next = node.next
+    else:
+        graph.heads[node.degree] = node.next

@@ -23,6 +23,7 @@ from pyomo_simpsa.tape.schedule import depends_on, feeds, nodes_with
 
 STRICT = 1e-3  # the share of the tolerance that a point may use while it is not known to be needed
 _WORTH_PROJECTING = 1e-4  # violation
+_DUST = 1e-12  # of a typical size
 _NUDGES = (1e-7, 1e-6, 1e-5, 1e-4)  # relative steps away from a 0/0
 _GRACE = 3e8  # work after the first point that needs the tolerance, in which to find one that does not
 
@@ -88,6 +89,15 @@ class Confirmer:
                 point = exact
             if np.array_equal(x, point.x) and self._projector.is_there:
                 return
+
+    def zero_dust(self, point: Point) -> None:
+        """An objective of 1e-17 is infinitely far above a bound of zero. So try the point without its dust."""
+        is_dust = np.abs(point.x) < _DUST * self._problem.variable_sizes
+        if 0 < abs(point.objective) < _DUST * self._problem.sizes.objective and point.x[is_dust].any():
+            variables = self._problem.variables
+            self._context.evaluator.judge(
+                np.where(is_dust, np.clip(0.0, variables["lower"], variables["upper"]), point.x)
+            )
 
     def projected(self, x: Array, snap: bool, exactly: bool = False) -> Array:
         rows = self.enforced_rows(x)

@@ -20,9 +20,17 @@ from pyomo_simpsa.tape.functions import Functions
 BARRIER_ITERATIONS = 2 * ITERATIONS
 _MOST_MULTIPLICATIONS = 1e9  # in one factorisation; a denser one is left to MUMPS
 _LARGEST_SHARED = 60  # variables; up to here, an ordering for the relaxation serves fixed designs as well
-_CREDITS = {barrier.CONVERGED: 1.0, barrier.AT_TARGET: 1.0, barrier.INFEASIBLE: 0.5, barrier.DOMINATED: 1.0}
+_CREDITS = {
+    barrier.CONVERGED: 1.0,
+    barrier.SLOWED: 1.0,
+    barrier.AT_TARGET: 1.0,
+    barrier.INFEASIBLE: 0.5,
+    barrier.DOMINATED: 1.0,
+}
 _LIBRARY_HANDICAP = 150  # of its iterations, counted against it before it has been tried
 _RECORD_KEPT = 0.98
+# For Uno to set up and take one iteration, generously; and the seconds by which a time limit may be passed.
+_SECONDS_PER_UNKNOWN, _SECONDS_PER_MULTIPLICATION, _BRIEF = 5e-5, 1e-9, 0.3
 
 
 class Task(NamedTuple):
@@ -49,19 +57,15 @@ class LocalSolver:
         # The work and the successes of the barrier method, and of the library. The work is counted in the library's
         # iterations on a task of that size, or a window would count for nothing beside a whole model.
         self._records = [(0.0, 0.0)] * 2
+        self._multiplications = 0.0  # in a factorisation of the whole model; at most, if it was too dense to count
         self._fill = 0.0  # multiplications for each unknown, in the last factorisation
 
-    def solve(self, task: Task, by_library: bool = False) -> tuple[LocalSolution, int]:
+    def solve(self, task: Task) -> tuple[LocalSolution, int]:
         """Also return the number of evaluations."""
         began, free = self._budget.work, int(np.count_nonzero(task.scales))
-        is_hard = self._may_use_barrier and not by_library  # if the library gets it all the same
-        by_library = (by_library or self._prefers_library()) and self._library.can_take(free)
+        by_library = self._prefers_library() and self._library.can_take(free) and self._library_fits()
         iterate = None if by_library else self._iterate_for(task)
-        solution, evaluations, credit = (
-            self._by_library(task, is_hard and self._functions.hessian is not None)
-            if iterate is None
-            else self._by_barrier(iterate, task)
-        )
+        solution, evaluations, credit = self._by_library(task) if iterate is None else self._by_barrier(iterate, task)
         rows = int(np.count_nonzero(task.live))
         filling = work.library_factorisation(self._fill * (free + rows))
         self._budget.spend(filling * solution.iterations * (iterate is None))
@@ -69,6 +73,12 @@ class LocalSolver:
         spent, successes = (_RECORD_KEPT * total for total in self._records[iterate is None])
         self._records[iterate is None] = spent + (self._budget.work - began) / unit, successes + credit
         return solution, evaluations
+
+    def _library_fits(self) -> bool:
+        """Nothing can stop its first iteration, so that must end well within the time that is left."""
+        unknowns = len(self._functions.gradients.dense)
+        seconds = _SECONDS_PER_UNKNOWN * unknowns + _SECONDS_PER_MULTIPLICATION * self._multiplications
+        return seconds < max(self._budget.clock.remaining, _BRIEF)
 
     def _prefers_library(self) -> bool:
         (own_work, own_successes), (library_work, library_successes) = self._records
@@ -87,6 +97,8 @@ class LocalSolver:
             system = lay_out(
                 functions.gradients, functions.hessian, task.rows["node"], candidates, _MOST_MULTIPLICATIONS
             )
+            if system is None:
+                self._multiplications = (len(task.x) + len(task.rows)) ** 3 / 6
             parts = functions.tape, functions.gradients, functions.hessian
             self._iterates[is_relaxed] = None if system is None else Iterate.allocate(*parts, system, task.box)
         return self._iterates[is_relaxed]
@@ -98,31 +110,31 @@ class LocalSolver:
         iterate.x[:], iterate.system.scales[: len(task.x)] = task.x, task.scales
         iterate.box["lower"], iterate.box["upper"] = task.box["lower"], task.box["upper"]
         functions, budget = self._functions, self._budget
-        ending = barrier.minimise(
-            iterate, functions.objective, task.rows, task.live, course, functions.cost, budget.poll
-        )
+        ending = barrier.minimise(iterate, functions.objective, task.rows, task.live, course, functions.cost, budget)
         budget.spend(ending.work)
+        self._multiplications = max(self._multiplications, iterate.progress["multiplications"].item())
         self._fill = iterate.progress["multiplications"].item() / max(iterate.progress["size"].item(), 1)
         solution = LocalSolution(
             ending.x,
-            None,
-            ending.status == barrier.CONVERGED,
+            barrier.multipliers(iterate) if ending.status in (barrier.CONVERGED, barrier.SLOWED) else None,
+            ending.status in (barrier.CONVERGED, barrier.SLOWED),
             ending.iterations,
             ending.status in (barrier.INFEASIBLE, barrier.DOMINATED),
+            ending.status == barrier.SLOWED,
         )
         return solution, ending.evaluations, _CREDITS.get(ending.status, 0.0)
 
-    def _by_library(self, task: Task, is_hard: bool) -> tuple[LocalSolution, int, float]:
+    def _by_library(self, task: Task) -> tuple[LocalSolution, int, float]:
         budget, free = self._budget, np.flatnonzero(task.scales)
-        watch = Watch(task.evaluations, budget.is_out_of_time, budget.poll, task.target)
+        watch = Watch(task.evaluations, budget.seconds_left, budget.poll, task.target)
         problem = Subproblem(self._functions, task.x, task.box, free, task.rows[task.live], watch)
         solution, spent, problem.give = LocalSolution(task.x, None, False, 0), 0.0, task.give
         try:
             if task.scaled:
                 problem.scale(task.scales[free])
             problem.objective_factor *= task.weight
-            if self._library.can_take(len(free)):
-                solution, spent = self._library.solve(problem, task.tolerance, is_hard)
+            if self._library.can_take(len(free)) and self._library_fits():
+                solution, spent = self._library.solve(problem, task.tolerance)
         except Abandoned:
             pass
         budget.spend(work.LIBRARY_SOLVE + spent)

@@ -17,6 +17,7 @@ _STRAIGHT, _CURVED, _EXPONENTIAL = 1e3, 10.0, 1.1  # the factor by which the var
 _STEP_LENGTHS = (1.0, 0.5, 0.25)  # tried in turn, where the corrector fails
 _OVERFLOWING = 1e150  # times the objective's typical size
 _PROJECTIONS = 3
+_NOTABLE = 1e-6  # of the objective: the least fall in a step
 _AS_FAST = 0.9  # of the fastest fall so far
 
 
@@ -46,7 +47,7 @@ def runs_away(context: ChainContext, confirmer: Confirmer | None) -> bool:
 def _falls(context: ChainContext, point: Point, moved: Array, stride: float, corrector: Confirmer | None) -> bool:
     """A predictor and corrector in the logarithms of the variables, where powers are straight lines."""
     leader = int(np.argmax(np.where(moved, np.abs(np.log(np.abs(point.x) / context.problem.variable_sizes)), -1)))
-    factors, fastest, decades = np.where(moved, stride, 1.0), 0.0, 0.0
+    factors, fastest, decades = np.where(moved, stride, 1.0), _NOTABLE * abs(point.objective), 0.0
     lengths = _STEP_LENGTHS[: 1 if corrector is None else None]
     while decades < _DECADES and point.objective > -_OVERFLOWING * context.problem.sizes.objective:
         tries = (_point_near(context, factors**length * point.x, corrector) for length in lengths)

@@ -38,7 +38,6 @@ _MU_DECADES = (-3.5, -1.0)  # a small barrier stays near the start, and a large 
 _RESUMING_MU = 1e-6
 _ALMOST = 0.1  # a violation that degeneracy may explain
 _NEAR, _INSIDE = 1e-8, 1e-4  # a violation that only rounding explains; the barrier parameter of a point inside
-_LARGEST_ACTIVE_SET_POLISH = 150  # variables. An active set ends exactly on its bounds, but is slow on more
 _RETREATS = (1e-3, 0.03, 0.3, 0.6, 0.9, 0.99, *[1.0] * 10)  # from a start that is undefined
 
 
@@ -113,16 +112,13 @@ class Refiner:
             return self._refine_around_black_boxes(np.clip(x, box["lower"], box["upper"]), box)
         incumbents, best, tolerance = self.context.incumbents, None, _FINAL_TOLERANCE if final else TOLERANCE
         wants_every_minimum = incumbents.size > 1 and not len(self._discrete)  # a barrier smooths shallow ones away
-        mu, by_library = (
-            _RESUMING_MU if final else self.approach.mu,
-            (final or wants_every_minimum) and len(self.context.presolved.continuous) <= _LARGEST_ACTIVE_SET_POLISH,
-        )
+        mu = _RESUMING_MU if final or wants_every_minimum else self.approach.mu
         for _ in range(_MOST_RESUMPTIONS):
-            record, solution = incumbents.best_merit, self.solve(x, box, tolerance, mu, by_library)
+            record, solution = incumbents.best_merit, self.solve(x, box, tolerance, mu)
             if solution.is_hopeless and self.approach.cutoff < math.inf:
                 return best
-            if (by_library or not solution.converged) and len(edges := self._edges_at(solution.x, box)):
-                held = self.solve(solution.x, box, tolerance, _RESUMING_MU, by_library, edges=edges)
+            if (final or not solution.converged) and len(edges := self._edges_at(solution.x, box)):
+                held = self.solve(solution.x, box, tolerance, _RESUMING_MU, edges=edges)
                 solution = held if held.converged else solution
             point, x, self.converged = (
                 self.confirmer.judge(solution.x, solution.converged),
@@ -186,10 +182,10 @@ class Refiner:
             return x
         live = self._live_rows(box, self._scales(x, box))
         live[: len(self.surrogates.is_cheap)] &= self.surrogates.is_cheap
-        return self.solve(x, box, by_library=True, live=live, weight=1e-30).x
+        return self.solve(x, box, mu=_RESUMING_MU, live=live, weight=0.0).x
 
     def minimise_models(self, x: Array, region: Array) -> Array:
-        return self.solve(x, region, by_library=True).x
+        return self.solve(x, region, mu=_RESUMING_MU).x
 
     def _refine_around_black_boxes(self, x: Array, box: Array) -> Point | None:
         point = self.context.evaluator.judge(self.onto_cheap_rows(x, box), self.sampler.has_outputs)
@@ -206,7 +202,6 @@ class Refiner:
         box: Array,
         tolerance: float = TOLERANCE,
         mu: float | None = None,
-        by_library: bool = False,
         live: Array | None = None,
         weight: float = 1.0,
         edges: Sequence[int] = (),
@@ -246,7 +241,7 @@ class Refiner:
             scaled and self._settings.scales,
             self.approach.cutoff if is_real else math.inf,
         )
-        solution, more = self._local.solve(task, by_library)
+        solution, more = self._local.solve(task)
         budget.spend(work.LOCAL_SOLVE, 0 if self.surrogates else min(evaluations + more, allowed))
         self.converged = solution.converged
         return solution

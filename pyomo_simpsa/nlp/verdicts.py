@@ -57,7 +57,7 @@ def multipliers_at(refiner: Refiner, x: Array) -> tuple[Array, Array] | None:
     movable = np.bincount(owners, (box["lower"] < box["upper"])[columns], len(rows) + 1)[:-1] > 0
     live = movable & ((rows["guard"] < 0) | (x[rows["guard"]] > 0.5))
     before = functions.run(x.copy(), box)[problem.objective]
-    solution = refiner.solve(x, box, 1e-9, by_library=True, live=live, scaled=False)
+    solution = refiner.solve(x, box, 1e-10, 1e-6, live=live, scaled=False)
     after = functions.run(solution.x, box)[problem.objective]
     if solution.multipliers is None or not abs(after - before) <= 1e-5 * max(problem.sizes.objective, abs(before)):
         return None

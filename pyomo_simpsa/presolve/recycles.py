@@ -40,7 +40,7 @@ def _sample_jacobian(tape: Tape, variables: Array, row_nodes: Array, free: Array
     """A mix of Jacobians at scattered points, scaled to the search region, and the pattern of dependence."""
     column_of = np.full(len(variables), -1)
     column_of[free] = np.arange(len(free))
-    gradients = find_gradients(tape, column_of)
+    gradients = find_gradients(tape, column_of, row_nodes)
     rows, places = gradients.places(row_nodes)
     where = rows, gradients.columns[places]
     jacobian, pattern = np.zeros((len(row_nodes), len(free))), np.zeros((len(row_nodes), len(free)), bool)

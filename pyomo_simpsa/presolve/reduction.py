@@ -59,17 +59,17 @@ class Presolved:
     @cached_property
     def gradients(self) -> Gradients:
         """With respect to all variables, on the problem's own tape."""
-        return find_gradients(self.problem.tape, np.arange(len(self.variables)))
+        return find_gradients(self.problem.tape, np.arange(len(self.variables)), self.problem.results)
 
     @cached_property
     @collector_paused()
     def elimination(self) -> Elimination:
         problem, rows = self.problem, self.problem.rows
-        if not (self._eliminate and (rows["lower"] == rows["upper"]).any()):
+        if not (self._eliminate and (rows["lower"] == rows["upper"]).any()) or self.gradients.is_swept.any():
             return Elimination(problem.graph, self.program, self.continuous, self.discrete)
         graph, column_of = problem.graph.copy(), np.full(len(self.variables), -1)
         column_of[self.continuous], column_of[self.discrete] = self.continuous, self.discrete
-        isolator = Isolator(graph, find_gradients(problem.tape, column_of), self.ranges)
+        isolator = Isolator(graph, find_gradients(problem.tape, column_of, problem.results), self.ranges)
         definitions, unsolved = match(problem, self.variables, graph, isolator)
         nodes, terms = _substitute(graph, problem.variable_nodes, definitions)
         is_free = np.ones(len(self.variables), bool)

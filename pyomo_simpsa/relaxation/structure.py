@@ -40,7 +40,7 @@ class Structure:
             self.needs, rows["node"], FLOOR * np.isfinite(rows["upper"]) + CEILING * np.isfinite(rows["lower"])
         )
         self.needs[problem.objective] |= FLOOR
-        atoms[depends_on(tape, is_unsafe)] = 0
+        atoms[depends_on(tape, is_unsafe) | presolved.gradients.is_swept] = 0
         _pass_needs_down(code, self.terms, ranges.low, atoms, is_unsafe, self.needs)
         self.atoms = np.flatnonzero(atoms & self.needs)
         self.atom_sides = (atoms & self.needs)[self.atoms]

@@ -191,6 +191,8 @@ class MetropolisSearch:
         if point is None:
             self._typical_rise *= _LARGER_RISE if self._cycle.refiner.approach.cutoff < math.inf else 1.0
             return
+        if point.is_feasible and not self.context.problem.calls:
+            self._cycle.refiner.confirmer.zero_dust(point)
         leads = self._leader is None or point.gains_on(self._leader)
         self._termination.observe(point, leads, is_independent)
         if leads:

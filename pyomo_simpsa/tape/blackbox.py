@@ -13,6 +13,8 @@ Arguments: TypeAlias = tuple[Any, ...]
 Job: TypeAlias = tuple[Callable[..., Any], Arguments]
 
 _REMEMBERED_CALLS = 20_000  # of a quick function
+_MOST_REFUSALS = 3  # after which a function is taken to have no gradient
+_SAME = 1e-9  # relative; another machine may round otherwise
 _SLOW = 1e-3  # seconds for a call, from which none is ever forgotten
 
 
@@ -75,13 +77,17 @@ class BlackBox:
     def __init__(
         self, name: str, function: Callable[..., Any], gradient: Callable[..., Any] | None, outputs: int | None = None
     ) -> None:
-        """With a number of `outputs`, the function returns that many values, and the gradient a row for each."""
+        """With a number of `outputs`, the function returns that many values, and the gradient a row for each.
+
+        The gradient is first told which arguments are constant.
+        """
         self.name, self.outputs, self.tally, self.memory = name, outputs, Tally(), Memory()
         self.function, self._gradient = function, gradient
         self.first_exception: Exception | None = None
         self.runner: Runner | None = None
         self._was_slow = False
         self._last_slopes: tuple[Arguments, Any] | None = None
+        self._refusals = 0  # of the gradient, in a row
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"first_exception": None, "memory": self.memory.portable(), "tally": Tally()}
@@ -109,19 +115,42 @@ class BlackBox:
 
     @property
     def has_gradient(self) -> bool:
-        return self._gradient is not None
+        return self._gradient is not None and self._refusals < _MOST_REFUSALS
 
-    def gradient(self, arguments: Arguments, output: int, must_stop: Callable[[], bool]) -> Sequence[Any] | None:
+    def gradient(
+        self, arguments: Arguments, is_constant: tuple[bool, ...], output: int, must_stop: Callable[[], bool]
+    ) -> Sequence[Any] | None:
         """The user's derivatives by argument, or None if the call fails."""
         assert self._gradient is not None
-        if self._last_slopes is None or self._last_slopes[0] != arguments:
-            self._last_slopes = arguments, None
-            for _, reply in _replies(self.runner, [(self._gradient, arguments)], must_stop):
-                self._last_slopes = arguments, reply.value
+        request = is_constant, *arguments
+        if self._last_slopes is None or self._last_slopes[0] != request:
+            self._last_slopes = request, None
+            for _, reply in _replies(self.runner, [(self._gradient, request)], must_stop):
+                self._last_slopes, self._refusals = (request, reply.value), (self._refusals + 1) * bool(reply.error)
                 if reply.error is not None:
                     self.tally.first_failure = self.tally.first_failure or self._describe(arguments, reply.error)
         slopes = self._last_slopes[1]
         return slopes if slopes is None or self.outputs is None else slopes[output]
+
+    def differs_from_memory(self, must_stop: Callable[[], bool]) -> str | None:
+        """Repeat one remembered call. Say how its answer has changed, if it has, and then forget all the calls."""
+        stored = next((run for run in reversed(self.memory.runs.items()) if run[1] is not None), None)
+        if stored is None or self.memory.is_repeatable is False or must_stop():
+            return None
+        arguments, outputs = stored
+        now = self._repeated(arguments, must_stop)
+        is_changed = now is not None and not _agree(now, outputs)
+        if is_changed and self.memory.is_repeatable is None:  # it may be noisy
+            is_changed = _agree(now, self._repeated(arguments, must_stop))
+        self.memory.runs[arguments] = outputs
+        if is_changed:
+            self.memory = Memory({arguments: now})
+            return f"'{self.name}' now gives {_listed(now)} at {_listed(arguments)}, not {_listed(outputs)}"
+        return f"'{self.name}' now fails at {_listed(arguments)}" if now is None else None
+
+    def _repeated(self, arguments: Arguments, must_stop: Callable[[], bool]) -> tuple[float, ...] | None:
+        run_all([(self, arguments)], must_stop)
+        return self.memory.runs[arguments]
 
     def record(self, arguments: Arguments, reply: Reply) -> None:
         memory = self.memory
@@ -153,6 +182,14 @@ def run_all(calls: Sequence[tuple[BlackBox, Arguments]], must_stop: Callable[[],
     """Make these calls, whether or not they are remembered. The black boxes of one problem share a runner."""
     for k, reply in _replies(calls[0][0].runner, [(box.function, arguments) for box, arguments in calls], must_stop):
         calls[k][0].record(calls[k][1], reply)
+
+
+def _agree(outputs: Any, others: Any) -> bool:
+    return others is not None and all(math.isclose(a, b, rel_tol=_SAME) for a, b in zip(outputs, others, strict=True))
+
+
+def _listed(values: Any) -> str:
+    return ", ".join(format(value, ".10g") if isinstance(value, float) else repr(value) for value in values)
 
 
 def _replies(runner: Runner | None, jobs: Sequence[Job], must_stop: Callable[[], bool]) -> Iterator[tuple[int, Reply]]:

@@ -3,24 +3,29 @@
 Each node carries its sparse gradient, built forward. With the adjoint w of every node, built backward, the Hessian
 of a weighted sum of nodes is the sum over nodes f(a, b) of w (f_aa ga ga' + f_ab (ga gb' + gb ga') + f_bb gb gb').
 At a kink the derivatives are those of the branch in force.
+
+In a deep graph, all those gradients would take the square of its size. There a node with a long one is *swept*: it
+keeps none, and each result that reads it finds its own by a sweep backward.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_simpsa.compiled.bundle import Bundle
-from pyomo_simpsa.compiled.jit import Array, Record, kernel, step
+from pyomo_simpsa.compiled.jit import Array, Record, kernel, signed, step
 from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.schedule import Tape
 from pyomo_simpsa.tape.values import interpolate
 
 MOST_GRADIENT_ENTRIES = 100_000_000
+_SHALLOW, _LEAST_ROOM = 40, 1_000_000  # entries for each term of the tape, and in all, up to which no node is swept
+_LONGEST_KEPT = 32  # entries of a gradient that is no result's, in a deep graph
 MOST_HESSIAN_PRODUCTS = 5_000_000
 _LEAST_BASE, _NEAR_ZERO = 1e-30, 1e-10  # a root or power of less than the first is differentiated at the second
 _BEYOND = 1e-8  # this far past the edge of its domain, a forgiven root is flat
@@ -36,6 +41,11 @@ class Gradients(Bundle):
     entries: Array
     partials: Array  # by term: the derivative of a node with respect to that argument
     dense: Array  # by column: work space, all zero between uses
+    is_swept: Array  # by node
+    first_sweep: Array  # by node: a result sweeps over sweeps[first_sweep:last_sweep], readers first
+    last_sweep: Array
+    sweeps: Array  # nodes, as the tape holds them
+    weights: Array  # by node: work space, all zero between uses
 
     def places(self, nodes: Array) -> tuple[Array, Array]:
         """For each entry of the Jacobian of these nodes: its row, and its index in `columns` and `entries`."""
@@ -43,6 +53,20 @@ class Gradients(Bundle):
         counts = self.stop[nodes] - starts
         rows = np.repeat(np.arange(len(nodes)), counts)
         return rows, np.arange(len(rows)) + (starts - np.cumsum(counts) + counts)[rows]
+
+
+@dataclass(frozen=True)
+class _Layout(Bundle):
+    start: Array
+    stop: Array
+    columns: Array
+    is_swept: Array
+    first_sweep: Array
+    last_sweep: Array
+    sweeps: Array  # places in the tape's code
+    is_kept: Array  # by node: whether it may not be swept
+    seen_by: Array  # by column, then by node: the place of the last node that took it in
+    places: Array  # by node
 
 
 class Hessian(NamedTuple):
@@ -54,31 +78,49 @@ class Hessian(NamedTuple):
     adjoints: Array  # by node: the caller puts the weights here, and finds zeros afterwards
 
 
-def find_gradients(tape: Tape, column_of: Array) -> Gradients:
-    """Lay out the gradients with respect to the variables j that have a column, column_of[j] >= 0."""
-    start, stop = np.zeros(len(tape.values), np.uint32), np.zeros(len(tape.values), np.uint32)
-    capacity = 4 * (len(tape.terms) + len(tape.code)) + 1
+def find_gradients(tape: Tape, column_of: Array, results: Array) -> Gradients:
+    """Lay out the gradients with respect to the variables j that have a column, column_of[j] >= 0.
+
+    `results` are the nodes that must have theirs, even in a deep graph.
+    """
+    size, room = len(tape.values), len(tape.terms) + len(tape.code) + 1
+    is_kept, capacity, is_deep = np.ones(size, bool), 4 * room, False
     while True:
-        columns = np.empty(capacity, np.uint32)
-        count = _unite_columns(tape, column_of, start, stop, columns, np.full(len(column_of), -1))
-        if count >= 0:
-            dense = np.zeros(len(column_of))
-            return Gradients(start, stop, columns[:count], np.zeros(count), np.zeros(len(tape.terms)), dense)
-        if capacity >= MOST_GRADIENT_ENTRIES:
+        start, stop, first_sweep, last_sweep = np.zeros((4, size), np.uint32)
+        is_swept, seen = np.zeros(size, bool), np.full(len(column_of) + size, -1)
+        layout = _Layout(
+            start, stop, np.empty(capacity, np.uint32), is_swept, first_sweep, last_sweep,
+            np.empty(capacity * is_deep, np.uint32), is_kept, seen, np.zeros(size, np.uint32),
+        )  # fmt: skip
+        entries, swept = _unite_columns(tape, column_of, layout)
+        if entries >= 0:
+            break
+        if not is_deep and capacity > max(_SHALLOW * room, _LEAST_ROOM):
+            is_kept, is_deep = np.isin(np.arange(size), results), True
+        elif capacity >= MOST_GRADIENT_ENTRIES:
             raise ModelError(
-                f"The model's subexpressions depend on more than {MOST_GRADIENT_ENTRIES:,} variables in all. "
-                "Break long chains of nested expressions with intermediate variables."
+                f"The model's rows depend on more than {MOST_GRADIENT_ENTRIES:,} variables in all, which is more than "
+                "this solver can hold. A variable for each expression that many rows share would make it sparse."
             )
-        capacity = min(4 * capacity, MOST_GRADIENT_ENTRIES)
+        else:
+            capacity = min(4 * capacity, MOST_GRADIENT_ENTRIES)
+    places = layout.sweeps[:swept].astype(np.int64)
+    owners = np.cumsum(np.bincount(first_sweep[first_sweep < last_sweep], minlength=swept))
+    sweeps = tape.code[places[np.lexsort((-places, owners))]]
+    work = np.zeros(entries), np.zeros(len(tape.terms)), np.zeros(len(column_of))
+    return Gradients(
+        start, stop, layout.columns[:entries], *work, is_swept, first_sweep, last_sweep, sweeps, np.zeros(size)
+    )
 
 
 def find_hessian(tape: Tape, gradients: Gradients) -> Hessian | None:
     """Lay out the Hessian, or return None if it is too dense to be worth computing."""
     adjoints, nothing = np.zeros(len(tape.values)), np.zeros(0, np.int64)
     code, sizes = tape.code, (gradients.stop - gradients.start).astype(float)
+    sizes[gradients.is_swept] = MOST_HESSIAN_PRODUCTS + 1
     a, b, op = sizes[code["a"]], sizes[code["b"]], code["op"]
     both = np.where(op == ops.MUL, a * b, a * a + a * b + b * b)
-    bound = np.where((op == ops.MUL) | (op == ops.DIV) | (op == ops.POW), both, a * a * (op > ops.LINEAR)).sum()
+    bound = np.where((op == ops.MUL) | (op == ops.DIV) | (op == ops.POW), both, a * a * _has_curvature(op)).sum()
     if bound > MOST_HESSIAN_PRODUCTS:
         return None
     keys = np.zeros(int(bound), np.int64)
@@ -94,27 +136,47 @@ def compute_hessian(tape: Tape, gradients: Gradients, hessian: Hessian, entries:
 
 
 @kernel
-def _unite_columns(tape: Tape, column_of: Array, start: Array, stop: Array, columns: Array, seen_by: Array) -> int:
-    count = 0
+def _unite_columns(tape: Tape, column_of: Array, layout: _Layout) -> tuple[int, int]:
+    """Return how many entries and sweeps were written, or -1 if there is no room for them."""
+    count = swept = signed(0)
     for i in range(len(tape.code)):
         node = tape.code[i]
-        start[node.out] = count
-        if count + 1 > len(columns):
-            return -1
+        first, first_sweep, layout.places[node.out] = count, swept, i
+        if count + 1 > len(layout.columns):
+            return signed(-1), swept
         if node.op == ops.VAR and column_of[int(node.constant)] >= 0:
-            columns[count] = column_of[int(node.constant)]
+            layout.columns[count] = column_of[int(node.constant)]
             count += 1
-        for t in range(node.first, node.last):
-            argument = tape.terms[t].node
-            for k in range(start[argument], stop[argument]):
-                if seen_by[columns[k]] != i:
-                    if count == len(columns):
-                        return -1
-                    seen_by[columns[k]] = i
-                    columns[count] = columns[k]
-                    count += 1
-        stop[node.out] = count
-    return count
+        count, swept = _take_in_arguments(tape, layout, i, i, count, swept)
+        if not layout.is_kept[node.out] and count >= 0 and (swept > first_sweep or count - first > _LONGEST_KEPT):
+            layout.is_swept[node.out], count, swept = True, first, first_sweep
+        done = first_sweep
+        while done < swept and count >= 0:
+            count, swept = _take_in_arguments(tape, layout, signed(layout.sweeps[done]), i, count, swept)
+            done += 1
+        if count < 0:
+            return count, swept
+        layout.start[node.out], layout.stop[node.out] = first, count
+        layout.first_sweep[node.out], layout.last_sweep[node.out] = first_sweep, swept
+    return count, swept
+
+
+@step
+def _take_in_arguments(tape: Tape, layout: _Layout, place: int, owner: int, count: int, swept: int) -> tuple[int, int]:
+    """Give the owner the columns of this node's arguments, and queue those that are swept."""
+    columns, seen_by = layout.columns, layout.seen_by
+    for t in range(tape.code[place].first, tape.code[place].last):
+        argument = signed(tape.terms[t].node)
+        if layout.is_swept[argument] and seen_by[-1 - argument] != owner:
+            if swept == len(layout.sweeps):
+                return signed(-1), swept
+            seen_by[-1 - argument], layout.sweeps[swept], swept = owner, layout.places[argument], swept + 1
+        for k in range(layout.start[argument], layout.stop[argument]):
+            if seen_by[columns[k]] != owner:
+                if count == len(columns):
+                    return signed(-1), swept
+                seen_by[columns[k]], columns[count], count = owner, columns[k], count + 1
+    return count, swept
 
 
 @kernel
@@ -129,12 +191,33 @@ def compute_gradients(tape: Tape, gradients: Gradients) -> None:
                 entries[start[node.out]] = 1.0
             continue
         _set_partials(node, tape.terms, tape.values, partials)
+        if start[node.out] == stop[node.out]:
+            continue
+        if len(gradients.sweeps) and gradients.first_sweep[node.out] < gradients.last_sweep[node.out]:
+            _sweep(tape, gradients, node)
         for t in range(node.first, node.last):
             if partials[t] != 0:  # also keeps out the NaN of a branch that is not taken
                 for k in range(start[tape.terms[t].node], stop[tape.terms[t].node]):
                     dense[columns[k]] += partials[t] * entries[k]
         for k in range(start[node.out], stop[node.out]):
             entries[k], dense[columns[k]] = dense[columns[k]], 0.0
+
+
+@step
+def _sweep(tape: Tape, gradients: Gradients, result: Record) -> None:
+    """Add to `dense` what the result's swept arguments give it, in reverse mode."""
+    weights = gradients.weights
+    for t in range(result.first, result.last):
+        weights[tape.terms[t].node] += gradients.partials[t] if gradients.is_swept[tape.terms[t].node] else 0.0
+    for s in range(gradients.first_sweep[result.out], gradients.last_sweep[result.out]):
+        node = gradients.sweeps[s]
+        weight, weights[node.out] = weights[node.out], 0.0
+        for t in range(node.first, node.last):
+            argument, share = tape.terms[t].node, weight * gradients.partials[t]
+            if weight != 0 and gradients.partials[t] != 0:
+                weights[argument] += share if gradients.is_swept[argument] else 0.0
+                for k in range(gradients.start[argument], gradients.stop[argument]):
+                    gradients.dense[gradients.columns[k]] += share * gradients.entries[k]
 
 
 @step
@@ -162,12 +245,12 @@ def second_order(tape: Tape, gradients: Gradients, adjoints: Array, slots: Array
         node = tape.code[i]
         op, weight = node.op, adjoints[node.out]
         adjoints[node.out] = 0.0
-        if gradients.start[node.out] == gradients.stop[node.out]:
+        if gradients.start[node.out] == gradients.stop[node.out] and not gradients.is_swept[node.out]:
             continue
         if weight != 0:
             for t in range(node.first, node.last):
                 adjoints[tape.terms[t].node] += weight * gradients.partials[t]
-        if not (ops.MUL <= op <= ops.POWER or op == ops.POW or (op >= ops.EXP and not ops.FLOOR <= op <= ops.ABS)):
+        if not _has_curvature(op):
             continue
         _, _, aa, ab, bb = _local_derivatives(node, tape.values[node.a], tape.values[node.b], tape.values[node.out])
         for pair in range(3):
@@ -176,6 +259,13 @@ def second_order(tape: Tape, gradients: Gradients, adjoints: Array, slots: Array
                 factor = weight * (aa if pair == 0 else ab if pair == 1 else bb) if weight != 0 else 0.0
                 count = _add_outer_product(gradients, left, right, pair == 1, factor, slots, entries, count, lay_out)
     return count
+
+
+@step
+def _has_curvature(op: Any) -> Any:
+    """For an operation, or an array of them."""
+    is_smooth_function = (op >= ops.EXP) & ((op < ops.FLOOR) | (op > ops.ABS))
+    return ((op >= ops.MUL) & (op <= ops.POWER)) | (op == ops.POW) | is_smooth_function
 
 
 @step

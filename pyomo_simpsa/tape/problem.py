@@ -108,7 +108,12 @@ class Problem:
     @cached_property
     def tape(self) -> Tape:
         """The objective and all rows, with nothing eliminated."""
-        return schedule(*self.graph.arrays(), np.append(self.rows["node"], self.objective))[0]
+        return schedule(*self.graph.arrays(), self.results)[0]
+
+    @property
+    def results(self) -> Array:
+        """The nodes of the rows, and then of the objective."""
+        return np.append(self.rows["node"], self.objective)
 
     @cached_property
     def black_boxes(self) -> list[BlackBox]:

@@ -8,19 +8,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pyomo.core import ExternalFunction
 from pyomo.core.base.external import PythonCallbackFunction
 
 from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.blackbox import BlackBox
 from pyomo_simpsa.tape.graph import Affine, Graph, Value
+from pyomo_simpsa.translate.ampl import LibraryRoutine
 from pyomo_simpsa.translate.outputs import Outputs
 
 
 def wrap(external: Any) -> BlackBox:
     if (outputs := _outputs(external)) is not None:
-        return BlackBox(outputs.name, outputs.run, outputs.jacobian, outputs.count)
+        jacobian = None if outputs.jacobian is None else functools.partial(_jacobian, outputs.jacobian)
+        return BlackBox(outputs.name, outputs.run, jacobian, outputs.count)
     if not isinstance(external, PythonCallbackFunction):
         if external._library is None and is_cube_root(external):
             return BlackBox(external.name, np.cbrt, None)
@@ -29,10 +30,10 @@ def wrap(external: Any) -> BlackBox:
                 f"ExternalFunction '{external.name}' has no library for '{external._function}'. Install it (for IDAES, "
                 "`idaes get-extensions`), or write the function in Python."
             )
-        routine = _LibraryRoutine(external._library, external._function)
+        routine = LibraryRoutine(external._library, external._function)
         return BlackBox(external.name, routine.value, routine.gradient)
     if external._fgh is not None:
-        value, slopes = (functools.partial(_part, external._fgh, order) for order in (0, 1))
+        value, slopes = (functools.partial(part, external._fgh) for part in (_value, _slopes))
         return BlackBox(external.name, value, slopes)
     gradient = None if external._grad is None else functools.partial(_gradient, external._grad)
     return BlackBox(external.name, external._fcn, gradient)
@@ -68,26 +69,17 @@ def _outputs(external: Any) -> Outputs | None:
     return function if isinstance(function, Outputs) else None
 
 
-def _part(fgh: Callable[..., Any], order: int, *arguments: Any) -> Any:
-    return fgh(list(arguments), order, None)[order]
+def _value(fgh: Callable[..., Any], *arguments: Any) -> Any:
+    return fgh(list(arguments), 0, None)[0]
 
 
-def _gradient(gradient: Callable[..., Any], *arguments: Any) -> Any:
+def _slopes(fgh: Callable[..., Any], is_constant: tuple[bool, ...], *arguments: Any) -> Any:
+    return fgh(list(arguments), 1, None)[1]
+
+
+def _jacobian(jacobian: Callable[..., Any], is_constant: tuple[bool, ...], *arguments: Any) -> Any:
+    return jacobian(*arguments)
+
+
+def _gradient(gradient: Callable[..., Any], is_constant: tuple[bool, ...], *arguments: Any) -> Any:
     return gradient(list(arguments), None)
-
-
-class _LibraryRoutine:
-    """A function in an AMPL shared library. Each process loads the library for itself."""
-
-    def __init__(self, library: str, function: str) -> None:
-        self._address = library, function
-        self._external = ExternalFunction(library=library, function=function)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _LibraryRoutine, self._address
-
-    def value(self, *arguments: Any) -> float:
-        return self._external.evaluate(arguments)
-
-    def gradient(self, *arguments: Any) -> Any:
-        return self._external.evaluate_fgh(arguments, fgh=1)[1]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -12,9 +11,10 @@ from pyomo.core.expr import logical_expr as logical
 from pyomo.core.expr import relational_expr as relational
 
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.graph import Graph, Value
+from pyomo_simpsa.tape.graph import Graph, Value, value_of
 
 INF = math.inf
+_MOST_PAIRED = 40  # values. Beyond, sorting them takes fewer nodes than comparing all pairs
 
 
 def negate(graph: Graph, truth: Value) -> Value:
@@ -22,7 +22,11 @@ def negate(graph: Graph, truth: Value) -> Value:
 
 
 def fold(graph: Graph, op: int, values: Sequence[Value]) -> Value:
-    return functools.reduce(lambda left, right: graph.apply(op, left, right), values)
+    """In a balanced tree. In a chain, each link would carry the gradient of all before it."""
+    while len(values) > 1:
+        pairs = [graph.apply(op, *pair) for pair in zip(values[::2], values[1::2], strict=False)]
+        values = [*pairs, *values[2 * len(pairs) :]]
+    return values[0]
 
 
 def _compare(graph: Graph, strict: bool, left: Value, right: Value) -> Value:
@@ -34,7 +38,22 @@ def _ranged(graph: Graph, node: Any, a: Sequence[Value]) -> Value:
 
 
 def _all_different(graph: Graph, node: Any, a: Sequence[Value]) -> Value:
-    return graph.apply(ops.EQ, graph.total(graph.apply(ops.EQ, *pair) for pair in itertools.combinations(a, 2)), 0.0)
+    pairs = itertools.combinations(a, 2) if len(a) <= _MOST_PAIRED else itertools.pairwise(_sorted(graph, a))
+    return graph.apply(ops.EQ, graph.total(graph.apply(ops.EQ, *pair) for pair in pairs), 0.0)
+
+
+def _sorted(graph: Graph, values: Sequence[Value]) -> list[Value]:
+    """Batcher's merge exchange (Knuth, The Art of Computer Programming, algorithm 5.2.2M)."""
+    nodes, top = list(map(graph.node, values)), 1 << (len(values) - 1).bit_length() - 1
+    for p in (top >> k for k in range(top.bit_length())):
+        q, r, distance = top, 0, p
+        while distance:
+            for i in range(len(nodes) - distance):
+                if i & p == r:
+                    pair = nodes[i], nodes[i + distance]
+                    nodes[i], nodes[i + distance] = graph.add(ops.MIN, pair), graph.add(ops.MAX, pair)
+            q, r, distance = q // 2, p, q - p
+    return list(map(value_of, nodes))
 
 
 RULES: dict[type, Callable[[Graph, Any, Sequence[Value]], Value]] = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -85,7 +86,8 @@ def _violation(statement: Statement, evaluate: _Evaluator) -> Violation | None:
         gap = 0.0 if evaluate(component.expr) == 1 else 1.0
     elif component.ctype is SOSConstraint:
         sizes = [abs(evaluate(member)) for member in ordered_members(component)]
-        gap = min((max(sizes[:i] + sizes[i + component.level :], default=0.0) for i in range(len(sizes))), default=0.0)
+        before, after = (list(itertools.accumulate(way, max, initial=0.0)) for way in (sizes, sizes[::-1]))
+        gap = min(map(max, before, after[::-1][component.level :]), default=0.0)
     elif component.ctype is Disjunct:
         return None
     else:

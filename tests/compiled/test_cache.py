@@ -1,5 +1,8 @@
+import os
 import subprocess
 import sys
+
+import pytest
 
 from pyomo_simpsa.compiled import cache
 
@@ -50,3 +53,49 @@ def test_a_small_solve_imports_no_sparse_matrices():
         "pyo.SolverFactory('msimpsa').solve(alkylation.build()); print('scipy.sparse' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"False"
+
+
+PROPAGATE = """
+import numpy as np
+from pyomo_simpsa.presolve.bounds import restrict_regions
+from pyomo_simpsa.linalg.ordering import minimum_degree
+from pyomo_simpsa.tape import ops
+box = np.array([(1, 2, 0, 9, False, False)], ops.VARIABLE)
+restrict_regions(box)
+assert (box["high"][0], minimum_degree(np.array([0, 0]), np.array([1, 2]), 3)[1]) == (2, 0)
+print(sum(restrict_regions.stats.cache_hits.values()))
+"""
+
+
+def cache_hits(folder, preamble=""):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder), "PYTHONDONTWRITEBYTECODE": "1"}
+    return int(subprocess.check_output([sys.executable, "-c", preamble + PROPAGATE], env=environment))
+
+
+def test_a_damaged_cache_costs_only_time(tmp_path):
+    assert cache_hits(tmp_path) == 0
+    files = list(tmp_path.rglob("*.nbi"))
+    assert max(len(str(file.relative_to(tmp_path))) for file in files) < 40
+    for file, damage in zip(
+        files, [lambda text: b"", lambda text: text[:-900] + bytes(800) + text[-100:]], strict=True
+    ):
+        file.write_bytes(damage(file.read_bytes()))
+    assert [cache_hits(tmp_path), cache_hits(tmp_path)] == [0, 1]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+def test_a_full_disk_costs_only_time(tmp_path):
+    assert cache_hits(tmp_path, "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (999, 999))") == 0
+    assert [file for file in tmp_path.rglob("*") if file.is_file()] == []
+
+
+def test_plain_numba_serves_where_its_internals_are_not_as_expected(tmp_path):
+    unknown = (
+        "from pyomo_simpsa.compiled import cache, jit\n"
+        "assert jit.has_known_compiler() and not cache.has_known_cache(object())\n"
+        "jit._SAVINGS, jit.compiler = {'_renamed': True}, None\n"
+        "cache.compiler = None\n"
+        "assert not jit.has_known_compiler()\n"
+    )
+    assert [cache_hits(tmp_path, unknown), cache_hits(tmp_path, unknown)] == [0, 1]
+    assert list(tmp_path.rglob("*.nbc"))  # which only Numba's own cache writes

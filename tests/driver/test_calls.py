@@ -79,14 +79,14 @@ def test_an_executors_calls_overlap(solve):
 
 
 @pytest.mark.parametrize("options", [{}, {"threads": 2}, {"chains": 2}])
-def test_a_resumed_run_repeats_no_call(solve, tmp_path, options):
+def test_a_resumed_run_repeats_one_call(solve, tmp_path, options):
     for limit in (30, 90):
         results = solve(
             bowl(logged(tmp_path / "log")), checkpoint=tmp_path / "run.json", max_evaluations=limit, **options
         )
     points = [line.split()[1] for line in (tmp_path / "log").read_text().splitlines()]
-    assert 30 < len(points) == len(set(points))
-    assert len(json.loads((tmp_path / "run.json").read_text())["black_boxes"][0]["calls"]) == len(points)
+    assert 30 < len(points) == len(set(points)) + 1
+    assert len(json.loads((tmp_path / "run.json").read_text())["black_boxes"][0]["calls"]) == len(set(points))
     assert "checkpoint supplied" in results.solver.message
 
 
@@ -106,7 +106,7 @@ def test_format_version_2_opens_whole(solve, tmp_path):
     path, stored = shutil.copy(VERSION_2, tmp_path), json.loads(VERSION_2.read_text())
     results = solve(bowl(logged(tmp_path / "log")), checkpoint=path, max_evaluations=1).solver
     assert results.objective == stored["solutions"][0]["objective"]
-    assert not (tmp_path / "log").exists()
+    assert len((tmp_path / "log").read_text().splitlines()) == 1  # which checks the simulator
     assert json.loads(Path(path).read_text())["black_boxes"] == stored["black_boxes"]
 
 

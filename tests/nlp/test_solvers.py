@@ -1,10 +1,12 @@
 import subprocess
 import sys
 import threading
+import warnings
 
 import highspy
 import numpy as np
 import pytest
+import scipy.optimize
 
 from examples import (
     alkylation,
@@ -65,3 +67,15 @@ def test_the_users_own_highs_threads_are_no_obstacle():
     with highs.Model(program, lambda: False) as model:
         assert model.solve(9).points[0] == [2]
     highspy.Highs.resetGlobalScheduler(True)
+
+
+@pytest.mark.filterwarnings("error")
+def test_no_warning_escapes_from_slsqp(solve, monkeypatch):
+    minimize = scipy.optimize.minimize
+
+    def overstep(*arguments, **keywords):
+        warnings.warn("Values in x were outside bounds during a minimize step", RuntimeWarning, stacklevel=1)
+        return minimize(*arguments, **keywords)
+
+    monkeypatch.setattr(scipy.optimize, "minimize", overstep)
+    assert solve(alkylation.build(), local_solver="slsqp").solver.objective == pytest.approx(alkylation.OPTIMUM)

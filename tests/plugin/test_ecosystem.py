@@ -50,3 +50,13 @@ def test_gdpopts_branch_and_bound_finds_the_optimum_of_a_convex_model(m, centre)
     assert pyo.value(m.objective) == pytest.approx(
         min(abs(at - centre) - 0.8 for at in (0, 4, 8)) ** 2 + 0.36, abs=1e-5
     )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_dual_of_a_slack_row_has_the_sign_of_its_side(m, solve, sign):
+    """GDPopt's LOA reads the side of a cut from it."""
+    m.x, m.dual = pyo.Var(bounds=(0, 9)), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.below, m.above = pyo.Constraint(expr=m.x**2 <= 50), pyo.Constraint(expr=pyo.sqrt(m.x) >= 0.1)
+    m.cost = pyo.Objective(expr=sign * (m.x - 2) ** 2, sense=sign)
+    solve(m)
+    assert [str(m.dual[row]) for row in (m.below, m.above)] == ["-0.0", "0.0"][::sign]

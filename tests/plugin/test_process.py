@@ -209,7 +209,8 @@ def test_a_solve_inside_the_local_solver_does_not_enter_uno_again(solve, monkeyp
     pytest.importorskip("unopy")
     solve(alkylation.build(), effort=0.1)
     monkeypatch.setattr(Subproblem, "hessian", solve_another)
-    assert [solve(alkylation.build()).solver.objective, inner[1]] == pytest.approx([alkylation.OPTIMUM] * 2)
+    outer = solve(alkylation.build(), local_solver="uno", effort=0.1)
+    assert [outer.solver.objective, inner[1]] == pytest.approx([alkylation.OPTIMUM] * 2)
 
 
 @pytest.mark.parametrize("local_solver", ["auto", "slsqp"])

@@ -44,7 +44,7 @@ def test_tape_and_check_agree_with_pyomo(tree, point):
 def check_derivatives(tree, point):
     problem = problem_of(tree, point)[1].problem
     tape, symbols = problem.tape, sympy.symbols("x0:3")
-    gradients = find_gradients(tape, np.arange(3))
+    gradients = find_gradients(tape, np.arange(3), tape.code["out"])
     hessian = find_hessian(tape, gradients)
     run(problem, point)
     compute_gradients(tape, gradients)

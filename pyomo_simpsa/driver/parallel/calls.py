@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
 
-import cloudpickle
-
+from pyomo_simpsa.driver.parallel.packing import pack
 from pyomo_simpsa.driver.parallel.processes import ProcessDied, Subprocess
+from pyomo_simpsa.driver.parallel.workers import submit_afresh
 from pyomo_simpsa.tape.blackbox import Arguments, Job, Reply
 
 _POLL = 0.02  # seconds
@@ -80,7 +80,7 @@ class CallPool:
         if isinstance(self._executor, ThreadPoolExecutor) and self._timeout is None:
             return function
         if id(function) not in self._packed:
-            self._packed[id(function)] = cloudpickle.dumps(function)
+            self._packed[id(function)] = pack(function)
         return self._packed[id(function)]
 
     def run(self, jobs: Sequence[Job], must_stop: Callable[[], bool]) -> Iterator[tuple[int, Reply]]:
@@ -113,7 +113,7 @@ class CallPool:
 
     def _submit(self, packed: Any, arguments: Arguments) -> Future[Reply]:
         if self._executor is not None:
-            return self._executor.submit(_call_for_executor, packed, arguments, self._timeout)
+            return submit_afresh(self._executor, _call_for_executor, packed, arguments, self._timeout)
         if self._waiters is None:
             self._waiters = ThreadPoolExecutor(self.width, "pyomo-simpsa call")
             for _ in range(self.width):

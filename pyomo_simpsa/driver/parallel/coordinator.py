@@ -15,13 +15,12 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
 from typing import Any
 
-import cloudpickle
-
 from pyomo_simpsa.chain import budget
 from pyomo_simpsa.chain.clock import Clock
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.driver.parallel.packing import pack
 from pyomo_simpsa.driver.parallel.rounds import Chain, Report, run_packed_round, run_round
 from pyomo_simpsa.driver.parallel.workers import GivenExecutor, LocalWorkers
 from pyomo_simpsa.tape.blackbox import Tally
@@ -178,7 +177,7 @@ class Coordinator:
     def _send(self, track: _Track) -> None:
         deadline = time.time() + self._clock.remaining - _RETURN_TIME
         try:
-            packed = track.chain if isinstance(track.chain, bytes) else cloudpickle.dumps(track.chain)
+            packed = track.chain if isinstance(track.chain, bytes) else pack(track.chain)
             self._futures[self._workers.submit(run_packed_round, packed, *self._orders(track), deadline)] = track
             track.busy = True
         except Exception as error:

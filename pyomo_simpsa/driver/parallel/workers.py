@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import queue
+import uuid
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
@@ -20,6 +21,15 @@ def _warmed_up(warm_up: Callable[[], None], function: Callable[..., Any], *argum
     return function(*arguments)
 
 
+def submit_afresh(executor: Any, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Dask answers a task that it has seen from its cache, so each gets a serial number of its own."""
+    return executor.submit(_numbered, uuid.uuid4().hex, function, *arguments)
+
+
+def _numbered(serial: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
 class GivenExecutor:
     """Takes every round that is ready. It belongs to the user, so it is never shut down."""
 
@@ -32,7 +42,7 @@ class GivenExecutor:
         return True
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        return self._executor.submit(_warmed_up, self._warm_up, function, *arguments)
+        return submit_afresh(self._executor, _warmed_up, self._warm_up, function, *arguments)
 
     def close(self) -> None:
         """Leave the executor to its owner."""

@@ -7,19 +7,21 @@ MINLPLib models, from random starts.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_simpsa import work
+from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.compiled.jit import Array, kernel, step
 from pyomo_simpsa.nlp.barrier.iterate import INF, Iterate, differentiate, measure_trial
 from pyomo_simpsa.nlp.barrier.line_search import absorb_residuals, search_line
 from pyomo_simpsa.nlp.barrier.newton import find_direction
 from pyomo_simpsa.nlp.barrier.start import begin
 
-RUNNING, CONVERGED, AT_TARGET, INFEASIBLE, STALLED, UNDEFINED, DOMINATED = range(7)
+RUNNING, CONVERGED, AT_TARGET, INFEASIBLE, STALLED, UNDEFINED, DOMINATED, SLOWED = range(
+    8
+)  # the last is feasible, but no minimum
 _STAGE_TOLERANCE, _SHRINK, _SHRINK_POWER = 10.0, 0.2, 1.5  # kappa_epsilon, kappa_mu and theta_mu in equation 7
 _FIRST_PRICE, _PRICE_STEP, _MOST_PRICE = 30.0, 100.0, 1e9
 _WATCH, _MOST_EAGER_PRICE = 6, 1e4  # iterations in which the violation should halve
@@ -30,7 +32,7 @@ _MOST_SETBACKS, _LAST_ITERATIONS = 3, 12
 _SHORT_STEP, _NO_STEP = 0.2, 1e-8
 _LEAST_PROXIMITY, _MOST_PROXIMITY = 1e-2, 1.0
 _LEAST_MU, _OBJECTIVE_ERROR = 1e-12, 10.0  # the second is times the tolerance, and relative
-_DIVERGED = 1e15
+_DIVERGED, _ACCEPTABLE = 1e15, 1e-6
 
 
 class Course(NamedTuple):
@@ -60,10 +62,11 @@ def minimise(
     live: Array,
     course: Course,
     tape: float,
-    must_stop: Callable[[], bool],
+    budget: Budget,
 ) -> Ending:
     """The iterate holds the start, the box and the variables' scales. `tape` is the work of one evaluation."""
     iterate.progress.view(np.uint8).fill(0)
+    iterate.system.matrix.hook[:] = budget.ledger["hook"]
     reals = map(float, (course.mu, course.tolerance, course.target, course.weight, course.cutoff))
     slots, multiplications = _set_out(iterate, int(objective), rows, live, int(course.evaluations), *reals)
     if slots < 0:
@@ -73,10 +76,18 @@ def minimise(
     while True:
         done = min(done + batch, course.iterations)
         status, iterations, evaluations, factorisations = _iterate_until(iterate, done)
-        if status != RUNNING or done == course.iterations or must_stop():
+        if status != RUNNING or done == course.iterations or budget.poll():
             break
     x = np.minimum(np.maximum(iterate.x, iterate.box["lower"]), iterate.box["upper"])
     return Ending(x, status, iterations, evaluations, work.barrier(*shape, iterations, factorisations))
+
+
+def multipliers(iterate: Iterate) -> Array:
+    """By live row: how the objective moves with its limit. A row that is slack has none."""
+    progress = iterate.progress[0]
+    rows = iterate.rows[: progress["rows"]]
+    is_slack = np.minimum(rows["body"] - rows["lower"], rows["upper"] - rows["body"]) > np.abs(rows["dual"])
+    return -rows["dual"] * ~is_slack * iterate.system.scales[rows["unknown"]] / (progress["weight"] or 1.0)
 
 
 @kernel
@@ -121,7 +132,11 @@ def _advance(iterate: Iterate) -> None:
     is_final = progress.mu <= 10 * progress.tolerance
     is_overdue = is_final and progress.iterations > progress.stage_began + _LAST_ITERATIONS
     if progress.setbacks > _MOST_SETBACKS or is_overdue:
-        progress.status = CONVERGED if is_final and progress.violation < _MET else STALLED
+        differentiate(iterate)
+        is_stationary = _error(iterate) < _ACCEPTABLE
+        progress.status = (
+            (CONVERGED if is_stationary else SLOWED) if is_final and progress.violation < _MET else STALLED
+        )
     if progress.evaluations >= progress.most_evaluations:
         progress.status = STALLED
 

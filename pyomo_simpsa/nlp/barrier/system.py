@@ -45,7 +45,8 @@ def lay_out(gradients: Gradients, hessian: Hessian, nodes: Array, candidates: Ar
     is_live = np.append(candidates, np.ones(len(nodes), bool))
     kept = is_live[first] & is_live[second]
     first, second, sources = first[kept], second[kept], sources[kept]
-    position = minimum_degree(first, second, size)
+    if (position := minimum_degree(first, second, size, most)) is None:
+        return None
     later, earlier = np.where(position[first] > position[second], (first, second), (second, first))
     by_column = np.argsort(position[later], kind="stable")
     curvatures = np.full(count, -1)

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csc_array, identity
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import lsmr, splu
 
 from pyomo_simpsa import work
 from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.linalg.factorisation import dense
+from pyomo_simpsa.linalg.factorisation import ITERATIONS, affordable_order, dense
 from pyomo_simpsa.nlp.equations.blocks import Block
 from pyomo_simpsa.tape.derivatives import compute_gradients
 from pyomo_simpsa.tape.functions import Functions
@@ -20,7 +21,7 @@ from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.tape.schedule import cost, schedule
 from pyomo_simpsa.tape.values import FORGIVING, run_tape
 
-_LARGEST_DENSE = 40
+_LARGEST_DENSE, _ALWAYS_AFFORDABLE = 40, 1000
 _CLOSED = 1e-11  # residual, relative to how far the unknowns move the row
 _ROUNDING = 1e-14
 _TO_THE_BOUND = 0.9
@@ -107,6 +108,12 @@ class Newton:
         x[self.block.variables] = start
         return None
 
+    @cached_property
+    def _is_affordable(self) -> bool:
+        """Whatever the pivots, the factors fit into those of A'A, which fills in much as [I A; A' 0] does."""
+        (rows, columns), size = self._where, len(self._nodes)
+        return size <= _ALWAYS_AFFORDABLE or affordable_order((rows + size, columns), 2 * size) is not None
+
     def _factorised(self, entries: Array, damping: float) -> Callable[[Array], Array]:
         size = len(self._nodes)
         try:
@@ -119,6 +126,8 @@ class Newton:
                 )
                 return inverse.dot
             sparse = csc_array((entries, self._where), shape=(size, size))
+            if not self._is_affordable:
+                return lambda right: lsmr(sparse, right, math.sqrt(damping), 1e-12, 1e-12, maxiter=ITERATIONS)[0]
             if not damping:
                 return splu(sparse).solve
             factors = splu(csc_array(sparse.T @ sparse + damping * identity(size)))

@@ -17,13 +17,14 @@ class Solvers:
 
     def __init__(self, choice: str) -> None:
         self._has_uno = choice != "slsqp" and uno.library() is not None and not uno.is_running_here()
+        self._may_cycle = choice == "uno"  # BQPD, the QP solver of its SQP method, can do so beyond any time limit
         self._wasted, self._successes = [0.0, 0.0], [0, 0]  # by whether the method is interior
 
     def can_take(self, variables: int) -> bool:
         return self._has_uno or variables <= slsqp.LARGEST_PROBLEM
 
-    def solve(self, problem: Subproblem, tolerance: float, is_hard: bool = False) -> tuple[LocalSolution, float]:
-        """Also return the work. On a hard problem BQPD can cycle for ever, beyond the reach of any time limit."""
+    def solve(self, problem: Subproblem, tolerance: float) -> tuple[LocalSolution, float]:
+        """Also return the work."""
         variables, shape = len(problem.free), (problem.functions.cost, len(problem.free), len(problem.rows))
         if not self._has_uno:
             solution = slsqp.solve(problem, ITERATIONS, tolerance)
@@ -31,7 +32,7 @@ class Solvers:
         waste = [
             (self._wasted[k] + _HANDICAP * (k != (variables >= _LARGE))) / (1 + self._successes[k]) for k in (0, 1)
         ]
-        interior = is_hard or variables > _LARGEST_ACTIVE_SET or waste[1] < waste[0]
+        interior = not self._may_cycle or variables > _LARGEST_ACTIVE_SET or waste[1] < waste[0]
         solution = uno.solve(problem, ITERATIONS, tolerance, interior)
         self._successes[interior] += solution.converged
         self._wasted[interior] += 0 if solution.converged else solution.iterations

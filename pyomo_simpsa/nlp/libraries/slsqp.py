@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +15,7 @@ from pyomo_simpsa.nlp.libraries.subproblem import Abandoned, LocalSolution, Subp
 
 LARGEST_PROBLEM = 400  # variables; beyond this, one iteration can take longer than a time limit allows
 _UNDEFINED = 1e20
+_FILTERS = threading.RLock()
 
 
 def solve(problem: Subproblem, iterations: int, tolerance: float) -> LocalSolution:
@@ -31,7 +36,8 @@ def solve(problem: Subproblem, iterations: int, tolerance: float) -> LocalSoluti
 
     parts = ("eq", slice(0, len(equal))), ("ineq", slice(len(equal), len(rows)))
     try:
-        result = minimize(
+        result = _quietly(
+            minimize,
             lambda z: float(np.nan_to_num(problem.objective(z), nan=_UNDEFINED)),
             problem.start,
             jac=lambda z: np.nan_to_num(problem.gradient(z)),
@@ -85,3 +91,11 @@ def _split_rows(problem: Subproblem) -> tuple[Array, Array, Array]:
         triangle, order = qr(matrix.T / (1e-300 + np.abs(matrix).max(axis=1)), mode="r", pivoting=True)
         equal = equal[np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-11)])]
     return equal, np.flatnonzero(ranged & np.isfinite(lower)), np.flatnonzero(ranged & np.isfinite(upper))
+
+
+def _quietly(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+    """SLSQP warns when it steps past a bound by a rounding error. The filters are global, so threads take turns."""
+    with _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        warnings.filterwarnings("ignore", module=r"scipy\.")
+        return function(*arguments, **keywords)

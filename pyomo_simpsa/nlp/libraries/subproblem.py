@@ -23,7 +23,7 @@ class Abandoned(Exception):
 
 class Watch(NamedTuple):
     evaluations: int  # that the solve may use
-    is_out_of_time: Callable[[], bool]  # asked at each evaluation
+    seconds_left: Callable[[], float]  # asked at each evaluation
     poll: Callable[[], bool]  # asked at each iteration; it may print
     target: float  # a feasible point with an objective this low ends the solve
 
@@ -34,6 +34,7 @@ class LocalSolution(NamedTuple):
     converged: bool
     iterations: int
     is_hopeless: bool = False  # whether it ended at a local minimum of the violations, or above its cutoff
+    has_slowed: bool = False  # whether it counts as converged only because it made no more headway, as at a kink
 
 
 class Subproblem:
@@ -137,7 +138,7 @@ class Subproblem:
     def _values(self, z: Array) -> Array:
         key = z.tobytes()
         if key != self._evaluated:
-            if self.evaluations >= self.watch.evaluations or self.watch.is_out_of_time():
+            if self.evaluations >= self.watch.evaluations or self.watch.seconds_left() <= 0:
                 raise Abandoned
             self._place(z)
             self.functions.run(self.x, self.box, forgiving=True)

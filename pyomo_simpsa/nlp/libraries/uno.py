@@ -68,7 +68,7 @@ def is_running_here() -> bool:
 def solve(problem: Subproblem, iterations: int, tolerance: float, interior: bool) -> LocalSolution:
     unopy = library()
     try:
-        with _turn.taken(problem.watch.is_out_of_time):
+        with _turn.taken(lambda: problem.watch.seconds_left() <= 0):
             result = _optimize(unopy, problem, iterations, tolerance, interior)
     except (Abandoned, RuntimeError, ValueError):
         return problem.solution(problem.start, None, False, problem.evaluations)
@@ -116,12 +116,14 @@ class _Stall:
     def __init__(self, problem: Subproblem, window: int) -> None:
         self._problem, self._window = problem, window
         self._history: list[tuple[float, float]] = []
+        self._left = problem.watch.seconds_left()
 
     def __call__(
         self, z: Array, _lower: Array, _upper: Array, _rows: Array, weight: float, violation: float, *_: float
     ) -> bool:
         problem, z = self._problem, z[: len(self._problem.free)]
-        if problem.watch.poll() or problem.meets_target(z):
+        before, self._left = self._left, problem.watch.seconds_left()
+        if problem.watch.poll() or problem.meets_target(z) or self._left < before - self._left:  # no time for another
             return True
         self._history.append((problem.objective(z), violation))
         if len(self._history) <= self._window:

@@ -57,7 +57,7 @@ class Walk(Bundle):
     @classmethod
     def allocate(cls, presolved: Presolved, x: Array) -> Walk:
         rows = _rows_to_hold(presolved)
-        gradients = find_gradients(presolved.elimination.program.tape, np.arange(len(x)))
+        gradients = find_gradients(presolved.elimination.program.tape, np.arange(len(x)), rows["node"])
         owners, places = gradients.places(rows["node"])
         columns = gradients.columns[places]
         order, uses = np.argsort(columns, kind="stable"), np.zeros(len(places), _USE)
