@@ -86,7 +86,9 @@ class Options:
     refinement: bool | None = _switch("End each cycle with a local solve.")
     scaling: bool | None = _switch("Restate the model in units in which everything is about 1.")
     repair: bool | None = _switch("Repair each move of the design by propagating the rows.")
-    memory: bool | None = _switch("Remember the designs tried, and enumerate them when they are few.")
+    memory: bool | None = _switch(
+        "Remember the designs tried, and sweep them all when they are few and decide everything."
+    )
     relaxation: bool | None = _switch("Start from roundings of the continuous relaxation.")
     milp: bool | None = _switch("Take starts from MILP relaxations: of the whole model, and of neighbourhoods.")
     coordinate_moves: bool | None = _switch("Move one or two variables at a time: by annealing, and by tabu search.")
@@ -95,7 +97,7 @@ class Options:
     simplex: bool | None = _switch("Anneal the continuous variables by SIMPSA's simplex.")
     evolution: bool | None = _switch("Search the inputs of black boxes by an evolution strategy with regression.")
     flips: bool | None = _switch("Change a few discrete variables of the accepted point.")
-    shakes: bool | None = _switch("Redraw or pin some continuous variables of the accepted point.")
+    shakes: bool | None = _switch("Redraw some continuous variables of the accepted point.")
     magnitudes: bool | None = _switch("Redraw the order of magnitude of a few variables.")
     restarts: bool | None = _switch("Start again from a random point when the search stalls.")
 

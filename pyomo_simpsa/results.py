@@ -103,6 +103,9 @@ class Outcome:
     first_failure: str | None = None
     is_estimate: bool = False  # whether the answer rests on estimates of a noisy function's mean
     history: History | None = None
+    # By name: its `turns`, its `share` of the work, and its `gains`, which are the turns that gave a new best point.
+    moves: dict[str, dict[str, float]] = field(default_factory=dict)
+    engines: dict[str, dict[str, float]] = field(default_factory=dict)
     multipliers: Callable[[int], Multipliers | None] = lambda solution: None  # computed only on demand
     error: BaseException | None = None  # to be raised once the best point is safe
 
@@ -126,4 +129,6 @@ class Outcome:
             "black_box_failures": self.black_box_failures,
             "first_failure": self.first_failure,
             "is_estimate": self.is_estimate,
+            "moves": self.moves,
+            "engines": self.engines,
         }

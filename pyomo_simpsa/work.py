@@ -24,7 +24,7 @@ BLACK_BOX_CALL = 3e5  # not fitted: its true cost would make the search depend o
 POLL_INTERVAL = 2e6  # not fitted: how often kernels look at the clock
 
 # Python's share of a step
-OPERATOR = 5e4  # choosing an operator and drawing its start; also judging one point
+MOVE = 5e4  # choosing a move and drawing its start; also judging one point
 KERNEL_SEARCH = 1e5  # setting up a compiled search
 LOCAL_SOLVE = 1.5e5  # setting up a subproblem
 LIBRARY_SOLVE = 3e5  # and handing it to Uno or SciPy

@@ -102,8 +102,8 @@ def bound_of_the_prover_alone(model, seed):
             context.evaluator.judge(np.where(discrete, np.round(x), x), eliminate=True)
         prover = Prover(Relaxer(context.presolved, context.budget), context.incumbents, Gap(GAP))
         for _ in range(8):
-            if not prover.is_stuck:
-                prover.advance(2e7)
+            if prover.advance(2e7).is_stuck:
+                break
     return context.incumbents.bound * context.problem.objective_factor
 
 

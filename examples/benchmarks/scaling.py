@@ -22,9 +22,9 @@ def cycles_of_a_search(model, seconds):
     """The time of each cycle, and the profit reached."""
     times, run = [], Cycle.run
 
-    def timed(cycle, x):
+    def timed(cycle, *start):
         began = time.perf_counter()
-        point = run(cycle, x)
+        point = run(cycle, *start)
         times.append(time.perf_counter() - began)
         return point
 

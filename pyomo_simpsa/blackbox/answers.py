@@ -37,7 +37,8 @@ class Answers:
         context, best = self._context, self._context.incumbents.best
         if self.noise.is_repeatable:  # they only break ties that rounding has made
             if best is not None and sample.objective == best.objective and (point := self._sampler.offer(sample)):
-                self.latest = point if point.is_feasible and context.evaluator.supersede(best, point) else self.latest
+                is_kept = point.is_feasible and context.evaluator.supersede(best, point, context.evaluator.strictness)
+                self.latest = point if is_kept else self.latest
             return
         if not estimate.is_feasible and self.latest is not None and self.latest.is_feasible:
             return

@@ -12,7 +12,6 @@ from pyomo_simpsa import work
 from pyomo_simpsa.chain.budget import EVALUATIONS, Budget
 from pyomo_simpsa.chain.calls import Request, call_side_by_side, calls_at_once
 from pyomo_simpsa.chain.context import ChainContext
-from pyomo_simpsa.chain.evaluation import evaluate
 from pyomo_simpsa.chain.evaluator import Evaluator
 from pyomo_simpsa.chain.incumbents import Incumbents
 from pyomo_simpsa.chain.point import Point
@@ -51,7 +50,8 @@ class Sampler:
         self._context, presolved, problem = context, context.presolved, context.problem
         nowhere, self._free_budget = Incumbents(presolved), Budget()
         nowhere.pool.standards["admission"] = -math.inf
-        self._scout = _Scout(presolved, context.evaluator.tolerance, self._free_budget, nowhere, context.variables, 0)
+        tolerance = context.evaluator.tolerance
+        self._scout = _Scout(presolved, tolerance, self._free_budget, nowhere, context.variables, 0, 1.0)
         elimination, graph = presolved.elimination, problem.graph
         tape = elimination.program.tape
         is_call = nodes_with(tape, ops.CALL)
@@ -73,7 +73,7 @@ class Sampler:
         with scout.connected():
             for point in points:
                 x, scout.calls = point.copy(), {}
-                evaluate(run, x)
+                scout.cost(run, x)
                 if self._free_budget.error is not None:
                     raise self._free_budget.error
                 bodies, violation = values[checks["node"]], scout.ranking["violation"]
@@ -116,7 +116,7 @@ class Sampler:
 
     def charge(self, calls: int, points: int) -> None:
         budget = self._context.budget
-        budget.spend(work.BLACK_BOX_CALL * calls + work.OPERATOR, points)
+        budget.spend(work.BLACK_BOX_CALL * calls + work.MOVE, points)
         if budget.evaluations_left <= 0:
             budget.stop(EVALUATIONS)
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,19 @@ _REPORT_INTERVAL = 0.004  # seconds
 # Kernels return once `work` reaches `pause`, and call Python through `hook` once it reaches `next_poll`.
 _LEDGER = table(
     hook="i8", stop="i8", evaluations="i8", max_evaluations="i8", work="f8", next_poll="f8", pause="f8",
-    reports_gains="?", has_news="?",
+    reports_gains="?", has_news="?", gains="i8",
 )  # fmt: skip
+
+
+class Usage(NamedTuple):
+    """Of a move or an engine. `gains` counts the turns that gave a new best point."""
+
+    turns: int = 0
+    work: float = 0.0
+    gains: int = 0
+
+    def plus(self, other: Usage) -> Usage:
+        return Usage(self.turns + other.turns, self.work + other.work, self.gains + other.gains)
 
 
 class Budget:
@@ -32,12 +44,15 @@ class Budget:
         self.clock = Clock(None)
         self.explanation = ""  # of a stop that the method chose
         self.error: BaseException | None = None
+        self.moves: dict[str, Usage] = {}
+        self.engines: dict[str, Usage] = {}
+        self._is_metering = False
         self._observer: Callable[[], Any] | None = None
         self._next_report = 0.0
         self._open_ledger()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_observer": None, "error": None, "_work": None, "_evaluations": None, "_stop": None}
+        return vars(self) | dict.fromkeys(("_observer", "error", "_work", "_evaluations", "_stop", "_gains"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -45,7 +60,8 @@ class Budget:
 
     def _open_ledger(self) -> None:
         """Views of the busiest fields. Looking one up by name takes ten times as long as reading it."""
-        self._work, self._evaluations, self._stop = (self.ledger[name] for name in ("work", "evaluations", "stop"))
+        self._work, self._evaluations = self.ledger["work"], self.ledger["evaluations"]
+        self._stop, self._gains = self.ledger["stop"], self.ledger["gains"]
 
     def watch(self, clock: Clock, observer: Callable[[], Any] | None) -> None:
         self.clock, self._observer, self._next_report = clock, observer, clock.elapsed + _REPORT_INTERVAL
@@ -87,6 +103,17 @@ class Budget:
         self._work[0] += work
         if evaluations:
             self._evaluations[0] += evaluations
+
+    @contextlib.contextmanager
+    def metered(self, engine: str) -> Iterator[None]:
+        """Put the work in this block down to an engine, unless another engine is using it."""
+        began, gains, is_inner, self._is_metering = self.work, self._gains.item(), self._is_metering, True
+        try:
+            yield
+        finally:
+            if not is_inner:
+                usage, self._is_metering = Usage(1, self.work - began, self._gains.item() > gains), False
+                self.engines[engine] = self.engines.get(engine, Usage()).plus(usage)
 
     def pause_after(self, work: float) -> None:
         self.ledger["pause"] = self.work + work

@@ -24,13 +24,16 @@ class ChainContext:
         incumbents: Incumbents | None = None,
         seed: int = 0,
         number: int = 0,
+        strictness: float = 1.0,
     ) -> None:
         self.presolved, self.problem, self.number = presolved, presolved.problem, number
         self.random = np.random.default_rng([seed, number])
         self.variables = presolved.variables.copy()  # its regions grow
         self.budget, self.incumbents = budget or Budget(), incumbents or Incumbents(presolved)
         stream = int(self.random.integers(2**63))
-        self.evaluator = Evaluator(presolved, tolerance, self.budget, self.incumbents, self.variables, stream)
+        self.evaluator = Evaluator(
+            presolved, tolerance, self.budget, self.incumbents, self.variables, stream, strictness
+        )
 
     @contextlib.contextmanager
     def running(self, clock: Clock, observer: Callable[[], Any] | None = None) -> Iterator[None]:

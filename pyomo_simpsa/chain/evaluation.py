@@ -9,9 +9,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from pyomo_simpsa import work
 from pyomo_simpsa.chain import penalties
-from pyomo_simpsa.chain.budget import EVALUATIONS, RUNNING, TARGET
+from pyomo_simpsa.chain.budget import EVALUATIONS, RUNNING, TARGET, TIME
 from pyomo_simpsa.chain.incumbents import Pool, admit
 from pyomo_simpsa.chain.point import NEGLIGIBLE
 from pyomo_simpsa.chain.trace import Trace, sample
@@ -28,10 +30,9 @@ _FREE_VIOLATION = 1e-10
 _REJECTION = 1e-3  # the share of the tolerance that the unpenalised variants accept
 
 # How points are ranked, and what became of the last one. Its `excess` is the weighted sum of its violations.
-# With `thorough`, even a point that fails the screen may take the full test; `refused` says that it failed that.
-# `doubts` counts the points that rounding kept the test from judging.
+# `refused` says that it failed the full test, and `doubts` counts the points that rounding kept that from judging.
 RANKING = table(
-    tolerance="f8", strictness="f8", penalty="i8", stiffness="f8", thorough="?",
+    tolerance="f8", strictness="f8", penalty="i8", stiffness="f8",
     objective="f8", violation="f8", excess="f8", refused="?", ranked="i8", undefined_objectives="i8", doubts="i8",
 )  # fmt: skip
 SCORE = table(objective="f8", merit="f8", violation="f8", excess="f8")
@@ -63,12 +64,26 @@ def note_temperature(run: Run, temperature: float) -> None:
     run.trace.cursor[0].temperature = temperature
 
 
-@kernel
+@step
 def evaluate(run: Run, x: Array) -> float:
     """Complete x with its eliminated variables and return its penalised cost, which is infinite where undefined."""
-    ledger, ranking, program = run.ledger[0], run.ranking[0], run.program
-    if ledger.stop != RUNNING:
+    if run.ledger[0].stop != RUNNING:
         return INF
+    return assess(run, x, run.ranking[0].strictness, np.bool_(False), signed(1))  # type: ignore[arg-type]
+
+
+@kernel
+def assess(run: Run, x: Array, strictness: float, is_thorough: bool, evaluations: int) -> float:
+    """Like `evaluate`, even if the search has stopped. If thorough, a point that fails the screen may yet be tested."""
+    cost = _cost(run, x)
+    run.ledger[0].evaluations += evaluations
+    _account(run, x, _tested_merit(run, x, strictness, is_thorough))
+    return cost
+
+
+@step
+def _cost(run: Run, x: Array) -> float:
+    ledger, ranking, program = run.ledger[0], run.ranking[0], run.program
     layout, values = program.layout[0], program.tape.values
     ledger.work += work.PER_EVALUATION + layout.cost
     run_tape(program.tape, x, run.variables, _close_recycles(run, x), layout.cheap_code, ledger.hook)
@@ -76,7 +91,7 @@ def evaluate(run: Run, x: Array) -> float:
     above, below = _screen(ranking, program.checks[: layout.cheap_checks], values, x)
     if layout.cheap_code < len(program.tape.code):
         if ranking.violation > ranking.tolerance:  # a cheap row rules the point out, so no black box is called
-            return _rule_out(run, x)
+            return _rule_out(ranking)
         run_tape(program.tape, x, run.variables, layout.cheap_code, len(program.tape.code), ledger.hook)
         more_above, more_below = _screen(ranking, program.checks[layout.cheap_checks :], values, x)
         above, below = max(above, more_above), max(below, more_below)
@@ -85,10 +100,8 @@ def evaluate(run: Run, x: Array) -> float:
         ranking.undefined_objectives += 1
         if ranking.violation <= ranking.tolerance:
             ranking.violation = ranking.excess = INF
-        return _rule_out(run, x)
-    cost = _penalised(ranking, program.checks, values, x, above + below)
-    _account(run, x)
-    return cost
+        return _rule_out(ranking)
+    return _penalised(ranking, program.checks, values, x, above + below)
 
 
 @step
@@ -103,11 +116,10 @@ def _close_recycles(run: Run, x: Array) -> int:
 
 
 @step
-def _rule_out(run: Run, x: Array) -> float:
+def _rule_out(ranking: Record) -> float:
     """A point with no objective is rejected, but its violations can still lead the search toward points with one."""
-    run.ranking[0].objective = math.nan
-    _account(run, x)
-    return penalties.INFEASIBLE * (1 + run.ranking[0].excess)
+    ranking.objective = math.nan
+    return penalties.INFEASIBLE * (1 + ranking.excess)
 
 
 @step
@@ -150,11 +162,9 @@ def _penalised(ranking: Record, checks: Array, values: Array, x: Array, violatio
 
 
 @step
-def _account(run: Run, x: Array) -> None:
+def _account(run: Run, x: Array, merit: float) -> None:
     ledger, ranking, score = run.ledger[0], run.ranking[0], run.step_score[0]
-    ledger.evaluations += 1
     ranking.ranked += 1
-    merit = _tested_merit(run, x)
     if merit < score.merit or (score.merit == INF and ranking.excess < score.excess):
         score.objective, score.merit, score.violation, score.excess = (
             ranking.objective, merit, ranking.violation, ranking.excess,
@@ -162,9 +172,10 @@ def _account(run: Run, x: Array) -> None:
         copy_array(x, run.step_best)
     if merit < run.pool.standards[0].admission and not ranking.refused and admit(run.pool, x, ranking.objective, merit):
         run.pool.standards[0].rounding = objective_rounding(run.allowances)
+        ledger.gains += 1
         if ledger.reports_gains:
             ledger.next_poll, ledger.has_news = 0.0, True
-        if ledger.stop == RUNNING and ranking.objective <= run.pool.standards[0].target:
+        if (ledger.stop == RUNNING or ledger.stop == TIME) and ranking.objective <= run.pool.standards[0].target:
             ledger.stop = TARGET
     if ledger.evaluations >= run.trace.cursor[0].due:
         sample(run.trace, ledger.evaluations, run.pool.points[0, 1], run.pool.standards[0].bound, ranking, x)
@@ -176,13 +187,13 @@ def _account(run: Run, x: Array) -> None:
 
 
 @step
-def _tested_merit(run: Run, x: Array) -> float:
+def _tested_merit(run: Run, x: Array, strictness: float, is_thorough: bool) -> float:
     ranking, admission = run.ranking[0], run.pool.standards[0].admission
     merit, ranking.refused = _merit(ranking) if ranking.violation <= ranking.tolerance else INF, False
     # The screen measures a row by its typical size, which can be far off. So a single point always gets the full test.
-    if merit < admission or (ranking.thorough and ranking.objective < admission and ranking.violation < INF):
+    if merit < admission or (is_thorough and ranking.objective < admission and ranking.violation < INF):
         run.ledger[0].work += work.FEASIBILITY_TEST * run.program.layout[0].cost
-        share = worst_share(run.allowances, x, ranking.tolerance, ranking.strictness)
+        share = worst_share(run.allowances, x, ranking.tolerance, strictness)
         ranking.refused, ranking.doubts = not share <= 1, ranking.doubts + (share == INF)
         if not ranking.refused:
             ranking.violation = min(ranking.violation, ranking.tolerance)

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_simpsa.chain import draws
-from pyomo_simpsa.chain.budget import INTERRUPTED, RUNNING, TIME, Budget
+from pyomo_simpsa.chain.budget import INTERRUPTED, Budget
 from pyomo_simpsa.chain.calls import call_black_box
-from pyomo_simpsa.chain.evaluation import INNER_SEARCH, RANKING, SCORE, Run, evaluate
+from pyomo_simpsa.chain.evaluation import INNER_SEARCH, RANKING, SCORE, Run, assess
 from pyomo_simpsa.chain.incumbents import Incumbents
 from pyomo_simpsa.chain.point import NEGLIGIBLE, Point
 from pyomo_simpsa.chain.trace import Trace
@@ -38,19 +38,22 @@ class Evaluator:
         incumbents: Incumbents,
         variables: Array,
         seed: int,
+        strictness: float,
     ) -> None:
+        """`strictness` is the share of the tolerance that a point may use."""
         self._presolved, self._problem, self._budget, self._incumbents = (
             presolved,
             presolved.problem,
             budget,
             incumbents,
         )
-        self._variables, self.tolerance = variables, tolerance
+        self._variables, self.tolerance, self.strictness = variables, tolerance, strictness
         self.trace = Trace.allocate(presolved.design)
         self.closest: Point | None = None  # the best point of any step, which matters while none is feasible
         self.inner_search: Callable[[], float] | None = None
         self._ranking, self._stream = np.zeros(1, RANKING), np.array([(seed,)], draws.STREAM)
-        self._ranking["tolerance"], self._ranking["strictness"], self._ranking["stiffness"] = _SAFETY * tolerance, 1, 1
+        self._ranking["tolerance"], self._ranking["strictness"] = _SAFETY * tolerance, strictness
+        self._ranking["stiffness"] = 1
         self._step_score, self._step_best = np.array([(0, INF, 0, INF)], SCORE), np.zeros(len(variables))
         self._runs: dict[bool, Run] = {}  # by whether they eliminate
         self._running: Program | None = None
@@ -98,31 +101,25 @@ class Evaluator:
             self.closest = point
         return point
 
-    def judge(self, x: Array, eliminate: bool = False) -> Point | None:
-        """Evaluate one point as a step of its own."""
+    def judge(self, x: Array, eliminate: bool = False, strictness: float | None = None) -> Point | None:
+        """Evaluate one point as a step of its own. A solve that was cut short may hold the best point, so this is done
+        even after the search has stopped, unless it would cost a call.
+        """
         self.begin_step()
-        budget, ranking, reason = self._budget, self.ranking, self._budget.reason
-        if (
-            not self._problem.calls and budget.evaluations_left > 0
-        ):  # a solve that was cut short may hold the best point
-            budget.ledger["stop"] = RUNNING
-        ranking["thorough"], ranking["refused"] = True, False
-        evaluate(self.run(eliminate=eliminate), x.copy())
-        ranking["thorough"] = False
-        if reason not in (RUNNING, TIME):
-            budget.ledger["stop"] = reason
-        budget.stop(reason)
+        self.ranking["refused"] = False
+        if self._budget.evaluations_left > 0 and not (self._budget.stopped and self._problem.calls):
+            assess(self.run(eliminate=eliminate), x.copy(), strictness or self.strictness, True, 1)
         return self.best_of_step()
 
     def judge_again(self, x: Array) -> Point | None:
-        """Judge a point whose calls have been made and charged, even if the search has stopped since."""
-        ledger = self._budget.ledger
-        reason, spent, evaluations = self._budget.reason, self._budget.work, self._budget.evaluations
-        ledger["stop"], ledger["evaluations"] = RUNNING, evaluations - 1
-        point = self.judge(x, eliminate=True)
-        ledger["work"], ledger["evaluations"] = spent, evaluations
-        ledger["stop"] = reason if reason != RUNNING else self._budget.reason
-        return point
+        """Judge a point whose calls have been made and counted, even if the search has stopped since."""
+        self.begin_step()
+        assess(self.run(), x.copy(), self.strictness, True, 0)
+        return self.best_of_step()
+
+    def cost(self, run: Run, x: Array) -> float:
+        """What a compiled search would make of x."""
+        return INF if self._budget.stopped else assess(run, x, self.strictness, False, 1)
 
     @property
     def was_refused(self) -> bool:
@@ -131,7 +128,7 @@ class Evaluator:
 
     def passes(self, x: Array, strictness: float | None = None) -> bool:
         """The full feasibility test, for the last point judged."""
-        strictness = self.ranking["strictness"] if strictness is None else strictness
+        strictness = strictness or self.strictness
         return worst_share(self.run(eliminate=False).allowances, x, self.ranking["tolerance"], strictness) <= 1
 
     def is_noise(self, x: Array) -> bool:
@@ -144,12 +141,12 @@ class Evaluator:
         rows = allowances.rows[(allowances.rows["guard"] < 0) | (x[allowances.rows["guard"]] > 0.5)]
         return is_met or bool((rows["gap"] <= rows["allowed"]).all() and rows["drowned"].any() and not self.is_noise(x))
 
-    def supersede(self, point: Point, polished: Point, is_projection: bool = False) -> bool:
+    def supersede(self, point: Point, polished: Point, strictness: float, is_projection: bool = False) -> bool:
         """Report the last point judged in place of an incumbent, which may owe its edge to the tolerance."""
         allowance = self.tolerance * (_UNEARNED if is_projection or point.merit > point.objective else 1)
         if polished.merit > point.merit + allowance * max(NEGLIGIBLE, abs(point.merit)):
             return False
-        if point.objective <= self._incumbents.target < polished.objective or not self.passes(polished.x):
+        if point.objective <= self._incumbents.target < polished.objective or not self.passes(polished.x, strictness):
             return False
         self._incumbents.replace(point, polished)
         return True

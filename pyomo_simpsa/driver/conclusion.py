@@ -11,6 +11,7 @@ import numpy as np
 from pyomo.core import BooleanVar, Constraint
 
 from pyomo_simpsa.chain import budget, trace
+from pyomo_simpsa.chain.budget import Usage
 from pyomo_simpsa.chain.clock import Clock
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.chain.gaps import relative_gap
@@ -23,6 +24,7 @@ from pyomo_simpsa.driver.parallel.rounds import Report
 from pyomo_simpsa.driver.registry import refiner_settings, wanted_gap
 from pyomo_simpsa.driver.report.log import percent
 from pyomo_simpsa.errors import BlackBoxError
+from pyomo_simpsa.nlp.black_boxes import make_refiner
 from pyomo_simpsa.nlp.rays import FAR
 from pyomo_simpsa.nlp.refiner import Refiner
 from pyomo_simpsa.nlp.verdicts import multipliers_at
@@ -80,7 +82,20 @@ def conclude(
     if reports:
         winner = min(reports, key=lambda report: report.solutions[0].merit if report.solutions else math.inf)
         outcome.history = _history(winner, presolved)
+    total = sum(report.work for report in reports)
+    outcome.moves = _statistics([report.moves for report in reports], total)
+    outcome.engines = _statistics([report.engines for report in reports], total)
     _count_black_box_calls(outcome, translation, coordinator)
+
+
+def _statistics(by_chain: list[dict[str, Usage]], work: float) -> dict[str, dict[str, float]]:
+    totals: dict[str, Usage] = {}
+    for name, usage in (entry for usages in by_chain for entry in usages.items()):
+        totals[name] = totals.get(name, Usage()).plus(usage)
+    return {
+        name: {"turns": usage.turns, "share": usage.work / (work or 1.0), "gains": usage.gains}
+        for name, usage in sorted(totals.items(), key=lambda entry: -entry[1].work)
+    }
 
 
 def _keep_feasible(
@@ -124,7 +139,7 @@ def _tidied_and_as_found(presolved: Presolved, x: Array) -> list[Array]:
 def _refiner(presolved: Presolved, options: Options) -> Iterator[Refiner]:
     context, clock = ChainContext(presolved, options.feasibility_tolerance, seed=options.seed), Clock(None)
     with clock.interruption.caught(), context.running(clock):
-        yield Refiner(context, refiner_settings(options))
+        yield make_refiner(context, refiner_settings(options))
     clock.interruption.raise_if_happened()
 
 

@@ -11,6 +11,7 @@ from pyomo_simpsa.chain.gaps import Gap
 from pyomo_simpsa.chain.incumbents import Incumbents
 from pyomo_simpsa.driver.parallel.rounds import Chain
 from pyomo_simpsa.errors import OptionError
+from pyomo_simpsa.nlp.confirmation import STRICT
 from pyomo_simpsa.nlp.libraries import uno
 from pyomo_simpsa.nlp.refiner import RefinerSettings
 from pyomo_simpsa.options import Options
@@ -41,11 +42,14 @@ def check_options(options: Options) -> None:
 
 def make_chains(presolved: Presolved, options: Options) -> list[Chain]:
     count, limit = min(options.chains or options.threads, options.max_evaluations or UNLIMITED), options.max_evaluations
-    chains = []
+    can_project = not options.is_published and options.is_on("refinement") and not presolved.problem.calls
+    chains, strictness = [], STRICT if can_project else 1.0
     for k in range(count):
         budget = Budget(None if limit is None else limit // count + (k < limit % count), options.callback is not None)
         incumbents = Incumbents(presolved, options.pool_size, options.target)
-        context = ChainContext(presolved, options.feasibility_tolerance, budget, incumbents, options.seed, k)
+        context = ChainContext(
+            presolved, options.feasibility_tolerance, budget, incumbents, options.seed, k, strictness
+        )
         chains.append(_make_chain(context, options))
     return chains
 

@@ -7,6 +7,7 @@ import threading
 
 import numpy as np
 
+from pyomo_simpsa.annealing.tabu import Walk, walk_on
 from pyomo_simpsa.chain.clock import Clock
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.presolve.reduction import Presolved
@@ -15,7 +16,7 @@ from pyomo_simpsa.presolve.sizes import estimate_sizes
 from pyomo_simpsa.relaxation.milp.programs import LinearProgram, Rows
 from pyomo_simpsa.relaxation.milp.tree.solve import branch_and_bound
 from pyomo_simpsa.search.metropolis import MetropolisSearch
-from pyomo_simpsa.search.moves.tabu import Walk, walk_on
+from pyomo_simpsa.search.moves.discrete.sweep import Sweep
 from pyomo_simpsa.search.settings import Settings
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Graph, value_of
@@ -31,7 +32,7 @@ def load_kernels(clock: Clock | None = None) -> None:
     interruption = (clock or Clock(None)).interruption
     context = ChainContext(Presolved(_toy_problem(), _TOLERANCE, True, True), _TOLERANCE)
     with interruption.caught(), context.running(Clock(None)):
-        MetropolisSearch(context, Settings()).rehearse()
+        MetropolisSearch(context, Settings()).rehearse(Sweep)
         context.evaluator.begin_step(0.0)
         walk_on(context.evaluator.run(), Walk.allocate(context.presolved, np.zeros(3)))
         context.evaluator.passes(np.zeros(3))

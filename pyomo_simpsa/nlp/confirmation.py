@@ -35,7 +35,7 @@ def distinct_arguments(functions: Array) -> Array:
 class Confirmer:
     def __init__(self, context: ChainContext, functions: Functions) -> None:
         self._context, self._problem, self._functions = context, context.problem, functions
-        self._lenient_from, self.has_rounded_data = math.inf, False
+        self._lenient_from, self._strictness = math.inf, context.evaluator.strictness
         code = self._problem.tape.code
         self.has_poles = bool(nodes_with(self._problem.tape, ops.DIV, ops.POWER, ops.LOG, ops.LOG10).any())
         is_root = (code["op"] == ops.SQRT) | ((code["op"] == ops.POWER) & (code["constant"] % 1 != 0))
@@ -51,6 +51,17 @@ class Confirmer:
     def _is_cheap(self) -> Array:
         tape = self._problem.tape
         return ~depends_on(tape, nodes_with(tape, ops.CALL))
+
+    @property
+    def has_rounded_data(self) -> bool:
+        """Whether the whole tolerance has turned out to be needed."""
+        return self._strictness > self._context.evaluator.strictness
+
+    def supersede(self, point: Point, successor: Point, is_projection: bool = False) -> bool:
+        return self._context.evaluator.supersede(point, successor, self._strictness, is_projection)
+
+    def _judge(self, x: Array) -> Point | None:
+        return self._context.evaluator.judge(x, strictness=self._strictness)
 
     def enforced_rows(self, x: Array) -> Array:
         guards = self._problem.rows["guard"]
@@ -68,7 +79,7 @@ class Confirmer:
     def judge(self, x: Array, converged: bool = False) -> Point | None:
         """Like `Evaluator.judge`, but a point comes back feasible and better than the best only if it has been kept."""
         context = self._context
-        point = context.evaluator.judge(x)
+        point = self._judge(x)
         if point is None or math.isnan(point.objective):
             is_near = converged and len(self.partial) > 0  # perhaps just past the edge of a domain
         else:
@@ -84,8 +95,8 @@ class Confirmer:
         """Report a point with no more than rounding error in its rows, if one is found close by."""
         for snap in (True, False):
             x = self.projected(point.x, snap, exactly=True)
-            exact = None if np.array_equal(x, point.x) else self._context.evaluator.judge(x)
-            if exact is not None and exact.is_feasible and self._context.evaluator.supersede(point, exact, not snap):
+            exact = None if np.array_equal(x, point.x) else self._judge(x)
+            if exact is not None and exact.is_feasible and self.supersede(point, exact, not snap):
                 point = exact
             if np.array_equal(x, point.x) and self._projector.is_there:
                 return
@@ -95,9 +106,7 @@ class Confirmer:
         is_dust = np.abs(point.x) < _DUST * self._problem.variable_sizes
         if 0 < abs(point.objective) < _DUST * self._problem.sizes.objective and point.x[is_dust].any():
             variables = self._problem.variables
-            self._context.evaluator.judge(
-                np.where(is_dust, np.clip(0.0, variables["lower"], variables["upper"]), point.x)
-            )
+            self._judge(np.where(is_dust, np.clip(0.0, variables["lower"], variables["upper"]), point.x))
 
     def projected(self, x: Array, snap: bool, exactly: bool = False) -> Array:
         rows = self.enforced_rows(x)
@@ -113,7 +122,7 @@ class Confirmer:
     def _mend(self, x: Array) -> Point | None:
         context, lenient = self._context, None
         for snap in (False, True):
-            point = context.evaluator.judge(self.projected(x, snap))
+            point = self._judge(self.projected(x, snap))
             if point is not None and point.is_feasible:
                 if not context.evaluator.was_refused:
                     return point
@@ -130,9 +139,7 @@ class Confirmer:
             moved = x.copy()
             moved[continuous] *= 1 + nudge * context.random.uniform(-1, 1, len(continuous))
             moved = np.where((moved < variables["lower"]) | (moved > variables["upper"]), 2 * x - moved, moved)
-            point = context.evaluator.judge(
-                self.projected(np.clip(moved, variables["lower"], variables["upper"]), snap=True)
-            )
+            point = self._judge(self.projected(np.clip(moved, variables["lower"], variables["upper"]), snap=True))
             if point is not None and point.is_feasible and not context.evaluator.was_refused:
                 return point
         return None
@@ -146,10 +153,10 @@ class Confirmer:
         if (context.incumbents.best is None and context.budget.work > self._lenient_from) or self._equalities_disagree(
             point.x
         ):
-            context.evaluator.ranking["strictness"], self.has_rounded_data = 1.0, True
+            self._strictness = 1.0
             if context.incumbents.reserve is not None:
-                context.evaluator.judge(context.incumbents.reserve.x)
-            return context.evaluator.judge(point.x)
+                self._judge(context.incumbents.reserve.x)
+            return self._judge(point.x)
         if context.incumbents.best is not None:
             return None
         context.incumbents.reserve = min(point, context.incumbents.reserve or point, key=lambda either: either.merit)

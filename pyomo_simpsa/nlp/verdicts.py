@@ -11,7 +11,7 @@ from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.confirmation import Confirmer
 from pyomo_simpsa.nlp.rays import FAR, runs_away
-from pyomo_simpsa.nlp.refiner import Refiner
+from pyomo_simpsa.nlp.refiner import FINAL, Refiner
 from pyomo_simpsa.presolve.bounds import widened
 from pyomo_simpsa.presolve.linear import linear_rows
 from pyomo_simpsa.relaxation.milp.highs import Model
@@ -57,7 +57,7 @@ def multipliers_at(refiner: Refiner, x: Array) -> tuple[Array, Array] | None:
     movable = np.bincount(owners, (box["lower"] < box["upper"])[columns], len(rows) + 1)[:-1] > 0
     live = movable & ((rows["guard"] < 0) | (x[rows["guard"]] > 0.5))
     before = functions.run(x.copy(), box)[problem.objective]
-    solution = refiner.solve(x, box, 1e-10, 1e-6, live=live, scaled=False)
+    solution = refiner.solve(x, box, FINAL, live)
     after = functions.run(solution.x, box)[problem.objective]
     if solution.multipliers is None or not abs(after - before) <= 1e-5 * max(problem.sizes.objective, abs(before)):
         return None

@@ -11,12 +11,12 @@ import numpy as np
 from pyomo_simpsa.chain import penalties
 from pyomo_simpsa.chain.budget import CONVERGED
 from pyomo_simpsa.chain.context import ChainContext
-from pyomo_simpsa.chain.evaluation import evaluate
 from pyomo_simpsa.chain.point import Point, has_gained
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.errors import ModelError
+from pyomo_simpsa.nlp.black_boxes import make_refiner
 from pyomo_simpsa.nlp.confirmation import Confirmer
-from pyomo_simpsa.nlp.refiner import Refiner, RefinerSettings
+from pyomo_simpsa.nlp.refiner import RefinerSettings
 from pyomo_simpsa.nlp.verdicts import verdict_on_model
 from pyomo_simpsa.presolve.regions import given_point, grow_regions, random_point
 from pyomo_simpsa.published.annealing import Annealing
@@ -78,13 +78,13 @@ class PublishedChain:
             context.incumbents.size > 1 and not len(context.presolved.design)
         )
         refines = wants_minima if settings.refinement is None else settings.refinement
-        self._refiner = Refiner(context, settings.refiner) if refines else None
+        self._refiner = make_refiner(context, settings.refiner) if refines else None
         self._runs = self._idle_runs = 0
         self._resume_from: Array | None = None
 
     @cached_property
     def _confirmer(self) -> Confirmer:
-        return (self._refiner or Refiner(self.context, self._settings.refiner)).confirmer
+        return (self._refiner or make_refiner(self.context, self._settings.refiner)).confirmer
 
     def share(self, points: list[Array]) -> None:
         """A published method has no way to take in other chains' points, except as its start."""
@@ -132,7 +132,7 @@ class PublishedChain:
             1.0,
         )
         if not len(space.free):
-            evaluate(context.evaluator.run(), x)
+            context.evaluator.cost(context.evaluator.run(), x)
             self._anneal_design(x, bits, MOVES_PER_VARIABLE, delegate=False)
             self._refine(context.evaluator.best_of_step())
         elif not len(bits):
@@ -201,12 +201,12 @@ class PublishedChain:
         """Equations 6 and 7 are not exact, so the search can end outside. Quench under ever stiffer exact penalties."""
         context, ranking = self.context, self.context.evaluator.ranking
         context.evaluator.begin_step()
-        evaluate(context.evaluator.run(), space.x)
+        context.evaluator.cost(context.evaluator.run(), space.x)
         penalty, size = ranking["penalty"], 1 + abs(np.nan_to_num(ranking["objective"]))
         for stiffness in 10.0 ** np.arange(7):
             ranking["penalty"], ranking["stiffness"] = penalties.WEIGHTED, stiffness * size
             space.x[space.free] = quench(context.evaluator.run(), space, 0.01, 1e-10)
-            evaluate(context.evaluator.run(), space.x)
+            context.evaluator.cost(context.evaluator.run(), space.x)
             if stiffness > 1 and ranking["violation"] <= 0.01 * ranking["tolerance"]:
                 break
         ranking["penalty"], ranking["stiffness"] = penalty, 1.0

@@ -8,6 +8,7 @@ the incumbent, by one LP each. Then HiGHS solves the MILP, whose ranges are divi
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,12 +30,17 @@ _FIRST_MILP_GAP, _FIRST_CONVEX_GAP = 1e-2, 1e-3  # only a convex model's MILP is
 _LOOSE = 1e-7
 
 
+class Progress(NamedTuple):
+    points: list[Array]  # of the relaxation; they are good starts
+    is_stuck: bool = False  # whether no further step can raise the bound
+    was_cut_short: bool = False
+
+
 class Prover:
     def __init__(self, relaxer: Relaxer, incumbents: Incumbents, gap: Gap) -> None:
         self._relaxer, self._incumbents, self.gap, presolved = relaxer, incumbents, gap, relaxer.presolved
         self.box = presolved.variables.copy()  # holds every point that is better than the incumbent
         self.relaxed: Array | None = None  # the solution of the last linear program
-        self.is_stuck = self.was_cut_short = False
         self._partitions: dict[int, Array] = {}
         self._candidates: list[tuple[int, float]] = []  # the variables and directions left in this round of tightening
         self._shrinkage, self._tightened_for = 1.0, INF
@@ -42,34 +48,33 @@ class Prover:
         self._milp_gap = _FIRST_MILP_GAP if len(relaxer.structure.nonconvex) else _FIRST_CONVEX_GAP
         self._touched = INF
 
-    def advance(self, allowed: float) -> list[Array]:
-        """Take the next step, with about this much work. Return any points of the relaxation: they are good starts."""
+    def advance(self, allowed: float) -> Progress:
+        """Take the next step, with about this much work."""
         if not self._is_cut:
             return self.solve_linear(allowed)
         if not self._candidates and (self._shrinkage > _WORTH_REPEATING or self._has_new_cutoff()):
             self._candidates = [(j, sign) for j in self._nonconvex_variables().tolist() for sign in (1.0, -1.0)]
             self._shrinkage, self._tightened_for = 0.0, self._cutoff()
-        self.was_cut_short = False
         return self._tighten(allowed) if self._candidates else self.solve_mixed(allowed, divide=True)
 
-    def solve_linear(self, allowed: float = INF) -> list[Array]:
+    def solve_linear(self, allowed: float = INF) -> Progress:
         self._is_cut, relaxation = True, self._relax()
         if relaxation is None:
-            return []
+            return Progress([], is_stuck=True)
         program, factor = self._restated(relaxation)
         with self._relaxer.model(continuous(program)) as model:
             answer = self._relaxer.cut_until_stalled(relaxation, model, allowed)
         self._incumbents.raise_bound(answer.bound / factor)
         self.relaxed = relaxation.variables_at(answer.points[0]) if answer.points else self.relaxed
-        return [] if self.relaxed is None else [self.relaxed.copy()]
+        return Progress([] if self.relaxed is None else [self.relaxed.copy()])
 
-    def solve_mixed(self, allowed: float, divide: bool, **options: object) -> list[Array]:
+    def solve_mixed(self, allowed: float, divide: bool, **options: object) -> Progress:
         relaxer, best = self._relaxer, self._incumbents.best
         if not self._is_cut:
             self.solve_linear(allowed)
         relaxation = self._relax(self._partitions if divide else None)
         if relaxation is None:
-            return []
+            return Progress([], is_stuck=True)
         remaining = INF if best is None else relative_gap(best.objective, self._incumbents.bound)
         gap = max(0.3 * self._wanted(), min(self._milp_gap, 0.2 * remaining))
         program, factor = self._restated(relaxation)
@@ -79,10 +84,12 @@ class Prover:
             answer = relaxer.solve(model, allowed, mip_rel_gap=gap, **options)
         if self._incumbents.bound < answer.bound / factor < INF:
             self._incumbents.raise_bound((answer.bound - self._margin(program, answer)) / factor)
-        self.was_cut_short = not answer.is_complete
-        self.is_stuck = answer.bound == -INF and not answer.points and answer.work < allowed
-        self._learn_from(relaxation, answer, divide, gap)
-        return [relaxation.variables_at(point) for point in answer.points]
+        has_learnt = self._learn_from(relaxation, answer, divide, gap)
+        if answer.is_complete:
+            is_stuck = divide and not has_learnt and (gap <= 0.3 * self._wanted() or not answer.points)
+        else:
+            is_stuck = answer.bound == -INF and not answer.points and answer.work < allowed
+        return Progress([relaxation.variables_at(point) for point in answer.points], is_stuck, not answer.is_complete)
 
     def _wanted(self) -> float:
         """The gap, relative to the incumbent's objective."""
@@ -112,7 +119,8 @@ class Prover:
                 hidden = min(hidden, certificates.hidden_at_root(program, root.duals))
         return hidden + certificates.pruned_at_most(program, point)
 
-    def _learn_from(self, relaxation: Relaxation, answer: Answer, divide: bool, gap: float) -> None:
+    def _learn_from(self, relaxation: Relaxation, answer: Answer, divide: bool, gap: float) -> bool:
+        """Add cuts and breakpoints. Return whether there were any."""
         changes = sum(
             len(self._relaxer.cuts.separate(relaxation.nodes_at(point)).counts) for point in answer.points[:3]
         )
@@ -123,7 +131,7 @@ class Prover:
                 else 0
             )
             self._milp_gap = gap * (0.5 if changes else 0.05)
-            self.is_stuck = divide and not changes and (gap <= 0.3 * self._wanted() or not answer.points)
+        return changes > 0
 
     def _cutoff(self) -> float:
         best = self._incumbents.best if self._incumbents.size == 1 else None
@@ -145,7 +153,7 @@ class Prover:
         relaxation = self._relaxer.relax(box, self._cutoff(), partitions)
         if relaxation is None or (best is not None and not _holds(box, best.x)):
             relaxation = self._relaxer.relax(box := self._relaxer.presolved.variables.copy(), INF, partitions)
-        self.box, self.is_stuck = box, relaxation is None
+        self.box = box
         return relaxation
 
     def _nonconvex_variables(self) -> Array:
@@ -154,11 +162,11 @@ class Prover:
         box = self.box[variables]
         return variables[box["upper"] - box["lower"] > np.where(box["discrete"], 1, _BOUND_MARGIN)]
 
-    def _tighten(self, allowed: float) -> list[Array]:
+    def _tighten(self, allowed: float) -> Progress:
         """Minimise and maximise each candidate over the linear program (Gleixner et al., 2017)."""
         relaxer, relaxation, last = self._relaxer, self._relax(), self._relaxer.budget.work + allowed
         if relaxation is None:
-            return []
+            return Progress([], is_stuck=True)
         problem, box, count = relaxer.presolved.problem, self.box, len(self._nonconvex_variables())
         program, factor = self._restated(relaxation)
         with relaxer.model(continuous(program)) as model:
@@ -178,7 +186,7 @@ class Prover:
                     self._candidates = [(k, way) for k, way in self._candidates if not reached[way][k]]
                 if relaxer.budget.work > last:
                     break
-        return []
+        return Progress([])
 
     def _move_bound(self, j: int, sign: float, bound: float) -> float:
         """sign x_j is at least the bound. Return the share of the range that this takes away."""

@@ -79,16 +79,18 @@ class Relaxer:
         return Model(program, self.budget.poll)
 
     def solve(self, model: Model, allowed: float = math.inf, **options: Any) -> Answer:
-        answer = model.solve(_OF_THE_TIME_LEFT * self.budget.clock.remaining, allowed, **options)
-        self.budget.spend(answer.work)
+        with self.budget.metered("HiGHS"):
+            answer = model.solve(_OF_THE_TIME_LEFT * self.budget.clock.remaining, allowed, **options)
+            self.budget.spend(answer.work)
         return answer
 
     def branch(
         self, program: LinearProgram, allowed: float, gap: float, cutoff: float = math.inf, patience: float = math.inf
     ) -> Answer:
         seconds = _OF_THE_TIME_LEFT * self.budget.clock.remaining
-        answer = branch_and_bound(program, cutoff, gap, allowed, seconds, self.budget.poll, patience)
-        self.budget.spend(answer.work)
+        with self.budget.metered("branch and bound"):
+            answer = branch_and_bound(program, cutoff, gap, allowed, seconds, self.budget.poll, patience)
+            self.budget.spend(answer.work)
         return answer
 
     def cut_until_stalled(self, relaxation: Relaxation, model: Model, allowed: float = math.inf) -> Answer:

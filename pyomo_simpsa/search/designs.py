@@ -23,7 +23,6 @@ class Designs:
         self._discrete, self._repairs, self._remembers = presolved.discrete, repairs, remembers
         self._visits: dict[bytes, int] = {}
         self.count = math.prod((variables["upper"] - variables["lower"] + 1)[self._discrete].tolist())
-        self.relaxed: list[Array] = []  # solutions of the continuous relaxation
 
     @cached_property
     def _repairer(self) -> Repairer:
@@ -73,3 +72,11 @@ class Designs:
         """x with its design repaired, or as it is where that fails."""
         repaired = self.rounded(x, self._discrete)
         return x if repaired is None else repaired
+
+    def rounded_within(self, x: Array, box: Array) -> Array | None:
+        """A relaxed point with its design fixed in the box, those that are furthest on first."""
+        x, order = x.copy(), self._discrete[np.argsort(-(x - box["lower"])[self._discrete])]
+        if not self.fix(box, order, x):
+            return None
+        x[self._discrete] = box["lower"][self._discrete]
+        return x

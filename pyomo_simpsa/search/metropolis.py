@@ -1,4 +1,4 @@
-"""The default method: M-SIMPSA's loop of move, cycle and Metropolis test, with a wider choice of operators."""
+"""The default method: M-SIMPSA's loop of move, cycle and Metropolis test, with a wider choice of moves."""
 
 from __future__ import annotations
 
@@ -7,49 +7,46 @@ import math
 import numpy as np
 
 from pyomo_simpsa import work
-from pyomo_simpsa.chain.budget import CONVERGED, INFEASIBLE, OPTIMAL, TIME
+from pyomo_simpsa.chain.budget import CONVERGED, INFEASIBLE, OPTIMAL, TIME, Usage
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.nlp.refiner import Approach
+from pyomo_simpsa.nlp.refiner import PLAIN, WARM, Refined, Refiner
 from pyomo_simpsa.nlp.verdicts import contradicts_itself, verdict_on_model
 from pyomo_simpsa.presolve.regions import centre, given_point, grow_regions
+from pyomo_simpsa.search import catalogue
+from pyomo_simpsa.search.black_box_cycle import BlackBoxCycle
 from pyomo_simpsa.search.cycle import Cycle
-from pyomo_simpsa.search.designs import Designs
-from pyomo_simpsa.search.moves.bounding import SHARE_WITH_GAP, SHARE_WITH_TARGET, Bounding
-from pyomo_simpsa.search.moves.discrete import Exhaust
-from pyomo_simpsa.search.moves.equations import WARM_MU, Equations
-from pyomo_simpsa.search.moves.operator import Operator
-from pyomo_simpsa.search.selection import OperatorSelector, choose_operators
+from pyomo_simpsa.search.move import Move, Reach, Start, Turn, View
+from pyomo_simpsa.search.moves.bound import Bound
+from pyomo_simpsa.search.selection import DIVISION, Selector
 from pyomo_simpsa.search.settings import Settings
-from pyomo_simpsa.search.termination import Termination
+from pyomo_simpsa.search.stopping import StoppingRule
+from pyomo_simpsa.search.traits import Traits
 
 _DOUBT_AFTER = 4  # moves without a feasible point, before the linear rows are tested for a contradiction
 # Idle cycles before a restart: a few, and more for each discrete and continuous variable. Tuned on MINLPLib.
 _LEAST_IDLE_CYCLES, _IDLE_PER_DISCRETE, _IDLE_PER_CONTINUOUS = 8, 1.2, 0.2
 _WHILE_INFEASIBLE = 0.15  # of those cycles, until a feasible point is known
 _CATCHING_UP = 0.04  # of a gain. More would take the work from the MILPs, which make the late gains
-_CLOSING_STEPS = 8
-_NOISY_GAIN = 1e-2  # relative; an estimate that gains less is no reason to go on
-_TEMPERATURE = 0.5  # times the typical rise
-_REJECTED_RISE = 3.0  # times the typical rise
+_CLOSING_STEPS, _RELAXATIONS_KEPT = 8, 4
+_TEMPERATURE, _REJECTED_RISE = 0.5, 3.0  # times the typical rise
 _SMALLER_RISE, _LARGER_RISE = 0.8, 1.05  # these factors settle the typical rise on about the 20th percentile
 
 
 class MetropolisSearch:
+    _selector: Selector  # these three are made once the cycle has met the model
+    _stopping: StoppingRule
+    _traits: Traits
+
     def __init__(self, context: ChainContext, settings: Settings) -> None:
         self.context, self._settings, presolved = context, settings, context.presolved
         self._budget, self._incumbents = context.budget, context.incumbents
-        self._designs = Designs(presolved, context.variables, context.budget, settings.repair, settings.memory)
-        self._cycle = Cycle(context, self._designs, settings)
-        self._bounding = Bounding(context, self._cycle, self._designs)
-        if settings.gap is not None or context.incumbents.has_target:
-            self._bounding.quota = SHARE_WITH_TARGET if settings.gap is None else SHARE_WITH_GAP
-        operators = choose_operators(context, self._cycle, self._designs, settings)
-        self._selector = OperatorSelector(operators, self._bounding if context.number == 0 else None)
-        self._termination = Termination(
-            presolved, context.budget, context.incumbents, settings.effort, self._cycle.has_kinks
-        )
+        self._cycle: Cycle
+        if context.problem.calls:
+            self._cycle, self._kinds = BlackBoxCycle(context, settings), catalogue.BLACK_BOX_MOVES
+        else:
+            self._cycle, self._kinds = Cycle(context, settings, Refiner(context, settings.refiner)), catalogue.MOVES
         self._cycles_per_restart = (
             _LEAST_IDLE_CYCLES
             + _IDLE_PER_DISCRETE * len(presolved.discrete)
@@ -57,8 +54,9 @@ class MetropolisSearch:
         )
         self._current: Point | None = None  # the accepted point
         self._leader: Point | None = None  # the best point since the last restart
+        self._relaxed: tuple[Array, ...] = ()
         self._moves_made = self._idle_cycles = 0
-        self._typical_rise = 0.0
+        self._typical_rise, self._has_begun = 0.0, False
         self._inbox: list[Array] = []
         if context.number == 0 and np.isfinite(context.problem.start).any():
             self._inbox.append(given_point(context.problem.start, context.variables, centre(context.variables)))
@@ -69,59 +67,63 @@ class MetropolisSearch:
 
     def advance(self, mark: float) -> None:
         budget, incumbents = self._budget, self._incumbents
-        if self._cycle.evolves and not budget.evaluations and not budget.stopped:
-            self._meet_black_boxes()
         self._take_in_points()
         while budget.work < mark and not budget.poll():
             if self._is_proven():
                 self._finish("the bound shows that nothing better exists")
                 break
-            operator = self._make_move()
+            turn = self._make_move(self._selector.next(self._current is not None))
             if self._moves_made == _DOUBT_AFTER and incumbents.best is None and contradicts_itself(self.context):
                 budget.stop(INFEASIBLE)
-            elif operator.settled and not incumbents.has_target:
+            elif turn.reach is Reach.EVERY_DESIGN and not incumbents.has_target:
                 self._finish("every design has been tried")
-            elif not budget.stopped and self._termination.is_due(self._pursues_goal()) and not self._selector.has_leads:
-                self._finish(self._termination.explanation())
+            elif not budget.stopped and self._stopping.is_due(self._pursues_goal()) and not self._selector.has_leads:
+                self._finish(self._stopping.explanation())
             elif self._is_stale():
                 self._restart()
-        if budget.reason in (CONVERGED, OPTIMAL, TIME) and not self.context.problem.calls:
-            for point in incumbents.solutions(final=True)[: 1 if budget.reason == TIME else None]:
-                self._cycle.refiner.confirmer.perfect(point)
+        if budget.reason in (CONVERGED, OPTIMAL, TIME):
+            self._cycle.perfect(incumbents.solutions(final=True)[: 1 if budget.reason == TIME else None])
 
-    def rehearse(self) -> None:
-        """Use each operator once."""
-        for operator in [*self._selector.operators, self._bounding, Exhaust(self.context, self._cycle, self._designs)]:
-            for x in operator.starts(self._current):
-                self._try(x)
+    def rehearse(self, *more: type[Move]) -> None:
+        """Give each move a turn."""
+        self._take_in_points()
+        kinds: list[type[Move]] = [Bound, *more]
+        for move in [*self._selector.moves, *(kind(self._cycle, self._traits) for kind in kinds)]:
+            self._play(move)
 
-    def _meet_black_boxes(self) -> None:
-        cycle = self._cycle
-        self._inbox = self._inbox or [self._cycle.mended(centre(self.context.variables))]
-        cycle.measure_noise(self._completed(self._inbox[0]))
-        if not cycle.noise.is_repeatable or cycle.refiner.sampler.width > 1:
-            self._selector.drop_compiled()
-        if not cycle.noise.is_repeatable:
-            self._termination.margin = _NOISY_GAIN
+    def _begin(self) -> None:
+        cycle, settings, presolved = self._cycle, self._settings, self.context.presolved
+        self._traits = Traits.of(
+            presolved, settings, cycle.designs.count, cycle.evaluation_work, cycle.trusts_each_value
+        )
+        kinds = [kind for kind in self._kinds if getattr(settings, kind.switch or "", True)]
+        moves = [kind(cycle, self._traits) for kind in kinds if kind.applies(self._traits)]
+        usual = DIVISION.for_target if self._incumbents.has_target else DIVISION.for_bound
+        bound = Bound(cycle, self._traits) if self.context.number == 0 else None
+        self._selector = Selector(moves, bound, usual if settings.gap is None else DIVISION.for_proof)
+        self._stopping = StoppingRule(
+            presolved, self._budget, self._incumbents, settings.effort, cycle.has_kinks, cycle.least_gain
+        )
 
     def _take_in_points(self) -> None:
         starts, self._inbox = [self._completed(x) for x in self._inbox], []
+        if not self._has_begun:
+            starts, self._has_begun = self._cycle.get_ready(starts), True
+            self._begin()
         for x in starts:
-            is_trusted = self._cycle.noise.is_repeatable
-            self._consider(
-                self._cycle.refiner.confirmer.judge(x) if is_trusted else self._cycle.laboratory.answers.at(x)
-            )
-        if self._cycle.evolves and not self._cycle.prefers_differences:
-            return  # the first evolution starts from the best of them
-
-        first = self._selector.next(self._current is not None) if starts and not self._moves_made else None
-        if isinstance(first, Equations) and first.is_first and self._incumbents.best is None:
-            self._make_move()
+            self._consider(self._cycle.judge(x))
+        if not (starts and self._cycle.refines_given_points):
+            return
+        first = self._selector.next(self._current is not None)
+        if (
+            not self._moves_made
+            and self._selector.terms_of(first).precedes_given_start
+            and self._incumbents.best is None
+        ):
+            self._make_move(first)
         for x in starts:
             if not self._is_proven():
-                self._cycle.refiner.approach = Approach(WARM_MU if self._incumbents.best is not None else None)
-                self._try(self._designs.repaired(x))
-        self._cycle.refiner.approach = Approach()
+                self._try(Start(self._cycle.designs.repaired(x), PLAIN if self._incumbents.best is None else WARM))
 
     def _completed(self, x: Array) -> Array:
         """x with its auxiliary switches set to suit the user's variables."""
@@ -132,37 +134,47 @@ class MetropolisSearch:
             box, known = variables.copy(), np.setdiff1d(np.arange(len(x)), switches)
             box["lower"][known] = box["upper"][known] = x[known]
             narrowed = self._cycle.refiner.narrowed(box)
-            if narrowed is not None and self._designs.fix(narrowed, switches, x):
+            if narrowed is not None and self._cycle.designs.fix(narrowed, switches, x):
                 x[switches] = narrowed["lower"][switches]
         return x
 
-    def _make_move(self) -> Operator:
-        budget, operator = self._budget, self._selector.next(self._current is not None)
-        began, leader, best, cycles = budget.work, self._leader, self._incumbents.best, 0
-        for x in operator.starts(self._current):
-            cycles += 1
-            if self._is_proven():
-                break
-            self._cycle.refiner.approach = Approach(
-                operator.mu, self._cutoff() if operator.is_local else math.inf, operator.is_relative, operator.held
-            )
-            self._try(x, operator.is_independent)
-            self._cycle.refiner.approach = Approach()
-            if budget.stopped or self._is_proven():
-                break
-        if operator.result is not None:
-            cycles += 1
-            self._consider(operator.result)
-        budget.spend(work.OPERATOR)
-        drew_blank = not (cycles or operator.has_searched)
-        self._selector.charge(operator, budget.work - began, self._gain(leader, best), drew_blank)
-        self._termination.end_move(began, operator.has_exhausted)
+    def _make_move(self, move: Move) -> Turn:
+        budget, terms = self._budget, self._selector.terms_of(move)
+        began, leader, best = budget.work, self._leader, self._incumbents.best
+        turn, cycles = self._play(move)
+        drew_blank = not (cycles or turn.reach)
+        # A blank turn has a price too, or a move with nothing to start from would be asked again at once.
+        budget.spend(work.MOVE + self._cycle.evaluation_work * drew_blank)
+        gain, spent = self._gain(leader, best), budget.work - began
+        self._selector.charge(move, terms, turn, spent, gain, drew_blank)
+        is_record = self._incumbents.best is not None and (best is None or self._incumbents.best.gains_on(best))
+        budget.moves[move.name] = budget.moves.get(move.name, Usage()).plus(Usage(1, spent, is_record))
+        self._stopping.end_move(began, turn.reach is Reach.RELAXATION)
         self._moves_made += 1
-        self._idle_cycles += not cycles and (self._incumbents.best is not None or operator.has_searched)
-        return operator
+        self._idle_cycles += not cycles and (self._incumbents.best is not None or turn.reach > Reach.NOTHING)
+        return turn
+
+    def _play(self, move: Move) -> tuple[Turn, int]:
+        """Run a cycle from each of the move's starts, and take in what it then says. Also count the cycles."""
+        steps, cycles = move.turn(View(self._current, self._incumbents.best, self._relaxed)), 0
+        try:
+            start = next(steps)
+            while not (self._is_proven() or self._budget.stopped):
+                cycles += 1
+                start = steps.send(self._try(start))
+            return Turn(), cycles
+        except StopIteration as end:
+            turn: Turn = end.value
+        if turn.found is not None:
+            self._consider(turn.found)
+        if turn.relaxed is not None and len(self._relaxed) < _RELAXATIONS_KEPT:
+            self._relaxed += (turn.relaxed,)
+        self._incumbents.raise_bound(turn.bound)
+        self._budget.explanation = turn.complaint or self._budget.explanation
+        return turn, cycles + (turn.found is not None)
 
     def _gain(self, leader: Point | None, best: Point | None) -> float:
-        """An operator's reward. Climbing back after a restart counts for little, since any operator can do that."""
+        """A move's reward. Climbing back after a restart counts for little, since any move can do that."""
         if leader is None or self._leader is None or not self._leader.gains_on(leader):
             return 0.0
         if best is None or self._leader.gains_on(best):
@@ -174,27 +186,26 @@ class MetropolisSearch:
         current, rise = self._current, _REJECTED_RISE * self._typical_rise
         return current.merit + rise if current is not None and rise and self._incumbents.size == 1 else math.inf
 
-    def _try(self, x: Array, is_independent: bool = False) -> None:
-        cycle, point = self._cycle, None
-        if not self._budget.stopped:
-            self._designs.note_visit(x)
-            began, point = self._budget.work, cycle.run(x)
-            self._selector.cycle_work = self._selector.cycle_work or self._budget.work - began
-        for operator in self._selector.operators:
-            operator.observe(x, point)
-        if cycle.refiner.converged or not cycle.refines or cycle.has_kinks:
-            self._incumbents.keep_minimum(point)
-        self._consider(point, is_independent)
+    def _try(self, start: Start) -> Refined:
+        if self._budget.stopped:
+            return Refined(None)
+        began, cutoff = self._budget.work, self._cutoff() if start.is_local else math.inf
+        self._cycle.designs.note_visit(start.x)
+        refined = self._cycle.run(start.x, start.approach._replace(cutoff=cutoff))
+        self._selector.note_cycle(self._budget.work - began)
+        if refined.is_minimum:
+            self._incumbents.keep_minimum(refined.point)
+        if refined.point is None and cutoff < math.inf:
+            self._typical_rise *= _LARGER_RISE
+        self._consider(refined.point, start.is_independent)
+        return refined
 
     def _consider(self, point: Point | None, is_independent: bool = False) -> None:
         self._idle_cycles += 1
         if point is None:
-            self._typical_rise *= _LARGER_RISE if self._cycle.refiner.approach.cutoff < math.inf else 1.0
             return
-        if point.is_feasible and not self.context.problem.calls:
-            self._cycle.refiner.confirmer.zero_dust(point)
         leads = self._leader is None or point.gains_on(self._leader)
-        self._termination.observe(point, leads, is_independent)
+        self._stopping.observe(point, leads, is_independent)
         if leads:
             self._leader, self._idle_cycles = point, 0
             if point.is_feasible or self._incumbents.best is None:
@@ -241,31 +252,22 @@ class MetropolisSearch:
     def _pursues_goal(self) -> bool:
         """Whether the user has said what to wait for: a target, a proof, or within a time limit any feasible point."""
         has_nothing = self._incumbents.best is None and self._incumbents.reserve is None
-        awaits_proof = self._settings.gap is not None and not self._bounding.retired
+        awaits_proof = self._settings.gap is not None and (self._selector.bound is not None or self.context.number > 0)
         return self._incumbents.has_target or awaits_proof or (has_nothing and self._budget.clock.limit < math.inf)
 
     def _finish(self, explanation: str) -> None:
-        """Polish every point that will be reported."""
-        context, gap, incumbents = self.context, self._settings.gap, self._incumbents
-        has_objective = (
-            context.presolved.ranges.low[context.problem.objective]
-            < context.presolved.ranges.high[context.problem.objective]
-        )
-        for point in (
-            incumbents.solutions() if self._cycle.refines and has_objective and not context.problem.calls else []
-        ):
-            self._cycle.refiner.polish(point)
+        gap, incumbents = self._settings.gap, self._incumbents
+        self._cycle.polish(incumbents.solutions())
         self._close_convex_gap()
         self._budget.explanation = explanation if incumbents.best or incumbents.reserve else self._budget.explanation
-        verdict = verdict_on_model(context, self._cycle.refiner.confirmer)
+        verdict = verdict_on_model(self.context, self._cycle.refiner.confirmer)
         self._budget.stop(verdict or (OPTIMAL if gap and incumbents.is_within(gap) else CONVERGED))
 
     def _close_convex_gap(self) -> None:
         """Tangents at a convex model's optimum prove it at once. A branch and bound around us needs that."""
-        for _ in range(_CLOSING_STEPS if self._incumbents.best is not None and self.context.number == 0 else 0):
-            if self._incumbents.is_within(self._settings.closing_gap) or len(self._cycle.relaxer.structure.nonconvex):
+        for _ in range(_CLOSING_STEPS if self._incumbents.best is not None else 0):
+            bound, is_closed = self._selector.bound, self._incumbents.is_within(self._settings.closing_gap)
+            if bound is None or is_closed or len(self._cycle.relaxer.structure.nonconvex):
                 return
-            for x in self._bounding.starts(self._current):
-                self._try(x)
-            if self._bounding.retired or self._cycle.prover.was_cut_short or self._budget.stopped:
+            if not self._make_move(bound).reach or self._budget.stopped:
                 return

@@ -1,154 +1,103 @@
-"""Which operators suit a problem, and whose turn comes next."""
+"""Whose turn comes next.
+
+Each move is charged for its work, and the one that has been charged least goes next. The charge is divided by the
+move's share, by its gains for that work beside the other moves', and by its recent success. The bound has a fixed part
+of the work instead, since what it gains is not a better point.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from pyomo_simpsa.chain.context import ChainContext
-from pyomo_simpsa.presolve.reduction import Presolved
-from pyomo_simpsa.search.cycle import Cycle
-from pyomo_simpsa.search.designs import Designs
-from pyomo_simpsa.search.moves.bounding import Bounding
-from pyomo_simpsa.search.moves.continuous import WINDOWED, Anneal, Magnitudes, Pin, Scatter, Shake, Window
-from pyomo_simpsa.search.moves.coordinates import Coordinates
-from pyomo_simpsa.search.moves.discrete import Enumerate, Exhaust, Flip
-from pyomo_simpsa.search.moves.disjuncts import Superstructure, Topology
-from pyomo_simpsa.search.moves.dives import Dive, Probe
-from pyomo_simpsa.search.moves.equations import Equations, Steer
-from pyomo_simpsa.search.moves.evolve import Evolve
-from pyomo_simpsa.search.moves.milp import Neighbourhood, OuterApproximation, Tangent, Undercover
-from pyomo_simpsa.search.moves.operator import Operator
-from pyomo_simpsa.search.moves.tabu import Tabu
-from pyomo_simpsa.search.settings import Settings
-
-_FEW_DESIGNS = 64
-_MOSTLY = 0.6
-_GUARDED = 0.05  # share of rows in disjuncts, from which a dive, which does not see them, is blind
-_CALLS_OF_A_TURN = 100
-_SWEEP_WORK = 3e7
-# An operator's form is raised by a gain, halved by a turn without a start, and fades toward 1. Tuned on MINLPLib.
-_FORM_AFTER_GAIN, _FORM_AFTER_BLANK, _FORM_KEPT = 4.0, 0.5, 0.7
-_PRIOR_GAINS = 1.0
-_MANY_DISCRETE = 40  # variables, at which a move that keeps the design gets half its share
+from pyomo_simpsa.search.move import Move, Terms, Turn
 
 
-def choose_operators(context: ChainContext, cycle: Cycle, designs: Designs, settings: Settings) -> list[Operator]:
-    """In the order in which they are first tried."""
-    presolved, problem = context.presolved, context.problem
-    mixed, continuous = len(presolved.discrete) > 0, len(presolved.continuous) > 0
-    relaxable = mixed and not problem.calls  # a black box may not be called between integers, and has no envelope
-    relaxes = settings.milp and len(problem.rows) > 0 and not problem.calls
-    proposes = mixed and relaxes
-    is_mostly_guarded = int(np.count_nonzero(problem.rows["guard"] >= 0)) > _GUARDED * len(problem.rows)
-    dives = relaxable and cycle.refines and settings.relaxation and not (proposes and is_mostly_guarded)
-    is_small = designs.count * cycle.evaluation_cost <= _SWEEP_WORK and (mixed or not continuous)
-    sweeps = settings.memory and is_small and _is_all_design(presolved)
-    walks = relaxable and not (sweeps or cycle.has_disjuncts) and _has_enough_equalities(presolved)
-    is_flowsheet = settings.equations and cycle.refines and not problem.calls and _is_mostly_equations(presolved)
-    wanted: list[tuple[type[Operator], bool]] = [
-        (Exhaust, sweeps),
-        (Tabu, walks and settings.coordinate_moves),
-        (Evolve, cycle.evolves),
-        (Equations, is_flowsheet),
-        (Steer, is_flowsheet),
-        (Superstructure, proposes and is_mostly_guarded),
-        (Dive, dives),
-        (Probe, dives),
-        (OuterApproximation, proposes),
-        (Topology, proposes and is_mostly_guarded),
-        (Window, len(presolved.continuous) >= WINDOWED and len(problem.rows) > 0 and settings.shakes),
-        (Scatter, True),
-        (Flip, mixed and settings.flips),
-        (Enumerate, mixed and not sweeps and designs.count <= _FEW_DESIGNS and settings.memory),
-        (Shake, continuous and settings.shakes),
-        (Pin, continuous and settings.shakes and cycle.refines and not problem.calls),
-        (Coordinates, settings.coordinate_moves),
-        (Anneal, continuous and settings.simplex),
-        (Magnitudes, continuous and settings.magnitudes),
-        (Neighbourhood, proposes and settings.neighbourhoods),
-        (Undercover, relaxes and settings.neighbourhoods),
-        (Tangent, proposes and settings.neighbourhoods),
-    ]
-    operators = [kind(context, cycle, designs) for kind, is_wanted in wanted if is_wanted]
-    for operator in (operator for operator in operators if operator.keeps_design):
-        operator.share /= 1 + len(presolved.discrete) / _MANY_DISCRETE
-    if any(isinstance(operator, Evolve) and operator.leads for operator in operators):
-        # A turn of any other costs as many calls as a whole evolution, and seldom gains as much.
-        for operator in (other for other in operators if not isinstance(other, (Evolve, Exhaust))):
-            operator.delay += _CALLS_OF_A_TURN * cycle.evaluation_cost
-    return operators
+@dataclass(frozen=True)
+class Division:
+    """Tuned on MINLPLib."""
+
+    after_gain: float = 4.0  # recent success is set to this by a gain,
+    after_blank: float = 0.5  # is multiplied by this after a turn without a start,
+    kept: float = 0.7  # and fades toward 1 by this power
+    for_bound: float = 0.1  # of the work
+    for_proof: float = 0.5  # where a gap was asked for
+    for_target: float = 0.04  # where the bound cannot end the search
+    most_overrun: float = 4.0  # times its allowance that a step of the bound is expected to take
 
 
-def _is_mostly_equations(presolved: Presolved) -> bool:
-    rows, count = presolved.problem.rows, len(presolved.continuous)
-    return count > 0 and int(np.count_nonzero(rows["lower"] == rows["upper"])) >= _MOSTLY * count
-
-
-def _is_all_design(presolved: Presolved) -> bool:
-    """Whether the equalities leave no continuous variable to search. The count spares most models the test."""
-    return _has_enough_equalities(presolved) and not len(presolved.elimination.free)
-
-
-def _has_enough_equalities(presolved: Presolved) -> bool:
-    rows = presolved.problem.rows
-    return int(np.count_nonzero(rows["lower"] == rows["upper"])) >= len(presolved.continuous)
+DIVISION = Division()
 
 
 @dataclass
 class _Account:
-    charged: float  # work, divided by the operator's weight at the time
-    work: float = 0.0
+    terms: Terms
+    charged: float
+    work: float = 0.0  # this and the gains fade as the search goes on
     gains: float = 0.0
-    form: float = 1.0
-    turns: int = 0
+    recent_success: float = 1.0
+    has_begun: bool = False
+    has_leads: bool = False
 
 
-class OperatorSelector:
-    """Divides the work among the operators by what each has gained."""
+class Selector:
+    def __init__(self, moves: list[Move], bound: Move | None, bound_share: float) -> None:
+        terms = {move: move.terms() for move in moves}
+        longest = max(own.head_start for own in terms.values())
+        self._accounts = {move: _Account(own, own.delay + longest - own.head_start) for move, own in terms.items()}
+        self.bound, self._bound_share = bound, bound_share  # None once it is spent
+        self._bound_work = self._total_work = self._first_cycle = 0.0
+        self._overrun = 1.0
 
-    def __init__(self, operators: list[Operator], bounding: Bounding | None) -> None:
-        self.operators, self._bounding = operators, bounding
-        self._bound_work = self._total_work = 0.0
-        self.cycle_work = 0.0  # of the first cycle
-        self._accounts = [_Account(operator.delay) for operator in operators]
-
-    def next(self, has_current: bool) -> Operator:
-        total = max(self._total_work - self.cycle_work, 0.0)  # or one slow first cycle would pay for the bound
-        if self._bounding is not None and self._total_work and self._bounding.is_due(self._bound_work, total):
-            return self._bounding
-        ready = [k for k, op in enumerate(self.operators) if not op.retired and (has_current or not op.needs_current)]
-        return self.operators[min(ready, key=self._due)]
-
-    def _due(self, k: int) -> float:
-        """A first turn is reckoned in advance. Where one cycle takes seconds, not every operator can have one."""
-        account, operator = self._accounts[k], self.operators[k]
-        return account.charged + (operator.next_work if account.turns else self.cycle_work) / operator.share
+    @property
+    def moves(self) -> list[Move]:
+        """Those that are not spent."""
+        return list(self._accounts)
 
     @property
     def has_leads(self) -> bool:
-        return any(operator.has_leads for operator in self.operators)
+        return any(account.has_leads for account in self._accounts.values())
 
-    def drop_compiled(self) -> None:
-        for operator in self.operators:
-            operator.retired |= operator.is_compiled
+    def note_cycle(self, work: float) -> None:
+        """Where one cycle takes seconds, not every move can have a first turn. So that is reckoned in advance."""
+        self._first_cycle = self._first_cycle or work
 
-    def charge(self, operator: Operator, work: float, gain: float, drew_blank: bool) -> None:
+    def next(self, has_current: bool) -> Move:
+        if self.bound is not None and self._total_work and self._is_bound_due(self.bound):
+            return self.bound
+        ready = (move for move, account in self._accounts.items() if has_current or not account.terms.needs_current)
+        return min(ready, key=self._due)
+
+    def charge(self, move: Move, terms: Terms, turn: Turn, work: float, gain: float, drew_blank: bool) -> None:
+        """`terms` are those that the move had before its turn."""
         self._total_work += work
-        if operator is self._bounding:
-            self._bound_work += work
+        if move not in self._accounts:
+            self._bound_work, self.bound = self._bound_work + work, None if turn.is_spent else self.bound
+            self._overrun = min(max(1.0, work / terms.next_work), DIVISION.most_overrun)
             return
-        account = self._accounts[self.operators.index(operator)]
-        kept = 1 - work / self._total_work  # what was gained long ago says little of what gains now
-        for other in self._accounts:
+        account, accounts, kept = self._accounts[move], self._accounts.values(), 1 - work / self._total_work
+        for other in accounts:
             other.work, other.gains = kept * other.work, kept * other.gains
-        account.turns += 1
-        account.work += work
-        account.gains += gain
-        account.form = (
-            _FORM_AFTER_GAIN**gain if gain else account.form**_FORM_KEPT * (_FORM_AFTER_BLANK if drew_blank else 1.0)
+        account.work, account.gains = account.work + work, account.gains + gain
+        account.terms, account.has_begun, account.has_leads = turn.terms or account.terms, True, turn.has_leads
+        faded = account.recent_success**DIVISION.kept * (DIVISION.after_blank if drew_blank else 1.0)
+        account.recent_success = DIVISION.after_gain**gain if gain else faded
+        usual_rate = (1 + sum(other.gains for other in accounts)) / sum(other.work for other in accounts)
+        record = (account.gains + 1) / (usual_rate * account.work + 1)
+        account.charged += work / (account.terms.share * account.recent_success * record)
+        if turn.is_spent:
+            del self._accounts[move]
+
+    def terms_of(self, move: Move) -> Terms:
+        return self._accounts[move].terms if move in self._accounts else move.terms()
+
+    def _is_bound_due(self, bound: Move) -> bool:
+        """Unless a proof is wanted, a step must fit beforehand. Nor may one slow first cycle pay for it."""
+        expected = bound.terms().next_work * self._overrun * (self._bound_share < DIVISION.for_proof)
+        return self._bound_work + expected <= self._bound_share * max(self._total_work - self._first_cycle, 0.0)
+
+    def _due(self, move: Move) -> float:
+        account = self._accounts[move]
+        return (
+            account.charged
+            + (account.terms.next_work if account.has_begun else self._first_cycle) / account.terms.share
         )
-        usual_rate = (1 + sum(other.gains for other in self._accounts)) / sum(other.work for other in self._accounts)
-        record = (account.gains + _PRIOR_GAINS) / (usual_rate * account.work + _PRIOR_GAINS)
-        account.charged += work / (operator.share * account.form * record)

@@ -8,6 +8,7 @@ from pyomo.gdp import Disjunction
 from examples import batch_plant, msimpsa_paper
 from examples.benchmarks import bounds
 from pyomo_simpsa import OptionError
+from pyomo_simpsa.relaxation.prover import Progress
 
 
 @pytest.mark.parametrize("first", range(0, 200, 40))
@@ -18,7 +19,7 @@ def test_no_claim_on_a_generated_model_is_false(first):
 
 
 def test_the_generated_models_would_catch_a_false_bound(monkeypatch):
-    monkeypatch.setattr(bounds.Prover, "advance", lambda self, work: self._incumbents.raise_bound(1e6) or [])
+    monkeypatch.setattr(bounds.Prover, "advance", lambda self, work: self._incumbents.raise_bound(1e6) or Progress([]))
     assert any("false bound" in bounds.verdicts(seed) for seed in range(20))
 
 

@@ -5,33 +5,40 @@ import contextlib
 from pyomo_simpsa.chain.clock import Clock
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.driver.pipeline import presolve
-from pyomo_simpsa.nlp.refiner import Approach
+from pyomo_simpsa.nlp.confirmation import STRICT
+from pyomo_simpsa.nlp.refiner import Refiner
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.search.cycle import Cycle
-from pyomo_simpsa.search.designs import Designs
+from pyomo_simpsa.search.move import View
 from pyomo_simpsa.search.settings import Settings
+from pyomo_simpsa.search.traits import Traits
 from pyomo_simpsa.translate.model import translate
 
 
 @contextlib.contextmanager
-def operator_on(model, kind):
-    context = ChainContext(presolve(translate(model), Options()), 1e-6)
-    designs = Designs(context.presolved, context.variables, context.budget, True, True)
+def move_on(model, kind, strictness=STRICT):
+    context, settings = ChainContext(presolve(translate(model), Options()), 1e-6, strictness=strictness), Settings()
     with context.running(Clock(None)):
-        yield kind(context, Cycle(context, designs, Settings()), designs)
+        cycle = Cycle(context, settings, Refiner(context, settings.refiner))
+        yield kind(cycle, Traits.of(context.presolved, settings, cycle.designs.count, cycle.evaluation_work, True))
 
 
-def turn(operator, current=None):
-    """The points that its starts lead to."""
-    points = []
-    for start in operator.starts(current):
-        operator.cycle.refiner.approach = Approach(operator.mu, held=operator.held)
-        points.append(operator.cycle.run(start))
-        operator.cycle.refiner.approach = Approach()
-        operator.observe(start, points[-1])
-    return points
+def play(move, current=None):
+    """Its starts, the points that they lead to, and what it then says."""
+    steps, starts, points, refined = move.turn(View(current, move.context.incumbents.best)), [], [], None
+    try:
+        while True:
+            starts.append(steps.send(refined))
+            refined = move.cycle.run(starts[-1].x, starts[-1].approach)
+            points.append(refined.point)
+    except StopIteration as end:
+        return starts, points, end.value
 
 
-def objective_at(operator, point):
+def turn(move, current=None):
+    return play(move, current)[1]
+
+
+def objective_at(move, point):
     assert point.is_feasible
-    return point.objective * operator.context.problem.objective_factor
+    return point.objective * move.context.problem.objective_factor

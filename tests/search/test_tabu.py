@@ -6,14 +6,15 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_simpsa.search.moves.tabu import Tabu
-from tests.search.moves import objective_at, operator_on, turn
+from pyomo_simpsa.search.move import Turn
+from pyomo_simpsa.search.moves.discrete.tabu import Tabu
+from tests.search.moves import move_on, objective_at, play, turn
 
 WIDTHS, ORDERS, ROLL, PATTERNS = np.array([31, 37, 43, 53]), np.array([9, 7, 8, 6]), 150, range(3)
 
 
 def walked(model, turns=5):
-    with operator_on(model, Tabu) as tabu:
+    with move_on(model, Tabu) as tabu:
         return min(objective_at(tabu, point) for _ in range(turns) for point in turn(tabu))
 
 
@@ -69,8 +70,8 @@ def test_it_goes_on_from_undefined_points(m):
 def test_it_retires_where_a_continuous_variable_is_free(m):
     m.n, m.x = pyo.Var(domain=pyo.Integers, bounds=(0, 9)), pyo.Var(bounds=(0, 9))
     m.enough, m.cost = pyo.Constraint(expr=m.n * m.x >= 7), pyo.Objective(expr=m.n + m.x**2)
-    with operator_on(m, Tabu) as tabu:
-        assert not turn(tabu) and tabu.retired
+    with move_on(m, Tabu) as tabu:
+        assert play(tabu) == ([], [], Turn(is_spent=True))
 
 
 @pytest.mark.parametrize("options", [{"threads": 2}, {"pool_size": 3}])

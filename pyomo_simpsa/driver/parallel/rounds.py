@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
 
-from pyomo_simpsa.chain.budget import INTERRUPTED
+from pyomo_simpsa.chain.budget import INTERRUPTED, Usage
 from pyomo_simpsa.chain.clock import Clock
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.chain.point import Point
@@ -38,6 +38,9 @@ class Report(NamedTuple):
     error: BaseException | None
     bound: float
     explanation: str
+    moves: dict[str, Usage]
+    engines: dict[str, Usage]
+    work: float
 
 
 def run_round(
@@ -60,7 +63,8 @@ def run_round(
     memories = [box.memory.portable() for box in context.problem.black_boxes]
     return Report(
         budget.reason, solutions, evaluator.closest, budget.evaluations, evaluator.trace.samples(), undefined, tallies,
-        memories, budget.error, context.incumbents.bound, budget.explanation,
+        memories, budget.error, context.incumbents.bound, budget.explanation, dict(budget.moves),
+        dict(budget.engines), budget.work,
     )  # fmt: skip
 
 

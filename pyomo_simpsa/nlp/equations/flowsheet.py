@@ -14,7 +14,7 @@ from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.equations.blocks import Block, Incidence
 from pyomo_simpsa.nlp.equations.guesses import Guesses
 from pyomo_simpsa.nlp.equations.newton import Newton
-from pyomo_simpsa.nlp.refiner import Refiner
+from pyomo_simpsa.nlp.refiner import Approach, Refiner
 from pyomo_simpsa.presolve.regions import scattered_point
 
 _WARM_STEPS, _STEPS, _CORRECTOR_STEPS = 8, 40, 5
@@ -32,7 +32,6 @@ class FlowsheetSolver:
         self._context, self._refiner, self._problem = context, refiner, context.problem
         self._guesses = Guesses(context.problem, context.random)
         self._attempts = 0
-        self.complaint = ""  # about the first block that would not close
 
     def close_at_once(self, x: Array, box: Array) -> bool:
         """A few Newton steps on all equations together. They change x only if they succeed."""
@@ -48,22 +47,25 @@ class FlowsheetSolver:
         is_met = np.abs(values - self._problem.rows["lower"][rows]) < _MET * self._problem.sizes.rows[rows]
         return bool(is_met.mean() > _INITIALISED)
 
-    def solve(self, start: Array, box: Array) -> Array:
-        """The box fixes the design. Where there is freedom, the variables that look most like decisions are held."""
+    def solve(self, start: Array, box: Array) -> tuple[Array, str]:
+        """The box fixes the design. Where there is freedom, the variables that look most like decisions are held.
+
+        Also return a complaint about the first block that would not close.
+        """
         self._attempts += 1
         whole, x, is_known, failures = self._pair(start, box), start.copy(), np.ones(len(start), bool), 0
-        is_known[whole.variables], self.complaint = False, ""
+        is_known[whole.variables], complaint = False, ""
         if not len(whole.rows):
-            return x
+            return x, complaint
         for block in self._incidence.ordered(whole):
             newton = self._newton(block)
             if not self._close(newton, x, is_known, failures < _MOST_FAILURES):
-                self.complaint = self.complaint if failures else self._describe(newton, x)
+                complaint = complaint if failures else self._describe(newton, x)
                 failures += 1
             is_known[block.variables] = True
             if self._context.budget.poll():
                 break
-        return x
+        return x, complaint
 
     def decisions(self, x: Array, box: Array) -> Array:
         """Variables that the equalities leave free at x."""
@@ -163,7 +165,7 @@ class FlowsheetSolver:
         box["lower"][variables], box["upper"][variables] = self._box["lower"][variables], self._box["upper"][variables]
         live[newton.block.rows] = True
         mu = 1e-2 if self._attempts == 1 else None
-        x[variables] = self._refiner.solve(x, box, mu=mu, live=live, weight=0.0).x[variables]
+        x[variables] = self._refiner.solve(x, box, Approach(mu, weight=0.0), live).x[variables]
         return newton.solve(x, _WARM_STEPS)
 
     def _by_tearing(self, newton: Newton, x: Array) -> bool:

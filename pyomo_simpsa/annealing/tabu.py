@@ -8,25 +8,20 @@ predict what that does to the other rows, which is exact for products of distinc
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from pyomo_simpsa import work
 from pyomo_simpsa.chain import draws
 from pyomo_simpsa.chain.evaluation import Run, evaluate, halted
-from pyomo_simpsa.chain.point import NEGLIGIBLE, Point
+from pyomo_simpsa.chain.point import NEGLIGIBLE
 from pyomo_simpsa.compiled.bundle import Bundle
 from pyomo_simpsa.compiled.jit import Array, Record, kernel, signed, step, table
 from pyomo_simpsa.presolve.reduction import Presolved
-from pyomo_simpsa.search.moves.operator import Operator
 from pyomo_simpsa.tape.derivatives import Gradients, compute_gradients, find_gradients
 
 INF = math.inf
-_EVALUATIONS_PER_VARIABLE, _MOST_WORK = 800, 2e7  # of one turn. A step costs about four evaluations
-_DELAY = 20  # evaluations for each row, where an elimination has to be worked out first
 _BAN_PER_VARIABLE, _LONGEST_BAN = 0.35, 12  # steps. Longer bans lock a small model up, and shorter ones let it cycle
 _OBJECTIVE_RISE = 3.0  # of its weight when the walk is stuck, against 1 for a row's. Cutting-stock models gain from it
 _MOST_TRIED = 100  # moves of one row, and in one step before no further row is begun
@@ -81,34 +76,6 @@ def _rows_to_hold(presolved: Presolved) -> Array:
         row["node"], row["lower"], row["upper"] = definition.node, variable["lower"], variable["upper"]
         row["slack"] = _MET * problem.variable_sizes[definition.variable]
     return rows
-
-
-class Tabu(Operator):
-    """Go on with one long walk. It offers its points to the incumbents itself, and a cycle takes the best of a turn."""
-
-    share = 4.0
-    is_compiled = True
-
-    def prepare(self) -> None:
-        self.delay = _DELAY * len(self.context.problem.rows) * self.cycle.evaluation_cost * bool(len(self.continuous))
-
-    @cached_property
-    def _walk(self) -> Walk:
-        idle = np.clip(0.0, self.variables["low"], self.variables["high"])
-        return Walk.allocate(self.context.presolved, idle)
-
-    def starts(self, current: Point | None) -> Iterator[Array]:
-        context, elimination = self.context, self.context.presolved.elimination
-        self.retired = bool(len(elimination.free) or elimination.recycles or not len(elimination.discrete))
-        if self.retired:
-            return
-        evaluations = _EVALUATIONS_PER_VARIABLE * len(elimination.discrete)
-        context.evaluator.begin_step(min(evaluations * self.cycle.evaluation_cost, _MOST_WORK))
-        walk_on(context.evaluator.run(), self._walk)
-        context.budget.spend(work.KERNEL_SEARCH)
-        found = context.evaluator.best_of_step()
-        if found is not None and (current is None or found.gains_on(current)):
-            yield found.x
 
 
 @kernel

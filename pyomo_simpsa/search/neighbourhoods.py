@@ -1,16 +1,13 @@
-"""Which variables a large neighbourhood sets free, and which ones cover the products."""
+"""Which variables a large neighbourhood sets free."""
 
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 
 import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.reduction import Presolved
-from pyomo_simpsa.relaxation.structure import Structure
-from pyomo_simpsa.tape.derivatives import Gradients
 
 _FIRST_FREE, _LEAST_FREE = 40, 4  # discrete variables
 _EASY, _GROWTH, _SHRINKAGE = 0.4, 1.3, 0.7  # a MILP that takes less than this share of its work was too small
@@ -33,7 +30,7 @@ class Neighbourhoods:
         self._sizes = [float(min(_FIRST_FREE, 0.5 * len(self._discrete)))] * _KINDS
         self._kind = 0
 
-    def draw(self, x: Array, guides: list[Array], is_feasible: bool) -> Array:
+    def draw(self, x: Array, guides: list[Array]) -> Array:
         """The discrete variables to keep at their values in x. `guides` are other good points, relaxed or not."""
         discrete, random = self._discrete, self._random
         if not len(discrete):
@@ -66,35 +63,3 @@ class Neighbourhoods:
             mass = np.bincount(self._columns, by_row[self._rows], self._count)
             total += mass
         return total / self._degrees
-
-
-class Cover:
-    """The factors of the nonconvex products, in two colours. Either colour nearly covers them all."""
-
-    def __init__(self, structure: Structure, gradients: Gradients) -> None:
-        products = structure.products[np.isin(structure.products["node"], structure.nonconvex)]
-        self._gradients, self._is_continuous = gradients, ~structure.problem.variables["discrete"]
-        self._a, self._b = products["a"], products["b"]
-        partners = defaultdict(list)
-        for a, b in zip(self._a.tolist(), self._b.tolist(), strict=True):
-            partners[a].append(b)
-            partners[b].append(a)
-        self._colours = np.full(len(structure.nodes), -1)
-        for root in partners:
-            self._paint(root, partners)
-
-    def _paint(self, root: int, partners: dict[int, list[int]]) -> None:
-        """Colour 0 goes to the side with fewer factors, such as the concentrations of a blend."""
-        colours, members = self._colours, [root] * bool(self._colours[root] < 0)
-        colours[members] = 0
-        for node in members:
-            new = [other for other in dict.fromkeys(partners[node]) if colours[other] < 0]
-            colours[new] = 1 - colours[node]
-            members += new
-        if 2 * colours[members].sum() < len(members):
-            colours[members] = 1 - colours[members]
-
-    def draw(self, random: np.random.Generator) -> Array:
-        factors = np.where(self._colours[self._a] == (random.random() < 0.4), self._a, self._b)
-        variables = np.unique(self._gradients.columns[self._gradients.places(np.unique(factors))[1]])
-        return variables[self._is_continuous[variables]]

@@ -11,14 +11,18 @@ from pyomo_simpsa.driver import pipeline
 from pyomo_simpsa.driver.pipeline import presolve
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.search.designs import Designs
-from pyomo_simpsa.search.moves.continuous import Pin, Window
-from pyomo_simpsa.search.moves.disjuncts import Superstructure, Topology
-from pyomo_simpsa.search.moves.dives import Dive, Probe
-from pyomo_simpsa.search.moves.milp import Neighbourhood
+from pyomo_simpsa.search.move import View
+from pyomo_simpsa.search.moves.continuous.window import Window
+from pyomo_simpsa.search.moves.discrete.dive import Dive
+from pyomo_simpsa.search.moves.discrete.probe import Probe
+from pyomo_simpsa.search.moves.milp.neighbourhood import Neighbourhood
+from pyomo_simpsa.search.moves.milp.superstructure import Superstructure
+from pyomo_simpsa.search.moves.milp.topology import Topology
+from pyomo_simpsa.search.moves.scatter import Scatter
 from pyomo_simpsa.search.repair import fix_in_order
-from pyomo_simpsa.search.termination import Termination
+from pyomo_simpsa.search.stopping import Patience, StoppingRule
 from pyomo_simpsa.translate.model import translate
-from tests.search.moves import objective_at, operator_on, turn
+from tests.search.moves import move_on, objective_at, play, turn
 
 
 def test_a_flip_is_repaired_through_the_linear_rows(m):
@@ -36,7 +40,7 @@ def test_a_flip_is_repaired_through_the_linear_rows(m):
 
 
 def test_a_dive_backtracks_when_rounding_several_variables_fails():
-    with operator_on(batch_plant.build(), Dive) as dive:
+    with move_on(batch_plant.build(), Dive) as dive:
         (point,) = turn(dive)
     assert point.is_feasible
 
@@ -46,7 +50,7 @@ def test_a_dive_retreats_from_a_rounding_that_only_a_solve_shows_to_be_infeasibl
     m.hot, m.cold = pyo.Var(bounds=(0, 100)), pyo.Var(bounds=(0, 100))
     m.approach, m.order = pyo.Constraint(expr=m.cold - m.hot >= m.first - 0.8), pyo.Constraint(expr=m.hot >= m.cold)
     m.cost = pyo.Objective(expr=sum((other - 0.6) ** 2 for other in m.others.values()) - m.first)
-    with operator_on(m, Dive) as dive:
+    with move_on(m, Dive) as dive:
         assert objective_at(dive, turn(dive)[0]) == pytest.approx(4 * 0.16)
 
 
@@ -55,38 +59,37 @@ def test_a_first_optimum_that_no_projection_mends_is_left_for_a_point_inside(m, 
     monkeypatch.setattr("pyomo_simpsa.nlp.refiner._NEAR", 1e-4)
     m.x, m.y = pyo.Var(bounds=(0, 2)), pyo.Var(bounds=(0, 2))
     m.circle, m.cost = pyo.Constraint(expr=m.x**2 + m.y**2 <= 2), pyo.Objective(expr=-m.x - m.y)
-    with operator_on(m, Pin) as pin:
-        refiner, solve = pin.cycle.refiner, pin.cycle.refiner.solve
+    with move_on(m, Scatter) as move:
+        refiner, solve = move.cycle.refiner, move.cycle.refiner.solve
 
         def just_outside(*arguments, **keywords):
             solution = solve(*arguments, **keywords)
             return solution._replace(x=solution.x * (1 + 1e-5))
 
         refiner.solve = just_outside
-        assert -1.9 < objective_at(pin, pin.cycle.run(np.ones(2))) < 0
+        assert -1.9 < objective_at(move, move.cycle.run(np.ones(2)).point) < 0
 
 
 def test_a_probe_rounds_to_the_better_side_and_not_the_nearer(m):
     m.n = pyo.Var(range(3), domain=pyo.Integers, bounds=(0, 9))
     m.cost = pyo.Objective(expr=sum(pyo.exp(12 * (n - 2.6)) - 12 * n for n in m.n.values()))
-    with operator_on(m, Probe) as probe:
+    with move_on(m, Probe) as probe:
         assert turn(probe)[0].x.tolist() == [2, 2, 2]
 
 
 def test_a_window_moves_only_its_own_part():
-    with operator_on(pooling.build(70), Window) as window:
+    with move_on(pooling.build(70), Window) as window:
         idle = window.context.evaluator.judge(window.variables["lower"])
-        (point,) = turn(window, idle)
+        (start,), (point,), _ = play(window, idle)
     assert point.is_feasible and point.objective < idle.objective
-    assert len(window.held) > 300 and point.x[window.held] == pytest.approx(idle.x[window.held], abs=1e-9)
+    assert len(held := start.approach.held) > 300 and point.x[held] == pytest.approx(idle.x[held], abs=1e-9)
 
 
 def test_a_window_may_hold_values_that_meet_their_rows_only_nearly(m):
     m.flow = pyo.Var(range(700), bounds=(0, 2))
     m.capacity = pyo.Constraint(range(699), rule=lambda m, k: m.flow[k] + m.flow[k + 1] <= 2)
     m.profit = pyo.Objective(expr=sum((1 + 2 * (k % 2)) * flow for k, flow in m.flow.items()), sense=pyo.maximize)
-    with operator_on(m, Window) as window:
-        window.context.evaluator.ranking["strictness"] = 1.0
+    with move_on(m, Window, strictness=1.0) as window:
         flows = np.where(np.arange(700) % 175 == 0, 1 + 2e-8, 1.0)
         full = window.context.evaluator.judge(window.context.problem.encode(flows.tolist()))
         assert full.is_feasible
@@ -94,19 +97,7 @@ def test_a_window_may_hold_values_that_meet_their_rows_only_nearly(m):
     assert len(points) == 5 and all(point is not None and point.is_feasible for point in points)
 
 
-def test_pinning_leaves_a_local_optimum_for_a_better_one(m):
-    m.flow = pyo.Var(range(8), bounds=(0, 1))
-    m.demand = pyo.Constraint(expr=sum(m.flow.values()) == 1)
-    m.cost = pyo.Objective(expr=sum((1 + k) * flow + 9 * flow * (1 - flow) for k, flow in m.flow.items()))
-    with operator_on(m, Pin) as pin:
-        dearest = pin.context.evaluator.judge(pin.context.problem.encode([0] * 7 + [1]))
-        assert objective_at(pin, pin.cycle.refiner.polish(dearest)) == pytest.approx(8)
-        reached = [objective_at(pin, p) for _ in range(20) for p in turn(pin, dearest) if p and p.is_feasible]
-    assert min(reached) == pytest.approx(1, abs=1e-5)
-
-
-def test_a_large_superstructure_gets_the_design_that_carries_its_cheapest_flows(m, monkeypatch):
-    monkeypatch.setattr("pyomo_simpsa.search.moves.disjuncts._UNBRANCHABLE", 100)
+def test_a_large_superstructure_gets_the_design_that_carries_its_cheapest_flows(m):
     sites, periods = range(3), range(60)
     m.made = pyo.Var(sites, periods, bounds=(0, 50))
     m.lines = pyo.Var(sites, periods, domain=pyo.Integers, bounds=(0, 5))
@@ -116,8 +107,7 @@ def test_a_large_superstructure_gets_the_design_that_carries_its_cheapest_flows(
     )
     m.early = Disjunction(range(9), rule=lambda m, t: [[m.made[0, t] <= 30], [m.made[0, t] >= 40]])
     m.cost = pyo.Objective(expr=sum((1 + s) * m.made[s, t] + m.lines[s, t] for s, t in m.made))
-    with operator_on(m, Superstructure) as superstructure:
-        assert not superstructure.retired
+    with move_on(m, Superstructure) as superstructure:
         (point,) = turn(superstructure)
     assert objective_at(superstructure, point) == pytest.approx((25 + 3) * len(periods))
 
@@ -132,30 +122,30 @@ def two_routes(m):
 
 
 def test_the_disjuncts_are_chosen_before_the_other_integers(m):
-    with operator_on(two_routes(m), Topology) as topology:
-        assert not topology.retired
+    with move_on(two_routes(m), Topology) as topology:
         assert objective_at(topology, turn(topology)[0]) == pytest.approx(11)
 
 
 def test_each_choice_of_the_disjuncts_is_made_once(m):
-    with operator_on(two_routes(m), Topology) as topology:
+    with move_on(two_routes(m), Topology) as topology:
         guards = np.unique(topology.context.problem.rows["guard"])[1:]
-        first, second = (next(topology.starts(None))[guards].tolist() for _ in range(2))
-        assert first == second[::-1] != second and topology.has_leads
-        assert not list(topology.starts(None)) and topology.retired and not topology.has_leads
+        first, second = (next(topology.turn(View(None))).x[guards].tolist() for _ in range(2))
+        assert first == second[::-1] != second
+        starts, _, said = play(topology)
+        assert (starts, said.is_spent, said.has_leads) == ([], True, False)
 
 
 def test_a_neighbourhood_proposes_nothing_that_is_no_better(m):
-    with operator_on(two_routes(m), Neighbourhood) as neighbourhood:
-        best = turn(Topology(neighbourhood.context, neighbourhood.cycle, neighbourhood.designs))[0]
+    with move_on(two_routes(m), Neighbourhood) as neighbourhood:
+        best = turn(Topology(neighbourhood.cycle, neighbourhood.traits))[0]
         assert [point for _ in range(10) for point in turn(neighbourhood, best)] == []
 
 
 def work_until_the_end(is_independent, move=1e5):
     """Of a search that has seen ten local optima, and then meets the best one in every move."""
-    with operator_on(pooling.build(3), Pin) as operator:
+    with move_on(pooling.build(3), Scatter) as operator:
         context, budget = operator.context, operator.context.budget
-        rule = Termination(context.presolved, budget, context.incumbents, 1.0, False)
+        rule = StoppingRule(context.presolved, budget, context.incumbents, 1.0, False, 1e-6)
         best = context.evaluator.judge(context.variables["lower"])
         for k in range(10):
             rule.observe(best._replace(objective=best.objective + k, merit=best.merit + k), not k, False)
@@ -186,7 +176,7 @@ def test_a_tree_that_exhausts_the_designs_shortens_the_wait(monkeypatch):
 
     monkeypatch.setattr("pyomo_simpsa.search.metropolis.MetropolisSearch._is_proven", lambda _: False)
     short, cost = evaluations()
-    monkeypatch.setattr("pyomo_simpsa.search.termination._ONCE_EXHAUSTED", 1.0)
+    monkeypatch.setattr("pyomo_simpsa.search.stopping.PATIENCE", Patience(once_exhausted=1.0))
     long, same = evaluations()
     assert short < long / 2 and cost == same
 
@@ -212,3 +202,12 @@ def test_a_repair_is_compiled_once_whatever_array_holds_its_order(m):
     for order in (presolved.discrete, presolved.discrete.astype(np.int32), presolved.discrete[::-1]):
         assert designs.rounded(np.ones(4), order)[order].tolist() == [1, 1, 0, 0]
     assert len(fix_in_order.overloads) == 1
+
+
+def test_every_move_and_engine_is_accounted_for(solve, capsys):
+    solver = solve(batch_plant.build(), tee=True).solver
+    assert {"dive", "flip"} <= set(solver.moves) and "local solver" in solver.engines
+    assert 0.8 < sum(usage["share"] for usage in solver.moves.values()) <= 1
+    assert 0.5 < sum(usage["share"] for usage in solver.engines.values()) <= 1
+    assert sum(usage["gains"] for usage in solver.moves.values()) >= 1
+    assert f"  {'flip':<20} {solver.moves['flip']['turns']:>9,}" in capsys.readouterr().out

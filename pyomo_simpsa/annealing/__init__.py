@@ -1,0 +1,1 @@
+"""Compiled walks that change one or a few variables at a time."""

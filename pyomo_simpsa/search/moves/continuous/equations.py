@@ -1,0 +1,64 @@
+"""A first feasible point of a flowsheet."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.nlp.refiner import WARM, WARM_MU, Approach, Refined
+from pyomo_simpsa.presolve.regions import centre, given_point
+from pyomo_simpsa.search.move import Move, Start, Steps, Terms, Turn, View
+from pyomo_simpsa.search.traits import Traits
+
+# The barrier parameter, and whether to measure each variable by its value, as trace flows need.
+_APPROACHES = WARM, Approach(1e-2 * WARM_MU, is_relative=True), Approach(WARM_MU, is_relative=True)
+_SHARE, _DELAY = 3.0, 2000  # the second is evaluations, before a model without values gets this
+
+
+class Equations(Move):
+    """Solve the equalities with the decisions held. The cycle then frees them."""
+
+    name, switch = "equations", "equations"
+    _runs = 0
+
+    @staticmethod
+    def applies(traits: Traits) -> bool:
+        return traits.is_flowsheet
+
+    @cached_property
+    def _has_values(self) -> bool:
+        return bool(np.isfinite(self.context.problem.start[self.continuous]).mean() > 0.5)
+
+    def terms(self) -> Terms:
+        if self._has_values or self.traits.is_nearly_square:
+            return Terms(_SHARE, precedes_given_start=self._has_values)
+        return Terms(delay=_DELAY * self.traits.evaluation)
+
+    def turn(self, view: View) -> Steps:
+        if view.best is not None:
+            return Turn(is_spent=True)
+        context, solver, self._runs = self.context, self.cycle.flowsheet, self._runs + 1
+        given = given_point(context.problem.start, context.problem.variables, centre(self.variables))
+        is_afresh = self._has_values and self._runs % 4
+        x = self.designs.repaired(given) if view.current is None or is_afresh else view.current.x.copy()
+        if (box := self.cycle.refiner.box_of(x)) is None:
+            return Turn()
+        if self._runs == 1:
+            is_closed = solver.close_at_once(x, box)
+            if is_closed or solver.is_initialised(x, box):
+                yield from self._freed(x, _APPROACHES)
+            if is_closed or context.incumbents.best is not None or context.budget.stopped:
+                return Turn(is_spent=context.incumbents.best is not None)
+        x, complaint = solver.solve(x, box)
+        yield from self._freed(x, _APPROACHES[: 1 if complaint else None])
+        return Turn(is_spent=context.incumbents.best is not None, complaint=complaint)
+
+    def _freed(self, x: Array, approaches: tuple[Approach, ...]) -> Generator[Start, Refined, None]:
+        """Refine x in one way after another, until one ends at a feasible local optimum."""
+        self.cycle.refiner.confirmer.judge(x, converged=True)
+        for approach in approaches:
+            if (yield Start(x, approach)).converged and self.context.incumbents.best is not None:
+                break

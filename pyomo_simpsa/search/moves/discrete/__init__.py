@@ -1,0 +1,1 @@
+"""Moves that choose a new design by themselves."""

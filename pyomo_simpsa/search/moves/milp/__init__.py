@@ -1,0 +1,1 @@
+"""Moves that take their starts from a MILP."""

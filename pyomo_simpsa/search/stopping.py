@@ -1,0 +1,99 @@
+"""When the default search ends.
+
+It ends once it has gone without a gain for a wait, plus half as long as the last gain took. The wait is a unit of work
+times (size x optima / confidence) to the power 1.5. The size counts the variables, a discrete one twice. The optima are
+the distinct values seen, and the confidence grows each time that the best of them is met again.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from pyomo_simpsa import work
+from pyomo_simpsa.chain.budget import Budget
+from pyomo_simpsa.chain.incumbents import Incumbents
+from pyomo_simpsa.chain.point import Point, has_gained
+from pyomo_simpsa.presolve.reduction import Presolved
+
+
+@dataclass(frozen=True)
+class Patience:
+    """Fitted on 113 MINLPLib models, for the least time that loses none of the optima that a longer search finds."""
+
+    unit: float = 9.5e4  # nominal nanoseconds
+    longest: float = 4e9  # for up to 300 variables, and in proportion beyond
+    most_optima: float = 30  # that count. Kinks, or no feasible point, count as so many
+    fewest_optima: float = 1.7  # that count, however often the best is met
+    cycles: int = 12  # without a gain, at least
+    calls: int = 150  # of black boxes are waited for too, for each variable up to 30
+    once_exhausted: float = 0.1  # of the wait, after a MILP found nothing better among all designs
+
+
+PATIENCE = Patience()
+_PURSUIT = 30  # times the wait, for a target that has no limit beside it
+
+
+class StoppingRule:
+    def __init__(
+        self,
+        presolved: Presolved,
+        budget: Budget,
+        incumbents: Incumbents,
+        effort: float,
+        has_kinks: bool,
+        margin: float,
+    ) -> None:
+        """`margin` is the least relative gain that counts."""
+        self._budget, self._incumbents, self._effort, self._margin = budget, incumbents, effort, margin
+        count = 1 + len(presolved.discrete) + len(presolved.continuous)
+        self._size, self._longest = count + len(presolved.discrete), PATIENCE.longest * max(1.0, count / 300)
+        self._calls = PATIENCE.calls * min(count, 30) * work.BLACK_BOX_CALL * len(presolved.problem.calls)
+        # Runners-up have smaller basins than the winner, and in a large model the first cycles already take long.
+        hidden = PATIENCE.most_optima * max(has_kinks, 2 * (incumbents.size > 1))
+        self._fewest = hidden or PATIENCE.fewest_optima * min(1.0, 100 / count) ** (2 / 3)
+        self._leaders: list[Point] = []
+        self._optima: set[str] = set()
+        self._is_exhausted = False
+        self._work_at_gain, self._idle_work, self._idle_cycles = 0.0, 0.0, 0
+        # How often the best value was met again: after a restart, from an independent start, and in either way.
+        self._returns = self._hits = self._rediscoveries = 0
+
+    def observe(self, point: Point, leads: bool, is_independent: bool) -> None:
+        """`leads` says that the point is the best since the last restart."""
+        self._idle_cycles += 1
+        if point.is_feasible and len(self._optima) < PATIENCE.most_optima:
+            self._optima.add(f"{round(point.objective, 9) + 0.0:.4e}")
+        leaders = self._incumbents.solutions() if self._incumbents.size > 1 and point.is_feasible else [point]
+        if has_gained(self._leaders, leaders, self._margin):
+            self._leaders, self._work_at_gain, self._idle_work = leaders, self._budget.work, 0.0
+            self._returns = self._hits = self._rediscoveries = self._idle_cycles = 0
+            self._is_exhausted = False
+        elif point.is_feasible and not self._leaders[0].gains_on(point):
+            self._returns, self._hits = self._returns + leads, self._hits + is_independent
+            self._rediscoveries += leads or is_independent
+
+    def end_move(self, began: float, has_exhausted: bool = False) -> None:
+        """One long move, such as a MILP that was cut short, says little about what the other moves would find."""
+        self._is_exhausted |= has_exhausted and self._incumbents.size == 1
+        idle = self._budget.work - max(began, self._work_at_gain)
+        self._idle_work += min(idle, max(self._effort * self._wait() / 4, PATIENCE.longest / PATIENCE.cycles))
+
+    def is_due(self, pursues_goal: bool) -> bool:
+        if pursues_goal and self._budget.is_limited:
+            return False
+        effort, wait, idle = self._effort * (_PURSUIT if pursues_goal else 1), self._wait(), self._idle_work
+        has_tried_enough = self._idle_cycles >= PATIENCE.cycles * self._effort or idle > effort * (self._longest + wait)
+        return has_tried_enough and idle > effort * (wait + min(self._work_at_gain / 2, 4 * wait))
+
+    def _wait(self) -> float:
+        confidence = (1 + self._returns / self._effort) * (1 + self._hits / self._effort)
+        optima = max((len(self._optima) or PATIENCE.most_optima) / confidence, self._fewest)
+        wait = min(PATIENCE.unit * (self._size * optima) ** 1.5, self._longest)
+        wait += self._calls * math.sqrt(min(optima, PATIENCE.most_optima) / 6)
+        return wait * math.sqrt(max(len(self._leaders), 1)) * (PATIENCE.once_exhausted if self._is_exhausted else 1.0)
+
+    def explanation(self) -> str:
+        idle = 1 - self._work_at_gain / self._budget.work
+        met = f"{self._rediscoveries + 1} independent starts met its best value, and " * (self._rediscoveries > 0)
+        return f"{met}the last {idle:.0%} of its work gained nothing"
