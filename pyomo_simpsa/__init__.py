@@ -1,11 +1,12 @@
-"""M-SIMPSA for Pyomo. Importing this package registers the solver under the names `msimpsa` and `simpsa`."""
+"""M-SIMPSA for Pyomo. Importing this package registers the solver as `msimpsa`, `simpsa` and `msimpsa.local`."""
 
 from pyomo_simpsa._version import __version__
 from pyomo_simpsa.driver.report.plots import plot_history, plot_seeds
 from pyomo_simpsa.errors import BlackBoxError, CheckpointError, ModelError, OptionError
 from pyomo_simpsa.plugin.entry import compare, explain
 from pyomo_simpsa.plugin.modelling import maximum, minimum
-from pyomo_simpsa.translate.outputs import simulator
+from pyomo_simpsa.plugin.standing_in import as_ipopt
+from pyomo_simpsa.translate.calls.outputs import simulator
 
 __all__ = [
     "BlackBoxError",
@@ -13,6 +14,7 @@ __all__ = [
     "ModelError",
     "OptionError",
     "__version__",
+    "as_ipopt",
     "compare",
     "explain",
     "maximum",

@@ -125,3 +125,16 @@ def read_options(given: Mapping[str, Any], keywords: Iterable[str] = ()) -> Opti
             raise OptionError("Options 'gap' and 'rel_gap' are one option, but differ. Give only one of them.")
         settings["gap"] = convert("rel_gap", SHARE, gap)
     return parse(Options, settings, keywords=keywords)
+
+
+@dataclass(frozen=True)
+class LocalOptions:
+    """Of `msimpsa.local`, under Ipopt's names."""
+
+    tol: float = option(1e-8, POSITIVE, "How nearly the conditions of optimality must hold.")
+    max_iter: int = option(3000, whole(0), "Limit on the iterations of each method.")
+    constr_viol_tol: float = option(
+        1e-6, POSITIVE, "Largest violation of a row, relative to its limit if that exceeds 1."
+    )
+    mu_init: float | None = option(None, POSITIVE, "The first barrier parameter. A small one stays near the start.")
+    warm_start_init_point: bool = option(False, TRUTH, "Start from the multipliers in the Suffix `dual`.")

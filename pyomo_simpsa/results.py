@@ -20,6 +20,8 @@ class Stop(enum.Enum):
     TARGET = "the target was reached"
     TIME = "the time limit was reached"
     EVALUATIONS = "the evaluation limit was reached"
+    ITERATIONS = "the iteration limit was reached"
+    STALLED = "no method made further progress"
     INTERRUPTED = "the search was interrupted"
     CALLBACK = "the callback stopped the search"
     UNBOUNDED = "the objective is unbounded"
@@ -32,6 +34,7 @@ _STOPPED_BY = {
     Stop.CONVERGED: "stopping_rule", Stop.OPTIMAL: "proof", Stop.PROVED_INFEASIBLE: "proof", Stop.TARGET: "target",
     Stop.TIME: "timelimit", Stop.EVALUATIONS: "max_evaluations", Stop.INTERRUPTED: "interrupt",
     Stop.CALLBACK: "callback", Stop.UNBOUNDED: "unbounded", Stop.FAILED: "error",
+    Stop.ITERATIONS: "max_iter", Stop.STALLED: "stalled",
 }  # fmt: skip
 
 
@@ -69,7 +72,7 @@ class Standing(NamedTuple):
 
 @dataclass(frozen=True)
 class Solution:
-    """A point that was found feasible on the user's model."""
+    """A point that has been checked on the user's model."""
 
     values: list[tuple[Any, float]]  # by Pyomo variable
     objective: float
@@ -80,6 +83,17 @@ class Solution:
 class Multipliers:
     duals: list[tuple[Any, float]]  # by Pyomo constraint
     reduced_costs: list[tuple[Any, float]]
+    sense: float  # -1 where the objective is maximised
+
+    def by_suffix(self, name: str) -> list[tuple[Any, float]]:
+        """Ipopt splits each reduced cost by the bound that it belongs to."""
+        if name in ("dual", "rc"):
+            return self.duals if name == "dual" else self.reduced_costs
+        side = self.sense * (1 if name == "ipopt_zL_out" else -1)
+        return [(variable, cost if side * cost > 0 else 0.0) for variable, cost in self.reduced_costs]
+
+
+SUFFIXES = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
 
 
 @dataclass
@@ -91,6 +105,7 @@ class Outcome:
     row_count: int
     message: str = ""
     solutions: list[Solution] = field(default_factory=list)
+    last_point: Solution | None = None  # of a local solve that did not end at a feasible one
     violation: float | None = None  # at the best point, or at the nearest to feasible
     bound: float = -math.inf  # on the user's objective: from below, or from above if it is maximised
     gap: float = math.inf

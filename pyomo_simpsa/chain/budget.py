@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from pyomo_simpsa.compiled.jit import table
 RUNNING, CONVERGED, TARGET, TIME, EVALUATIONS, INTERRUPTED, CALLBACK, UNBOUNDED, INFEASIBLE, FAILED = range(10)
 OPTIMAL = 10
 UNLIMITED = 2**62
+_HOOK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64)
 _REPORT_INTERVAL = 0.004  # seconds
 
 # Kernels return once `work` reaches `pause`, and call Python through `hook` once it reaches `next_poll`.
@@ -65,6 +67,16 @@ class Budget:
 
     def watch(self, clock: Clock, observer: Callable[[], Any] | None) -> None:
         self.clock, self._observer, self._next_report = clock, observer, clock.elapsed + _REPORT_INTERVAL
+
+    @contextlib.contextmanager
+    def answering(self, answer: Callable[[int], float]) -> Iterator[None]:
+        """Give kernels a hook, which is alive only inside this context."""
+        hook = _HOOK(answer)
+        self.ledger["hook"] = ctypes.c_void_p.from_buffer(hook).value  # `cast` would make a cycle
+        try:
+            yield
+        finally:
+            self.ledger["hook"] = 0
 
     @property
     def work(self) -> float:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -26,7 +25,6 @@ from pyomo_simpsa.tape.program import Program
 INF = math.inf
 _SAFETY = 0.99  # of the tolerance, since the model's own arithmetic may round otherwise
 _UNEARNED = 1000  # times the tolerance: how much of its objective a point may owe to its violations
-_HOOK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64)
 
 
 class Evaluator:
@@ -66,15 +64,9 @@ class Evaluator:
         """The penalty and the tolerance in force, and the last point's scores."""
         return self._ranking[0]
 
-    @contextlib.contextmanager
-    def connected(self) -> Iterator[None]:
-        """Kernels may run only inside this context, which keeps the hook alive."""
-        hook = _HOOK(self._answer)
-        self._budget.ledger["hook"] = ctypes.c_void_p.from_buffer(hook).value  # `cast` would make a cycle
-        try:
-            yield
-        finally:
-            self._budget.ledger["hook"] = 0
+    def connected(self) -> contextlib.AbstractContextManager[None]:
+        """Kernels may run only inside this context."""
+        return self._budget.answering(self._answer)
 
     def run(self, variables: Array | None = None, eliminate: bool = True) -> Run:
         """What kernels need. Without elimination, a point is evaluated just as it is given."""

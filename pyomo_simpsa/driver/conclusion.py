@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from pyomo.core import BooleanVar, Constraint
+from pyomo.core import BooleanVar
 
 from pyomo_simpsa.chain import budget, trace
 from pyomo_simpsa.chain.budget import Usage
@@ -19,15 +19,16 @@ from pyomo_simpsa.chain.incumbents import distinct, is_refuted
 from pyomo_simpsa.chain.point import NEGLIGIBLE, Point
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.driver.checking import Checker
+from pyomo_simpsa.driver.duals import in_users_terms
 from pyomo_simpsa.driver.parallel.coordinator import Coordinator
 from pyomo_simpsa.driver.parallel.rounds import Report
 from pyomo_simpsa.driver.registry import refiner_settings, wanted_gap
 from pyomo_simpsa.driver.report.log import percent
 from pyomo_simpsa.errors import BlackBoxError
 from pyomo_simpsa.nlp.black_boxes import make_refiner
+from pyomo_simpsa.nlp.multipliers import multipliers_at
 from pyomo_simpsa.nlp.rays import FAR
 from pyomo_simpsa.nlp.refiner import Refiner
-from pyomo_simpsa.nlp.verdicts import multipliers_at
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.bounds import shut_exactly
 from pyomo_simpsa.presolve.reduction import Presolved
@@ -268,22 +269,4 @@ def _multipliers(translation: Translation, presolved: Presolved, options: Option
         found = multipliers_at(refiner, x)
     if found is None:
         return None
-    factor, units = presolved.problem.objective_factor, presolved.problem.units
-    duals, reduced_costs = (
-        (factor * _on_their_sides(found[0], presolved.problem.rows) / units.rows).tolist(),
-        (factor * found[1] / units.variables + 0.0).tolist(),
-    )
-    return Multipliers(
-        [(row, dual) for row, dual in zip(translation.row_sources, duals, strict=True) if row.ctype is Constraint],
-        [
-            (variable, reduced_costs[j])
-            for j, variable in translation.variables.items()
-            if variable.ctype is not BooleanVar
-        ],
-    )
-
-
-def _on_their_sides(duals: Array, rows: Array) -> Array:
-    """Even a zero has the sign of its row's limit, since GDPopt reads the side of a cut from that."""
-    sides = np.where(rows["lower"] == -math.inf, -1.0, np.where(rows["upper"] == math.inf, 1.0, 0.0))
-    return np.where(sides == 0, duals + 0.0, sides * (np.maximum(sides * duals, 0.0) + 0.0))
+    return in_users_terms(translation, presolved.problem, *found)

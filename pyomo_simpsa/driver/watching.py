@@ -13,9 +13,9 @@ from pyomo_simpsa.chain.incumbents import distinct
 from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.driver.checking import Checker
-from pyomo_simpsa.driver.checkpoint import Checkpoint, Saved
 from pyomo_simpsa.driver.report.log import Log
 from pyomo_simpsa.driver.report.progress import ProgressBar
+from pyomo_simpsa.driver.storage.checkpoint import Checkpoint, Saved
 from pyomo_simpsa.errors import CheckpointError
 from pyomo_simpsa.nlp.libraries import uno
 from pyomo_simpsa.options import Options

@@ -1,4 +1,4 @@
-"""Questions about a finished search: is the objective unbounded, are the rows contradictory, what do they cost?"""
+"""Questions about a finished search: is the objective unbounded, and are the rows contradictory?"""
 
 from __future__ import annotations
 
@@ -8,10 +8,8 @@ import numpy as np
 
 from pyomo_simpsa.chain.budget import INFEASIBLE, RUNNING, UNBOUNDED
 from pyomo_simpsa.chain.context import ChainContext
-from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.confirmation import Confirmer
 from pyomo_simpsa.nlp.rays import FAR, runs_away
-from pyomo_simpsa.nlp.refiner import FINAL, Refiner
 from pyomo_simpsa.presolve.bounds import widened
 from pyomo_simpsa.presolve.linear import linear_rows
 from pyomo_simpsa.relaxation.milp.highs import Model
@@ -41,28 +39,3 @@ def contradicts_itself(context: ChainContext) -> bool:
         answer = model.solve(context.budget.clock.remaining)
         context.budget.spend(answer.work)
         return answer.bound == math.inf and model.is_proven_infeasible()
-
-
-def multipliers_at(refiner: Refiner, x: Array) -> tuple[Array, Array] | None:
-    """Duals by row and reduced costs by variable, for the objective as minimised, with the design held fixed.
-
-    This solves once more within the model's own bounds, since a tightened bound would take over its row's dual.
-    """
-    context, problem = refiner.context, refiner.context.problem
-    functions, box, rows = refiner.functions, problem.variables.copy(), problem.rows
-    box["low"], box["high"] = context.variables["low"], context.variables["high"]
-    box["lower"][box["discrete"]] = box["upper"][box["discrete"]] = x[box["discrete"]]
-    owners, places = functions.gradients.places(np.append(rows["node"], problem.objective))
-    columns = functions.gradients.columns[places]
-    movable = np.bincount(owners, (box["lower"] < box["upper"])[columns], len(rows) + 1)[:-1] > 0
-    live = movable & ((rows["guard"] < 0) | (x[rows["guard"]] > 0.5))
-    before = functions.run(x.copy(), box)[problem.objective]
-    solution = refiner.solve(x, box, FINAL, live)
-    after = functions.run(solution.x, box)[problem.objective]
-    if solution.multipliers is None or not abs(after - before) <= 1e-5 * max(problem.sizes.objective, abs(before)):
-        return None
-    duals = np.zeros(len(rows))
-    duals[live] = solution.multipliers
-    weights = np.append(-duals, 1.0)[owners]
-    terms = np.where(weights != 0, weights * functions.differentiate()[places], 0.0)
-    return duals, np.bincount(columns, terms, len(x))

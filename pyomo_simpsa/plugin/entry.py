@@ -10,10 +10,14 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo_simpsa.driver.report.comparison import Comparison
 from pyomo_simpsa.plugin import startup
 from pyomo_simpsa.plugin.legacy import LegacyMSimpsa
+from pyomo_simpsa.plugin.local import LegacyLocal, Local
 from pyomo_simpsa.plugin.solver import MSimpsa
 
 for _name in ("simpsa", "msimpsa"):  # the class keeps the last name
     SolverFactory.register(_name, doc="M-SIMPSA: simplex and simulated annealing for MINLP")(MSimpsa, LegacyMSimpsa)
+
+
+SolverFactory.register("msimpsa.local", doc="The nearest local optimum or root")(Local, LegacyLocal)
 
 
 class _Text(str):

@@ -5,10 +5,10 @@ The final point is always moved onto its rows to the last digits, which is stric
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
-_TIME_LIMITS = ("time_limit", "max_cpu_time", "max_wall_time")
+TIME_LIMITS = ("time_limit", "max_cpu_time", "max_wall_time")
 _NAMES = (
     "tol", "max_iter", "constr_viol_tol", "dual_inf_tol", "compl_inf_tol", "s_max", "linear_solver",
     "linear_system_scaling", "linear_scaling_on_demand", "obj_scaling_factor", "halt_on_ampl_error",
@@ -17,6 +17,8 @@ _NAMES = (
     "wantsol", "sb", "max_soc", "alpha_for_y", "recalc_y", "least_square_init_primal", "least_square_init_duals",
     "expect_infeasible_problem", "start_with_resto", "required_infeasibility_reduction", "diverging_iterates_tol",
     "check_derivatives_for_naninf", "ignore_variable_scaling", "ignore_constraint_scaling",
+    "print_frequency_iter", "print_frequency_time", "jacobian_regularization_value", "hessian_constant", "ampl_error",
+    "nlp_lower_bound_inf", "nlp_upper_bound_inf", "max_resto_iter", "tiny_step_tol", "derivative_test",
 )  # fmt: skip
 _PREFIXES = (
     "OF_", "acceptable_", "bound_", "slack_bound_", "mu_", "nlp_scaling_", "warm_start_", "resto_", "ma27_", "ma57_",
@@ -24,10 +26,9 @@ _PREFIXES = (
 )  # fmt: skip
 
 
-def without_ipopts(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Ipopt's time limits become `timelimit`."""
+def without_ipopts(settings: Mapping[str, Any], kept: Collection[str] = ()) -> dict[str, Any]:
     return {
-        "timelimit" if name in _TIME_LIMITS else name: value
+        name: value
         for name, value in settings.items()
-        if name not in _NAMES and not str(name).startswith(_PREFIXES)
+        if name in kept or (name not in _NAMES and not str(name).startswith(_PREFIXES))
     }

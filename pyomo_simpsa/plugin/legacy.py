@@ -25,10 +25,10 @@ from pyomo_simpsa.driver.report.log import Log
 from pyomo_simpsa.errors import OptionError
 from pyomo_simpsa.options import read_options
 from pyomo_simpsa.plugin import startup
-from pyomo_simpsa.plugin.ipopt_options import without_ipopts
+from pyomo_simpsa.plugin.ipopt_options import TIME_LIMITS, without_ipopts
 from pyomo_simpsa.plugin.loader import Loader, import_suffixes
 from pyomo_simpsa.plugin.solver import VERSION
-from pyomo_simpsa.results import Outcome, Stop
+from pyomo_simpsa.results import SUFFIXES, Outcome, Stop
 from pyomo_simpsa.validation import SECONDS, convert
 
 # Pyomo's tools pass these to every solver. They concern files and executables, of which this one has none.
@@ -39,12 +39,13 @@ _WITHOUT_EFFECT = (
     "export_nonlinear_variables",
 )  # fmt: skip
 _KEYWORDS = ("tee", "timelimit", "load_solutions", "logfile", "options", "options_string", "warmstart")
-_CONDITIONS = {
+CONDITIONS = {
     Stop.CONVERGED: TerminationCondition.locallyOptimal,
     Stop.OPTIMAL: TerminationCondition.optimal,
     Stop.TARGET: TerminationCondition.minFunctionValue,
     Stop.TIME: TerminationCondition.maxTimeLimit,
     Stop.EVALUATIONS: TerminationCondition.maxIterations,
+    Stop.ITERATIONS: TerminationCondition.maxIterations,
     Stop.INTERRUPTED: TerminationCondition.userInterrupt,
     Stop.CALLBACK: TerminationCondition.userInterrupt,
     Stop.UNBOUNDED: TerminationCondition.unbounded,
@@ -79,32 +80,41 @@ class LegacyMSimpsa:
         """Other keywords are `timelimit`, `options`, `options_string`, or single options. They hold for this call."""
         settings = _gather({"options": self.options}) | _gather(keywords)
         limit = settings.pop("timelimit", None)
-        limit, options = (
-            None if limit is None else convert("timelimit", SECONDS, limit),
-            read_options(settings, _KEYWORDS),
-        )
+        limit, options = None if limit is None else convert("timelimit", SECONDS, limit), self._read(settings)
         with contextlib.ExitStack() as files:
             streams = [sys.stdout] * bool(tee)
             if logfile is not None:
                 streams.append(files.enter_context(open(logfile, "w", encoding="utf-8", errors="backslashreplace")))
-            outcome = startup.pipeline().solve(model, options, limit, Log(streams, bool(tee)), warmstart is not False)
+            outcome = self._run(model, options, limit, Log(streams, bool(tee)), warmstart is not False)
         results = self._results(model, outcome)
         StaleFlagManager.mark_all_as_stale()
-        if outcome.solutions:
-            wanted = {*(suffixes or ()), *(suffix.local_name for suffix in import_suffixes(model))}
-            _deliver(model, outcome, results, load_solutions, wanted)
-        elif outcome.error is None:
+        self._deliver(model, outcome, results, load_solutions, suffixes or [])
+        if not outcome.solutions and outcome.error is None:
             _logger.warning("%s", outcome.message)
         if outcome.error is not None:
             raise outcome.error
         return results
 
+    def _read(self, settings: Mapping[str, Any]) -> Any:
+        return read_options(without_ipopts(settings), _KEYWORDS)
+
+    def _run(self, model: Any, options: Any, limit: float | None, log: Log, warm_start: bool) -> Outcome:
+        return startup.pipeline().solve(model, options, limit, log, warm_start)
+
+    def _ending(self, outcome: Outcome) -> tuple[SolverStatus, TerminationCondition]:
+        explained = outcome.solutions or outcome.stop in (Stop.UNBOUNDED, Stop.INTERRUPTED)
+        condition = CONDITIONS[outcome.stop] if explained else TerminationCondition.infeasible
+        return SolverStatus.ok if outcome.solutions else SolverStatus.warning, condition
+
+    def _deliver(self, model: Any, outcome: Outcome, results: SolverResults, load: bool, suffixes: list[str]) -> None:
+        if outcome.solutions:
+            _deliver(model, outcome, results, load, {*suffixes, *(s.local_name for s in import_suffixes(model))})
+
     def _results(self, model: Any, outcome: Outcome) -> SolverResults:
         results, figures = SolverResults(), outcome.figures()
         solver, problem = results.solver.add(), results.problem.add()
-        solver.name, solver.status = self.name, SolverStatus.ok if outcome.solutions else SolverStatus.warning
-        explained = outcome.solutions or outcome.stop in (Stop.UNBOUNDED, Stop.INTERRUPTED)
-        solver.termination_condition = _CONDITIONS[outcome.stop] if explained else TerminationCondition.infeasible
+        solver.name = self.name
+        solver.status, solver.termination_condition = self._ending(outcome)
         solver.termination_message = outcome.message
         solver.time = solver.wallclock_time = solver.user_time = outcome.seconds
         for name, value in figures.items():
@@ -184,7 +194,7 @@ def _gather(keywords: Mapping[str, Any]) -> dict[str, Any]:
         loose,
     ):
         pairs = _parse_string(group) if isinstance(group, str) else dict((group or {}).items())
-        settings |= without_ipopts({name: value for name, value in pairs.items() if value is not None})
+        settings |= {"timelimit" if name in TIME_LIMITS else name: v for name, v in pairs.items() if v is not None}
     return settings
 
 
@@ -214,11 +224,10 @@ def _deliver(model: Any, outcome: Outcome, results: SolverResults, load: bool, s
             solution.variable[symbols.getSymbol(variable)] = {"Value": value}
         if outcome.objective is not None:
             solution.objective[symbols.getSymbol(outcome.objective)] = {"Value": found.objective}
-        multipliers = outcome.multipliers(k) if suffixes & {"dual", "rc"} else None
-        for row, dual in multipliers.duals if multipliers and "dual" in suffixes else ():
-            solution.constraint[symbols.getSymbol(row)] = {"Dual": dual}
-        for variable, cost in multipliers.reduced_costs if multipliers and "rc" in suffixes else ():
-            solution.variable[symbols.getSymbol(variable)]["Rc"] = cost
+        for name in suffixes.intersection(SUFFIXES):
+            multipliers, entries = outcome.multipliers(k), solution.constraint if name == "dual" else solution.variable
+            for component, value in multipliers.by_suffix(name) if multipliers else ():
+                entries.setdefault(symbols.getSymbol(component), {})[name[0].upper() + name[1:]] = value
         results.solution.insert(solution)
     vars(results)["_smap"] = symbols
     results.solution.__class__ = _BestFirst

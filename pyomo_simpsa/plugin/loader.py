@@ -10,7 +10,7 @@ from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 from pyomo.core import Suffix
 
-from pyomo_simpsa.results import Outcome
+from pyomo_simpsa.results import SUFFIXES, Outcome
 
 
 class Loader(SolutionLoader):
@@ -50,14 +50,14 @@ class Loader(SolutionLoader):
         return _subset(multipliers.reduced_costs, vars_to_load)
 
     def load_import_suffixes(self) -> None:
-        """Fill `dual` and `rc` where there are multipliers. Where there are none, that is no reason to fail."""
+        """Fill those that hold multipliers. Where there are none, that is no reason to fail."""
         suffixes = import_suffixes(self._pyomo_model)
         for suffix in suffixes:
             suffix.clear()
-        for name, getter in (("dual", self.get_duals), ("rc", self.get_reduced_costs)):
+        for name in SUFFIXES:
             suffix = next((suffix for suffix in suffixes if suffix.local_name == name), None)
-            if suffix is not None and self._outcome.multipliers(self._chosen or 0) is not None:
-                suffix.update(getter())
+            if suffix is not None and (multipliers := self._outcome.multipliers(self._chosen or 0)) is not None:
+                suffix.update(multipliers.by_suffix(name))
 
 
 def import_suffixes(model: Any) -> list[Any]:

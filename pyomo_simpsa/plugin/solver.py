@@ -26,6 +26,8 @@ _CONDITIONS = {
     Stop.TARGET: TerminationCondition.objectiveLimit,
     Stop.TIME: TerminationCondition.maxTimeLimit,
     Stop.EVALUATIONS: TerminationCondition.iterationLimit,
+    Stop.ITERATIONS: TerminationCondition.iterationLimit,
+    Stop.STALLED: TerminationCondition.minStepLength,
     Stop.INTERRUPTED: TerminationCondition.interrupted,
     Stop.CALLBACK: TerminationCondition.interrupted,
     Stop.UNBOUNDED: TerminationCondition.unbounded,
@@ -55,12 +57,8 @@ class MSimpsa(SolverBase):
         started = datetime.datetime.now(datetime.timezone.utc)
         settings, given = _split(self.config, keywords)
         config = self.config(value=settings, preserve_implicit=True)
-        own = {"threads": config.threads or None, "rel_gap": config.rel_gap, "abs_gap": config.abs_gap}
-        options = read_options(own | self.config.solver_options.value() | given, list(config))
-        text = io.StringIO()
-        outcome = startup.pipeline().solve(
-            model, options, config.time_limit, Log([text, *config.tee], bool(config.tee))
-        )
+        text, options = io.StringIO(), self.config.solver_options.value() | given
+        outcome = self._run(model, config, options, Log([text, *config.tee], bool(config.tee)))
         results = self._results(model, outcome)
         results.solver_config, results.solver_log = config, text.getvalue()
         results.timing_info.start_timestamp = started
@@ -76,6 +74,10 @@ class MSimpsa(SolverBase):
         if config.load_solutions and not outcome.solutions:
             raise NoFeasibleSolutionError(f"{outcome.message} Set load_solutions=False to get the results.")
         return results
+
+    def _run(self, model: Any, config: Any, given: dict[str, Any], log: Log) -> Outcome:
+        own = {"threads": config.threads or None, "rel_gap": config.rel_gap, "abs_gap": config.abs_gap}
+        return startup.pipeline().solve(model, read_options(own | given, list(config)), config.time_limit, log)
 
     def _results(self, model: Any, outcome: Outcome) -> Results:
         results, figures = Results(), outcome.figures()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from types import ModuleType
+from typing import Any
 
 from pyomo_simpsa.collector import collector_paused
 from pyomo_simpsa.driver.loading import import_scipy_alone
@@ -18,3 +19,10 @@ def pipeline() -> ModuleType:
 
         pipeline.load_cached_kernels()
     return pipeline
+
+
+def local_driver() -> Any:
+    pipeline()
+    from pyomo_simpsa.driver.local import LocalDriver
+
+    return LocalDriver()

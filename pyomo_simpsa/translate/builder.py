@@ -15,9 +15,8 @@ from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Affine, Graph, Value, value_of
 from pyomo_simpsa.tape.problem import Catalogue, Floored, Likeness, Problem, Steps, Units
 
-MOST_VARIABLES = 100_000
-MOST_ROWS = 300_000
-MOST_NODES = 3_000_000
+MOST_VARIABLES = MOST_ROWS = 1_000_000
+MOST_NODES = 10_000_000
 ALWAYS = -1  # the guard of a row that no choice switches off
 
 

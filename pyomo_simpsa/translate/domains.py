@@ -49,7 +49,7 @@ def add_variable(builder: Builder, variable: Any) -> Value:
     if variable.ctype is BooleanVar:
         return builder.add_variable(variable, 0.0, 1.0, discrete=True)[1]
     if variable.is_continuous():
-        return builder.add_variable(variable, *_uncrossed(*bounds_of(variable)), discrete=False)[1]
+        return builder.add_variable(variable, *uncrossed(*bounds_of(variable)), discrete=False)[1]
     if variable.is_integer():
         return _add_steps(builder, variable, Steps(0.0, 1.0), *bounds_of(variable))
     parts = _ranges(variable)
@@ -65,7 +65,7 @@ def add_variable(builder: Builder, variable: Any) -> Value:
     return builder.graph.lookup(points, builder.graph.node(position)) if len(points) > 1 else (*points, 0.0)[0]
 
 
-def _uncrossed(lower: float, upper: float) -> tuple[float, float]:
+def uncrossed(lower: float, upper: float) -> tuple[float, float]:
     """Bounds that cross by rounding alone meet at the one with fewer digits."""
     size = min(abs(lower), abs(upper))
     if 0 < lower - upper <= (_LAST_DIGITS * size if size else LARGEST_RESIDUE):

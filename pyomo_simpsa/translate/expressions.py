@@ -17,8 +17,9 @@ from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.blackbox import BlackBox, Call
 from pyomo_simpsa.tape.graph import Affine, Graph, Value, value_of
-from pyomo_simpsa.translate import domains, externals, logic
+from pyomo_simpsa.translate import domains, logic
 from pyomo_simpsa.translate.builder import MOST_NODES, Builder, too_large
+from pyomo_simpsa.translate.calls import externals
 from pyomo_simpsa.translate.piecewise import piecewise_value
 
 Rule: TypeAlias = Callable[[Graph, Any, Sequence[Value]], Value]
@@ -40,8 +41,18 @@ _COMPARISONS = (relational.RelationalExpression, AllDifferentExpression)
 _DEFINED_ON_THE_EDGE = ("sqrt", "asin", "acos", "acosh")
 _SUMS = {numeric.SumExpression, numeric.LinearExpression}
 _ARITHMETIC = {  # most of a typical model, so looked up first
-    kind: _RULES[kind] for kind in (numeric.NegationExpression, numeric.ProductExpression, numeric.PowExpression)
+    kind: _RULES[kind]
+    for kind in (
+        numeric.NegationExpression,
+        numeric.ProductExpression,
+        numeric.DivisionExpression,
+        numeric.PowExpression,
+    )
 } | dict.fromkeys(_SUMS, _RULES[numeric.SumExpression])
+_ARITHMETIC[numeric.MonomialTermExpression] = _RULES[numeric.ProductExpression]
+
+
+_EDGELESS = set(_ARITHMETIC) - {numeric.PowExpression}
 
 
 class Context(NamedTuple):
@@ -76,7 +87,11 @@ def constant_leaf(leaf: Any) -> Any:
 
 
 class Walker:
-    def __init__(self, builder: Builder) -> None:
+    def __init__(self, builder: Builder, keeps_data: bool = False) -> None:
+        """With `keeps_data`, each Param and variable gets a free place in the problem, to be filled in later."""
+        self._keeps_data = keeps_data
+        self.named: list[tuple[Any, Any]] = []  # each named expression, and what it held
+        self.has_hidden_data = False  # such as a function's, which may change unseen
         self.calls: dict[Call, int] = {}
         self.boxes: dict[int, BlackBox] = {}
         self.fixed_variables: list[Any] = []
@@ -144,6 +159,9 @@ class Walker:
                 f"'{self._source.name}' uses the {leaf.ctype.__name__} '{leaf.name}' as a number. Expand it first, "
                 "with TransformationFactory('core.expand_connectors'), or join ports by an Arc."
             )
+        if self._keeps_data and leaf.is_parameter_type() and not isinstance(constant_leaf(leaf), str):
+            place = self._leaves[id(leaf)] = self._builder.add_variable(leaf, 0.0, 0.0, False, auxiliary=True)[1]
+            return place
         if not leaf.is_variable_type():
             number = constant_leaf(leaf)
             if isinstance(number, str):
@@ -152,6 +170,8 @@ class Walker:
         binary = leaf.get_associated_binary() if leaf.ctype is BooleanVar else None
         if hasattr(binary, "get_associated_boolean"):
             value = self._variable(binary)  # a disjunct's indicator: Pyomo keeps the two in step
+        elif self._keeps_data:
+            value = self._builder.add_variable(leaf, 0.0, 0.0, False)[1]
         elif leaf.fixed:
             value = float(constant_leaf(leaf))
             self.fixed_variables.append(leaf)
@@ -170,12 +190,14 @@ class Walker:
         if node.is_named_expression_type():
             if node.arg(0) is None:
                 raise ModelError(f"Expression '{node.name}' is empty. Give it a value.")
+            self.named.append((node, node.arg(0)))
             return self._value(node.arg(0), context, levels)
         if isinstance(node, numeric.Expr_ifExpression):
             return self._conditional(node, context, levels)
         if isinstance(node, numeric.ExternalFunctionExpression):
             return self._call(node, context, levels)
         rule, jumps = self._classify(node)
+        self.has_hidden_data |= rule is piecewise_value
         return self._operation(node, Context(context.needed, True) if jumps else context, levels, rule)
 
     def _classify(self, node: Any) -> tuple[Rule, bool]:
@@ -214,7 +236,7 @@ class Walker:
             arguments = [value_of(graph.node(a)) if isinstance(a, Affine) else a for a in arguments]
             if isinstance(node, numeric.DivisionExpression):
                 return graph.apply(ops.DIV, *arguments)
-        elif _has_edge(node, arguments) and self._may_round_over_edge(arguments[0]):
+        elif type(node) not in _EDGELESS and _has_edge(node, arguments) and self._may_round_over_edge(arguments[0]):
             return self._operation(node, Context(context.needed, True), levels, rule)
         return rule(graph, node, arguments)
 
@@ -267,7 +289,7 @@ class Walker:
             return None
         call = Call(self.boxes[id(node._fcn)], tuple(template), tuple(computed), externals.output_of(node))
         number = self.calls.setdefault(call, len(self.calls))
-        self._calls_met += 1
+        self._calls_met, self.has_hidden_data = self._calls_met + 1, True
         return self._graph.apply(ops.CALL, context.needed, *computed.values(), constant=float(number))
 
 

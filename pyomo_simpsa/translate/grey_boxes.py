@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_simpsa.errors import ModelError
-from pyomo_simpsa.translate.outputs import Outputs
+from pyomo_simpsa.translate.calls.outputs import Outputs
 from pyomo_simpsa.translate.statements import Condition
 
 _ONE_AT_A_TIME = threading.RLock()  # a grey box keeps its inputs between two method calls

@@ -35,12 +35,18 @@ class Translation:
     row_sources: list[Any]
     boxes: dict[int, BlackBox]  # by the id of the ExternalFunction
     warnings: list[str]
+    sources: list[Any]  # by variable: the user's, or the component that an auxiliary one serves
+    named: list[tuple[Any, Any]] | None  # each named expression and what it held. None if other data may change unseen
 
 
 @collector_paused()
 def translate(model: Any) -> Translation:
-    contents = collect(model)
-    translator = _Translator()
+    return translate_contents(model, collect(model), keeps_data=False)
+
+
+def translate_contents(model: Any, contents: Contents, keeps_data: bool) -> Translation:
+    """See `Walker` for `keeps_data`."""
+    translator = _Translator(keeps_data)
     for statement in contents.statements:
         translator.add(statement)
     builder, walker, objective = translator.builder, translator.walker, contents.objective
@@ -56,14 +62,17 @@ def translate(model: Any) -> Translation:
     auxiliary = problem.variables["auxiliary"].tolist()
     variables = {j: source for j, source in enumerate(builder.variable_sources) if not auxiliary[j]}
     warnings = []
-    if value not in (0, 1) and not is_potentially_variable(objective.expr):  # 0 and 1 are the usual dummies
+    if (
+        not isinstance(value, Affine) and value not in (0, 1) and not is_potentially_variable(objective.expr)
+    ):  # 0 and 1 are the usual dummies
         warnings.append(
             f"Objective '{objective.name}' is the constant {value}. If it comes from a Python function, that "
             "function ran once while the model was built; wrap it in pyomo.environ.ExternalFunction."
         )
     return Translation(
-        problem, contents, variables, walker.fixed_variables, builder.row_sources, walker.boxes, warnings
-    )
+        problem, contents, variables, walker.fixed_variables, builder.row_sources, walker.boxes, warnings,
+        builder.variable_sources, None if walker.has_hidden_data else walker.named,
+    )  # fmt: skip
 
 
 def implied_values(translation: Translation, values: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
@@ -81,9 +90,9 @@ def implied_values(translation: Translation, values: list[tuple[Any, Any]]) -> l
 
 
 class _Translator:
-    def __init__(self) -> None:
+    def __init__(self, keeps_data: bool) -> None:
         self.builder = Builder()
-        self.walker = Walker(self.builder)
+        self.walker = Walker(self.builder, keeps_data)
         self._graph = self.builder.graph
 
     def add(self, statement: Statement) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from pyomo.core.expr import numeric_expr as numeric
 from pyomo.gdp import Disjunct
 
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.translate import domains, externals
+from pyomo_simpsa.translate import domains
+from pyomo_simpsa.translate.calls import externals
 from pyomo_simpsa.translate.expressions import constant_result
 from pyomo_simpsa.translate.model import Translation
 from pyomo_simpsa.translate.statements import Condition, Limited, Statement, limits_and_body, ordered_members
@@ -30,6 +32,10 @@ _PLAIN = {  # most of a typical model, and in need of no special care
 }  # fmt: skip
 
 
+_QUICK = {
+    numeric.MonomialTermExpression: operator.mul, numeric.ProductExpression: operator.mul,
+    numeric.DivisionExpression: operator.truediv, numeric.PowExpression: operator.pow,
+}  # fmt: skip
 _ROUNDING = 2.0**-50  # of a row's largest term: four units in the last place
 
 
@@ -45,10 +51,19 @@ class Violation(NamedTuple):
         return self.gap <= self.rounding or (self.relative <= tolerance and self.gap <= tolerance * self.data_size)
 
 
-def verify(translation: Translation, values: list[float], calls: bool = True) -> tuple[float, list[Violation]]:
-    """The objective, and all that is not met exactly. Without `calls`, black boxes count as undefined."""
-    evaluate = _Evaluator(translation, values, calls)
-    found = [_outside_domain(variable, values[j]) for j, variable in translation.variables.items()]
+def verify(
+    translation: Translation,
+    values: list[float],
+    calls: bool = True,
+    negligible: float = 0.0,
+    checks_domains: bool = True,
+) -> tuple[float, list[Violation]]:
+    """The objective, and all that is not met exactly. Without `calls`, black boxes count as undefined.
+
+    A row that is missed by a `negligible` relative amount is listed as within rounding.
+    """
+    evaluate = _Evaluator(translation, values, calls, negligible)
+    found = [_outside_domain(variable, values[j]) for j, variable in translation.variables.items() if checks_domains]
     found += [_outside_domain(variable, variable.value) for variable in translation.fixed_variables]
     found += [_violation(statement, evaluate) for statement in translation.contents.statements]
     objective = translation.contents.objective
@@ -114,7 +129,9 @@ def _row_violation(constraint: Any, row: Limited, evaluate: _Evaluator) -> Viola
     if lower <= value <= upper:
         return None
     limit = lower if value < lower else upper
-    gap, largest = abs(value - limit), max(abs(limit), evaluate.largest_term(body))
+    if (gap := abs(value - limit)) <= evaluate.negligible * max(1.0, abs(limit)):
+        return Violation(constraint, gap, gap / max(1.0, abs(limit)), gap)
+    largest = max(abs(limit), evaluate.largest_term(body))
     is_data = gap > _ROUNDING * largest and not evaluate.ends_in_free(body) and _has_only_fixed_measurements(body)
     return Violation(constraint, gap, gap / max(1.0, abs(limit)), _ROUNDING * largest, largest * is_data)
 
@@ -129,14 +146,44 @@ def _has_only_fixed_measurements(body: Any) -> bool:
 class _Evaluator:
     """Like `pyomo.environ.value`, but at given values, with NaN for undefined, and down the taken branch alone."""
 
-    def __init__(self, translation: Translation, values: list[float], calls: bool) -> None:
-        self._boxes, self._calls = translation.boxes, calls
+    def __init__(self, translation: Translation, values: list[float], calls: bool, negligible: float = 0.0) -> None:
+        self._boxes, self._calls, self.negligible = translation.boxes, calls, negligible
         self._known: dict[int, Any] = {id(variable): values[j] for j, variable in translation.variables.items()}
         self._free = frozenset(self._known)
         self._alive: list[Any] = []  # or an id in `_known` could be reused
 
     def __call__(self, root: Any) -> Any:
         self._alive.append(root)
+        try:
+            value = self._by_recursion(root)
+            return value if type(value) is float and value - value == 0 else self._with_care(root)
+        except (ArithmeticError, ValueError, TypeError, RecursionError):
+            return self._with_care(root)
+
+    def _by_recursion(self, node: Any) -> Any:
+        """The quick way, for plain arithmetic. It gives up where anything is undefined."""
+        known, kind = self._known, type(node)
+        if kind in native_types:
+            return node
+        if (value := known.get(id(node))) is not None:
+            return value
+        if (operation := _QUICK.get(kind)) is not None:
+            left, right = node.args
+            value = float(operation(self._by_recursion(left), self._by_recursion(right)))
+        elif kind is numeric.LinearExpression or kind is numeric.SumExpression:
+            value = float(sum(map(self._by_recursion, node.args)))
+        elif kind is numeric.NegationExpression or kind is numeric.UnaryFunctionExpression:
+            value = float(node._apply_operation([self._by_recursion(node.args[0])]))
+        elif node.is_named_expression_type():
+            value = self._by_recursion(node.arg(0))
+        else:
+            value = self._with_care(node)
+        if value - value != 0:
+            raise ArithmeticError
+        known[id(node)] = value
+        return value
+
+    def _with_care(self, root: Any) -> Any:
         stack, known = [root], self._known
         while stack:
             node, depth = stack[-1], len(stack)
@@ -146,22 +193,12 @@ class _Evaluator:
             is_plain, values = type(node) in _PLAIN, []
             for argument in node.args if is_plain else self._arguments(node):
                 value = argument if type(argument) in native_types else known.get(id(argument), _UNKNOWN)
-                if value is _UNKNOWN and type(argument) is numeric.MonomialTermExpression:
-                    value = self._monomial(argument)
                 if value is _UNKNOWN:
                     stack.append(argument)
                 values.append(value)
             if len(stack) == depth:
                 known[id(stack.pop())] = constant_result(node, values) if is_plain else self._apply(node, values)
         return known[id(root)]
-
-    def _monomial(self, term: Any) -> Any:
-        """Most terms are a number times a free variable, and need no place on the stack."""
-        factor, variable = term.args
-        if type(factor) not in native_types or id(variable) not in self._known:
-            return _UNKNOWN
-        value = self._known[id(term)] = factor * self._known[id(variable)]
-        return value if math.isfinite(value) else math.nan
 
     def ends_in_free(self, root: Any) -> bool:
         """Whether the last leaf is a free variable. That spares most rows a walk of Pyomo's."""

@@ -10,8 +10,8 @@ import time
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_simpsa.driver.checkpoint import Checkpoint, Saved
 from pyomo_simpsa.driver.parallel import worker
+from pyomo_simpsa.driver.storage.checkpoint import Checkpoint, Saved
 
 
 @pytest.mark.parametrize(("sense", "best"), [("minimize", 1), ("maximize", 3)])

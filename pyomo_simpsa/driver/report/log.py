@@ -52,6 +52,9 @@ class Log:
             self.progress(
                 outcome.seconds, outcome.evaluations, Standing(objective, outcome.violation, outcome.bound, outcome.gap)
             )
+        self.ending(outcome)
+
+    def ending(self, outcome: Outcome) -> None:
         for title, usages in (("move", outcome.moves), ("engine", outcome.engines)):
             lines = [f"  {name:<20} {u['turns']:>9,} {u['share']:>7.1%} {u['gains']:>6}" for name, u in usages.items()]
             self._write(*["", f"  {title:<20} {'turns':>9} {'work':>7} {'gains':>6}"] * bool(lines), *lines)

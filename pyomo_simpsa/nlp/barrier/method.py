@@ -45,6 +45,8 @@ class Course(NamedTuple):
     target: float
     weight: float = 1.0  # of the objective
     cutoff: float = math.inf  # an objective above this is of no interest
+    most_push: float = 0.1  # of a variable's size or range: how far the start is moved inside its bounds
+    duals: Array | None = None  # by live row, from an earlier solve
 
 
 class Ending(NamedTuple):
@@ -67,10 +69,12 @@ def minimise(
     """The iterate holds the start, the box and the variables' scales. `tape` is the work of one evaluation."""
     iterate.progress.view(np.uint8).fill(0)
     iterate.system.matrix.hook[:] = budget.ledger["hook"]
-    reals = map(float, (course.mu, course.tolerance, course.target, course.weight, course.cutoff))
+    reals = map(float, (course.mu, course.tolerance, course.target, course.weight, course.cutoff, course.most_push))
     slots, multiplications = _set_out(iterate, int(objective), rows, live, int(course.evaluations), *reals)
     if slots < 0:
         return Ending(iterate.x.copy(), UNDEFINED, 0, 1, 0.0)
+    if course.duals is not None:
+        _take_duals(iterate, course.duals)
     shape = tape, len(iterate.products), slots, multiplications
     batch, done = math.ceil(work.POLL_INTERVAL / work.barrier(*shape, 1, 1)), 0
     while True:
@@ -80,6 +84,18 @@ def minimise(
             break
     x = np.minimum(np.maximum(iterate.x, iterate.box["lower"]), iterate.box["upper"])
     return Ending(x, status, iterations, evaluations, work.barrier(*shape, iterations, factorisations))
+
+
+def _take_duals(iterate: Iterate, duals: Array) -> None:
+    """What these leave of the Lagrangian's gradient must be the bounds' multipliers."""
+    progress = iterate.progress[0]
+    rows, slots = iterate.rows[: progress["rows"]], iterate.slots[: progress["slots"]]
+    most = 0.5 * progress["price"]
+    rows["dual"] = np.clip(-duals * progress["weight"] / iterate.system.scales[rows["unknown"]], -most, most)
+    _iterate_until(iterate, 0)
+    for name, side, sign in (("lower_dual", "lower", 1), ("upper_dual", "upper", -1)):
+        is_near = np.abs(slots["value"] - slots[side]) < math.sqrt(progress["mu"])
+        slots[name] = np.where(is_near, np.maximum(slots[name], sign * slots["pull"]), slots[name])
 
 
 def multipliers(iterate: Iterate) -> Array:
@@ -93,7 +109,7 @@ def multipliers(iterate: Iterate) -> Array:
 @kernel
 def _set_out(
     iterate: Iterate, objective: int, rows: Array, live: Array, evaluations: int,
-    mu: float, tolerance: float, target: float, weight: float, cutoff: float,
+    mu: float, tolerance: float, target: float, weight: float, cutoff: float, most_push: float,
 ) -> tuple[int, float]:  # fmt: skip
     """Return the slots, or -1 if the start is undefined, and the multiplications in a factorisation."""
     progress = iterate.progress[0]
@@ -101,13 +117,15 @@ def _set_out(
     progress.most_evaluations, progress.target, progress.weight, progress.cutoff = evaluations, target, weight, cutoff
     progress.last_violation = progress.watched_violation = INF
     progress.price = _FIRST_PRICE * (1.0 if mu > _WARM_MU else _PRICE_STEP)
-    is_defined = begin(iterate, rows, live)
+    is_defined = begin(iterate, rows, live, min(mu, most_push))
     return progress.slots if is_defined else -1, progress.multiplications
 
 
 @kernel
 def _iterate_until(iterate: Iterate, last: int) -> tuple[int, int, int, int]:
     progress = iterate.progress[0]
+    if last == 0:
+        differentiate(iterate)
     while progress.status == RUNNING and progress.iterations < last:
         differentiate(iterate)
         _watch_violation(iterate)

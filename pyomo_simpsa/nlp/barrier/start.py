@@ -12,14 +12,13 @@ from pyomo_simpsa.tape.derivatives import compute_gradients
 
 # Each function's largest derivative is brought into this range, by a factor of no more than _MOST_SCALING.
 _GENTLEST, _STEEPEST, _MOST_SCALING = 1.0, 10.0, 1e6
-_MOST_PUSH = 0.1  # of a variable's size or range
 
 
 @step
-def begin(iterate: Iterate, rows: Array, live: Array) -> bool:
+def begin(iterate: Iterate, rows: Array, live: Array, push: float) -> bool:
     """Expects x, the box, the variables' scales and mu. Return whether the model is defined at the start."""
     progress, system, count = iterate.progress[0], iterate.system, len(iterate.x)
-    push, progress.slots, progress.rows = min(progress.mu, _MOST_PUSH), 0, 0
+    progress.slots = progress.rows = 0
     for j in range(count):
         scale = system.scales[j]
         iterate.slot_of[j] = progress.slots if scale > 0 else -1

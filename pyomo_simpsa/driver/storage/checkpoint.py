@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pyomo_simpsa.driver import files
+from pyomo_simpsa.driver.storage import files
 from pyomo_simpsa.errors import CheckpointError
 from pyomo_simpsa.tape.blackbox import BlackBox, Memory
 

@@ -14,8 +14,8 @@ from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.blackbox import BlackBox
 from pyomo_simpsa.tape.graph import Affine, Graph, Value
-from pyomo_simpsa.translate.ampl import LibraryRoutine
-from pyomo_simpsa.translate.outputs import Outputs
+from pyomo_simpsa.translate.calls.ampl import LibraryRoutine
+from pyomo_simpsa.translate.calls.outputs import Outputs
 
 
 def wrap(external: Any) -> BlackBox:

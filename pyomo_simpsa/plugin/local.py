@@ -1,0 +1,79 @@
+"""`msimpsa.local` in both of Pyomo's interfaces. It follows Ipopt's conventions, so that tools can use it unchanged."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+
+from pyomo_simpsa.driver.report.log import Log
+from pyomo_simpsa.options import LocalOptions
+from pyomo_simpsa.plugin import startup
+from pyomo_simpsa.plugin.ipopt_options import TIME_LIMITS, without_ipopts
+from pyomo_simpsa.plugin.legacy import CONDITIONS, LegacyMSimpsa
+from pyomo_simpsa.plugin.loader import Loader
+from pyomo_simpsa.plugin.solver import MSimpsa
+from pyomo_simpsa.results import Outcome, Stop
+from pyomo_simpsa.validation import SECONDS, convert, parse
+
+_OPTIONS = [field.name for field in dataclasses.fields(LocalOptions)]
+
+
+def _read(settings: Mapping[str, Any], is_lenient: bool) -> LocalOptions:
+    """Under Ipopt's own name, any of its hundreds of options may come. Those that mean nothing here are passed over."""
+    settings = {str(name).removeprefix("OF_"): value for name, value in settings.items()}
+    known = {name: value for name, value in settings.items() if name in _OPTIONS}
+    return parse(LocalOptions, known if is_lenient else without_ipopts(settings, _OPTIONS))
+
+
+class LegacyLocal(LegacyMSimpsa):
+    name, is_lenient = "msimpsa.local", False
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self._driver = startup.local_driver()
+
+    def has_capability(self, capability: str) -> bool:
+        return capability in ("linear", "quadratic_objective", "quadratic_constraint")
+
+    def _read(self, settings: Mapping[str, Any]) -> LocalOptions:
+        return _read(settings, self.is_lenient)
+
+    def _run(self, model: Any, options: LocalOptions, limit: float | None, log: Log, warm_start: bool) -> Outcome:
+        return self._driver.solve(model, options, limit, log)
+
+    def _ending(self, outcome: Outcome) -> tuple[SolverStatus, TerminationCondition]:
+        if outcome.stop is Stop.CONVERGED and outcome.solutions:
+            return SolverStatus.ok, TerminationCondition.optimal
+        if outcome.stop is Stop.STALLED and outcome.solutions:
+            return SolverStatus.warning, TerminationCondition.feasible
+        if outcome.stop in (Stop.CONVERGED, Stop.STALLED, Stop.PROVED_INFEASIBLE):
+            return SolverStatus.warning, TerminationCondition.infeasible
+        return SolverStatus.warning, CONDITIONS[outcome.stop]
+
+    def _deliver(self, model: Any, outcome: Outcome, results: SolverResults, load: bool, suffixes: list[str]) -> None:
+        """As Ipopt does, it hands over its last point even if that is not feasible."""
+        is_feasible = bool(outcome.solutions)
+        if outcome.last_point is not None:
+            outcome = dataclasses.replace(outcome, solutions=[outcome.last_point])
+        if load and outcome.solutions:
+            Loader(model, outcome).load_solution()
+        elif outcome.solutions:
+            super()._deliver(model, outcome, results, load, suffixes)
+            if results.solver.status is SolverStatus.ok or not is_feasible:
+                results.solution[0].status = SolutionStatus.optimal if is_feasible else SolutionStatus.infeasible
+
+
+class Local(MSimpsa):
+    is_lenient = False
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self._driver = startup.local_driver()
+
+    def _run(self, model: Any, config: Any, given: dict[str, Any], log: Log) -> Outcome:
+        limits = [convert(name, SECONDS, given.pop(name)) for name in TIME_LIMITS if name in given]
+        limit = min(limits + [config.time_limit] * (config.time_limit is not None), default=None)
+        return self._driver.solve(model, _read(given, self.is_lenient), limit, log)

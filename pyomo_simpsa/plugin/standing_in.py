@@ -1,0 +1,38 @@
+"""The local solver under Ipopt's names."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
+from pyomo.opt import SolverFactory as LegacyFactory
+
+from pyomo_simpsa.plugin.local import LegacyLocal, Local
+
+_DOC = "pyomo-simpsa's local solver, in Ipopt's place"
+
+
+class _LegacyStandIn(LegacyLocal):
+    name, is_lenient = "ipopt", True
+
+
+class _StandIn(Local):
+    name, is_lenient = "ipopt", True
+
+
+def as_ipopt() -> contextlib.AbstractContextManager[Any]:
+    """Have `msimpsa.local` answer to Ipopt's names: inside a `with` block, or for good if it is only called."""
+    import pyomo.environ  # noqa: F401 (it registers Ipopt itself, which must come first)
+
+    undo = contextlib.ExitStack()
+    for name in ("ipopt", "ipopt_v2", "appsi_ipopt", "ipopt-watertap"):
+        _replace(undo, LegacyFactory, name, _LegacyStandIn)
+    _replace(undo, NewFactory, "ipopt", _StandIn)
+    return undo
+
+
+def _replace(undo: contextlib.ExitStack, factory: Any, name: str, solver: type) -> None:
+    for table, entry in ((factory._cls, solver), (factory._doc, _DOC)):
+        undo.callback(table.__setitem__, name, table[name]) if name in table else undo.callback(table.pop, name, None)
+        table[name] = entry

@@ -1,0 +1,1 @@
+"""Functions that the model calls, and that the solver cannot look into."""

@@ -1,0 +1,98 @@
+"""A translation that serves again while only the model's numbers change.
+
+Params and fixed variables are not folded into constants. They are variables whose bounds meet, and are read afresh for
+each solve, as are all bounds, values and limits. Pyomo's expressions cannot be changed, except for named ones. So the
+structure is the same if the model has the very same rows, holding the very same expressions.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+from pyomo.common.numeric_types import native_types
+from pyomo.core import BooleanVar, Constraint
+
+from pyomo_simpsa.errors import ModelError
+from pyomo_simpsa.tape.problem import Problem
+from pyomo_simpsa.translate.components import Contents
+from pyomo_simpsa.translate.domains import bounds_of, uncrossed
+from pyomo_simpsa.translate.expressions import constant_leaf
+from pyomo_simpsa.translate.model import translate_contents
+from pyomo_simpsa.translate.statements import limits_and_body
+
+
+class Template:
+    def __init__(self, model: Any, contents: Contents) -> None:
+        self.translation = translation = translate_contents(model, contents, keeps_data=True)
+        for j in np.flatnonzero(translation.problem.variables["discrete"]).tolist():
+            raise ModelError(
+                f"'{translation.sources[j].name}' needs a choice between alternatives, which a local solve does not "
+                "make. Solve the model with 'msimpsa'."
+            )
+        self._structure = _structure(model, contents)
+        self._model_place = [source is model for source in translation.sources]
+        rows = enumerate(translation.row_sources)
+        self._open_limits = [(r, row) for r, row in rows if row.ctype is Constraint and _has_data_in_limits(row)]
+
+    def fits(self, model: Any, contents: Contents) -> bool:
+        old, new, named = self._structure, _structure(model, contents), self.translation.named
+        if named is None or old is None or new is None or len(old) != len(new):
+            return False
+        return all(map(operator.is_, old, new)) and all(node.arg(0) is held for node, held in named)
+
+    def filled(self, contents: Contents) -> Problem:
+        """The problem with today's numbers. What is fixed or discrete is held at its value."""
+        problem, sources, variables = self.translation.problem, self.translation.sources, self.translation.variables
+        self.translation.contents = contents
+        is_continuous: dict[int, bool] = {}  # by domain
+        states = [
+            _state(source, is_continuous) if j in variables else (0.0 if is_model else constant_leaf(source),) * 3
+            for j, (source, is_model) in enumerate(zip(sources, self._model_place, strict=True))
+        ]
+        lower, upper, problem.start = np.array(states, float).T
+        problem.variables["lower"] = problem.variables["low"] = lower
+        problem.variables["upper"] = problem.variables["high"] = upper
+        for r, row in self._open_limits:
+            problem.rows["lower"][r], _, problem.rows["upper"][r] = limits_and_body(row)
+        if factors := contents.scaling_factors:
+            problem.variable_factors = np.array([factors.get(id(source), math.nan) for source in sources])
+            problem.row_factors = np.array([factors.get(id(row), math.nan) for row in self.translation.row_sources])
+        else:
+            problem.variable_factors[:] = problem.row_factors[:] = math.nan
+        return problem
+
+
+def _structure(model: Any, contents: Contents) -> list[Any] | None:
+    """All that a translation was made from. None if there is more to it than plain rows."""
+    objective = contents.objective
+    if contents.booleans or contents.dormant or any(s.component.ctype is not Constraint for s in contents.statements):
+        return None
+    rows = [statement.component for statement in contents.statements]
+    goal = [] if objective is None else [objective, objective.expr, objective.sense]
+    return [model, *goal, *rows, *(row.expr for row in rows)]
+
+
+def _has_data_in_limits(row: Any) -> bool:
+    sides = getattr(row.expr, "args", ())
+    is_plain = len(sides) == 2 and all(type(side) in native_types or side.is_potentially_variable() for side in sides)
+    return not is_plain
+
+
+def _state(variable: Any, is_continuous: dict[int, bool]) -> tuple[float, float, float]:
+    """Its bounds and its value."""
+    value = variable.value
+    if not variable.fixed and variable.ctype is not BooleanVar:
+        if (key := id(variable.domain)) not in is_continuous:
+            is_continuous[key] = variable.is_continuous()
+        if is_continuous[key]:
+            return *uncrossed(*bounds_of(variable)), math.nan if value is None else value
+    if value is None and not variable.fixed:
+        raise ModelError(
+            f"Discrete variable '{variable.name}' has no value. A local solve holds it at its value: give it one, or "
+            "solve the model with 'msimpsa'."
+        )
+    value = float(constant_leaf(variable))
+    return (value if variable.fixed or abs(value - round(value)) > 1e-6 else float(round(value)),) * 3
