@@ -16,6 +16,9 @@ FEASIBILITY_TEST, GRADIENTS = 6.0, 2.5  # runs of the tape
 PER_SCORED_ROW = 3.0  # by a move of the tabu search
 PER_REPAIRED_TERM = 15.0  # by the repair of a design
 
+# The annealer: a trial, a variable's use in a form, an update of a slope, and a cell that a change reaches
+PER_TRIAL, PER_USE, PER_LINK, PER_CELL = 15.0, 5.0, 1.0, 12.0
+
 # The dual simplex method of the branch and bound
 TREE = 3e5  # setting one up
 PER_PIVOT, PER_DENSE_ENTRY, PER_SPARSE_ENTRY = 200.0, 0.2, 1.0
@@ -33,6 +36,11 @@ LIBRARY_SOLVE = 3e5  # and handing it to Uno or SciPy
 def typical_evaluation(tape: float, calls: int) -> float:
     """With the method's own share, for sizing the effort of a compiled search."""
     return 100 + tape + BLACK_BOX_CALL * calls
+
+
+def network(tape: float) -> float:
+    """Laying a problem out for the annealer."""
+    return 2e6 + 1500 * tape
 
 
 def repair(terms: int) -> float:

@@ -7,13 +7,16 @@ each handler runs inside a wrapper that keeps its exception for later.
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from pyomo_simpsa.chain.dispositions import saved_disposition
+_LIBC = ctypes.PyDLL(None) if os.name == "posix" else None
+_Sigaction = ctypes.c_char * 256  # more than the structure takes on any system
 
 _SIGNALS = sorted(signal.valid_signals())
 
@@ -62,3 +65,16 @@ class Interruption:
     def raise_if_happened(self) -> None:
         if self.happened:
             raise self.error or KeyboardInterrupt
+
+
+def saved_disposition(number: int) -> Callable[[], Any]:
+    """Return a function that restores what the operating system does with a signal. Python knows only the handler.
+
+    C's `signal`, which Uno calls, stops Ctrl-C from breaking a blocking call.
+    """
+    if _LIBC is not None:
+        action, sigaction = _Sigaction(), _LIBC.sigaction
+        sigaction(number, None, action)
+        return lambda: sigaction(number, action, None)
+    handler, is_main = signal.getsignal(number), threading.current_thread() is threading.main_thread()
+    return lambda: signal.signal(number, handler) if is_main and handler is not None else None

@@ -16,6 +16,7 @@ from pyomo_simpsa.presolve.sizes import estimate_sizes
 from pyomo_simpsa.relaxation.milp.programs import LinearProgram, Rows
 from pyomo_simpsa.relaxation.milp.tree.solve import branch_and_bound
 from pyomo_simpsa.search.metropolis import MetropolisSearch
+from pyomo_simpsa.search.moves.discrete.anneal import Anneal
 from pyomo_simpsa.search.moves.discrete.sweep import Sweep
 from pyomo_simpsa.search.settings import Settings
 from pyomo_simpsa.tape import ops
@@ -32,7 +33,7 @@ def load_kernels(clock: Clock | None = None) -> None:
     interruption = (clock or Clock(None)).interruption
     context = ChainContext(Presolved(_toy_problem(), _TOLERANCE, True, True), _TOLERANCE)
     with interruption.caught(), context.running(Clock(None)):
-        MetropolisSearch(context, Settings()).rehearse(Sweep)
+        MetropolisSearch(context, Settings()).rehearse(Sweep, Anneal)
         context.evaluator.begin_step(0.0)
         walk_on(context.evaluator.run(), Walk.allocate(context.presolved, np.zeros(3)))
         context.evaluator.passes(np.zeros(3))

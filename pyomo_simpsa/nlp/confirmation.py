@@ -23,6 +23,7 @@ from pyomo_simpsa.tape.schedule import depends_on, feeds, nodes_with
 
 STRICT = 1e-3  # the share of the tolerance that a point may use while it is not known to be needed
 _WORTH_PROJECTING = 1e-4  # violation
+_SHORT_OF_A_LIMIT = 1e-7  # relative
 _DUST = 1e-12  # of a typical size
 _NUDGES = (1e-7, 1e-6, 1e-5, 1e-4)  # relative steps away from a 0/0
 _GRACE = 3e8  # work after the first point that needs the tolerance, in which to find one that does not
@@ -94,12 +95,22 @@ class Confirmer:
     def perfect(self, point: Point) -> None:
         """Report a point with no more than rounding error in its rows, if one is found close by."""
         for snap in (True, False):
-            x = self.projected(point.x, snap, exactly=True)
+            x = self.projected(self._on_implied_bounds(point.x) if snap else point.x, snap, exactly=True)
             exact = None if np.array_equal(x, point.x) else self._judge(x)
             if exact is not None and exact.is_feasible and self.supersede(point, exact, not snap):
                 point = exact
             if np.array_equal(x, point.x) and self._projector.is_there:
                 return
+
+    def _on_implied_bounds(self, x: Array) -> Array:
+        """A barrier stops just short of a limit, also where that is written as a row of one variable."""
+        rows, tape = self._problem.rows, self._problem.graph.arrays()[0]
+        rows = rows[(tape["op"][rows["node"]] == ops.VAR) & (rows["guard"] < 0)]
+        x, columns = x.copy(), tape["constant"][rows["node"]].astype(np.int64)
+        for limit in (rows["lower"], rows["upper"]):
+            is_near = np.abs(x[columns] - limit) < _SHORT_OF_A_LIMIT * np.abs(x[columns])
+            x[columns[is_near]] = limit[is_near]
+        return x
 
     def zero_dust(self, point: Point) -> None:
         """An objective of 1e-17 is infinitely far above a bound of zero. So try the point without its dust."""

@@ -23,7 +23,7 @@ from pyomo_simpsa.nlp.black_boxes import make_refiner
 from pyomo_simpsa.nlp.libraries import pounce
 from pyomo_simpsa.nlp.libraries.subproblem import LocalSolution, Subproblem, Watch
 from pyomo_simpsa.nlp.multipliers import reduced_costs
-from pyomo_simpsa.nlp.refiner import WARM, Refiner, RefinerSettings
+from pyomo_simpsa.nlp.refiner import FLOWSHEET_APPROACHES, WARM, Refiner, RefinerSettings
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.presolve.scaling import scale
 from pyomo_simpsa.presolve.sizes import estimate_sizes
@@ -34,6 +34,7 @@ from pyomo_simpsa.tape.problem import Problem
 COLD_MU, _WARM_MU, _PUSH = 0.1, 1e-5, 1e-2  # the first and the last are Ipopt's
 _OWN_ITERATIONS = 150  # after which the barrier method hands over
 _MOST_MULTIPLICATIONS = 1e9  # in one factorisation. On a denser one, a library's blocked factors are faster
+_BOUND_GIVE = 1e-8  # relative; Ipopt's `bound_relax_factor`
 _BLOCK_ATTEMPTS = 2
 _FEASIBILITY = 1e-6
 
@@ -86,10 +87,9 @@ class Descent:
         if problem.calls:
             yield self._around_black_boxes(x, budget)
             return
-        is_square = np.count_nonzero(live & (problem.rows["lower"] == problem.rows["upper"])) >= self.is_free.sum()
-        if request.duals is not None or (is_square and request.mu is None):
-            yield from self._by_barrier(x, live, request._replace(mu=request.mu or _WARM_MU), budget)
-        yield from self._by_barrier(x, live, request._replace(mu=request.mu or COLD_MU, duals=None), budget)
+        yield from self._by_barrier(x, live, request, budget)
+        if request.mu is None:
+            yield from self._by_barrier(x, live, request._replace(mu=_WARM_MU), budget)
         yield from self._by_library(x, live, request, budget)
         for start, complaint in self._by_blocks(x, budget):
             warm = request._replace(mu=_WARM_MU, duals=None)
@@ -104,7 +104,7 @@ class Descent:
         """As the user gives them. Else a variable's size is its value, but at least 1 unless its range is smaller."""
         problem = self._problem
         widths = problem.variables["upper"] - problem.variables["lower"]
-        sizes = np.minimum(np.maximum(np.abs(x), 1.0), widths)
+        sizes = np.maximum(np.abs(x), np.minimum(widths, 1.0))
         return np.where(np.isnan(problem.variable_factors), sizes, 1 / problem.variable_factors) * self.is_free
 
     def _by_barrier(self, x: Array, live: Array, request: Request, budget: Budget) -> Iterator[Attempt]:
@@ -125,27 +125,37 @@ class Descent:
         if pounce.library() is None:
             return
         problem, watch = self._problem, Watch(UNLIMITED, budget.seconds_left, budget.poll, -math.inf)
-        subproblem = Subproblem(
-            self._functions, x, problem.variables, np.flatnonzero(self.is_free), problem.rows[live], watch
-        )
+        box, (lower, upper) = problem.variables.copy(), (problem.variables[side] for side in ("lower", "upper"))
+        box["lower"] = np.where(self.is_free, lower - _BOUND_GIVE * np.maximum(1, np.abs(lower)), lower)
+        box["upper"] = np.where(self.is_free, upper + _BOUND_GIVE * np.maximum(1, np.abs(upper)), upper)
+        subproblem = Subproblem(self._functions, x, box, np.flatnonzero(self.is_free), problem.rows[live], watch)
         options = {"tol": request.tolerance, "max_iter": request.iterations, "mu_init": request.mu or COLD_MU}
         if request.mu is not None:
             options |= dict.fromkeys(("bound_push", "bound_frac"), min(request.mu, _PUSH))
         found: LocalSolution = pounce.solve(subproblem, options)
         duals = None if found.multipliers is None else _by_row(found.multipliers, live)
         is_at_limit = not found.converged and found.iterations >= request.iterations
-        yield Attempt(found.x, "POUNCE", found.iterations, found.converged, duals, is_at_limit, found.is_hopeless)
+        attempt = Attempt(found.x, "POUNCE", found.iterations, found.converged, duals, is_at_limit, found.is_hopeless)
+        yield attempt._replace(x=np.clip(found.x, lower, upper))
+        if found.converged:  # flowsheets often force a flow to zero, against a bound such as 1e-8
+            yield attempt._replace(iterations=0)
 
     def _by_blocks(self, x: Array, budget: Budget) -> Iterator[tuple[Array, str]]:
-        """Points that meet the equations, or come near; and what would not close."""
+        """Points that meet the equations and have then been refined, as in the search; and what would not close."""
         from pyomo_simpsa.nlp.equations.flowsheet import FlowsheetSolver  # with SciPy's graphs, which load slowly
 
         context = self._context(x)
-        solver, units = FlowsheetSolver(context, Refiner(context, RefinerSettings())), context.problem.units.variables
+        refiner, units = Refiner(context, RefinerSettings()), context.problem.units.variables
+        solver, narrowed = FlowsheetSolver(context, refiner), refiner.narrowed(context.variables)
+        box = context.variables if narrowed is None else narrowed
         for _ in range(_BLOCK_ATTEMPTS):
             with context.running(budget.clock):
-                found, complaint = solver.solve(x / units, context.variables)
-            yield found * units, complaint
+                found, complaint = solver.solve(x / units, box)
+                for approach in FLOWSHEET_APPROACHES[: 1 if complaint else None]:
+                    point, converged, _ = refiner.refine(found, box, approach)
+                    if converged and point is not None and point.is_feasible:
+                        break
+            yield (found if context.incumbents.best is None else context.incumbents.best.x) * units, complaint
 
     def _around_black_boxes(self, x: Array, budget: Budget) -> Attempt:
         context = self._context(x)

@@ -44,7 +44,7 @@ def reduced_costs(problem: Problem, functions: Functions, duals: Array) -> Array
 
 
 def _kinks_met(problem: Problem, functions: Functions) -> Array:
-    """After the tape has run: the absolute values, minima and maxima that continuous variables hold on their corners."""
+    """After the tape has run: the absolute values and extremes that continuous variables hold on their corners."""
     code, values, gradients = functions.tape.code, functions.tape.values, functions.gradients
     code = code[np.isin(code["op"], (ops.ABS, ops.MIN, ops.MAX))]
     distances = np.abs(values[code["a"]] - values[code["b"]] * (code["op"] != ops.ABS))

@@ -30,6 +30,7 @@ _MARGIN = 1e-10  # kept from the edge of a logarithm's or quotient's domain
 _ON_THE_EDGE = 5e-8
 _PASSES = 6
 _MOST_RESUMPTIONS = 4
+_OUTGROWN = 100  # times its scale. In so small a unit, a variable that has gone this far looks stationary anywhere
 _TRACE = 1e-4  # a value this far below its typical size is polished once more, by its own size
 _ROUNDED_DATA = 0.1  # of the tolerance: how far rows give way once they are known to disagree
 _MU_DECADES = (-3.5, -1.0)  # a small barrier stays near the start, and a large one smooths the way; neither always wins
@@ -58,6 +59,8 @@ class Approach(NamedTuple):
 
 WARM_MU = 1e-4
 PLAIN, WARM, NEARBY = Approach(), Approach(WARM_MU), Approach(_RESUMING_MU)
+# To be tried in turn. Trace flows need each variable measured by its own value.
+FLOWSHEET_APPROACHES = WARM, Approach(1e-2 * WARM_MU, is_relative=True), Approach(WARM_MU, is_relative=True)
 FINAL = Approach(_RESUMING_MU, tolerance=_FINAL_TOLERANCE)
 
 
@@ -210,7 +213,8 @@ class Refiner:
         with budget.metered(ENGINE):
             solution, more = self._local.solve(task)
             budget.spend(work.LOCAL_SOLVE, min(evaluations + more, allowed) * self._is_real)
-        return solution
+        has_outgrown_scales = (np.abs(solution.x - start) > _OUTGROWN * scales).any()
+        return solution._replace(has_slowed=True) if has_outgrown_scales else solution
 
     def scales_at(self, x: Array, box: Array, is_relative: bool = False) -> Array:
         scales = np.empty(len(x))

@@ -71,7 +71,7 @@ class Presolved:
         column_of[self.continuous], column_of[self.discrete] = self.continuous, self.discrete
         isolator = Isolator(graph, find_gradients(problem.tape, column_of, problem.results), self.ranges)
         definitions, unsolved = match(problem, self.variables, graph, isolator)
-        nodes, terms = _substitute(graph, problem.variable_nodes, definitions)
+        nodes, terms = substitute(graph, problem.variable_nodes, definitions)
         is_free = np.ones(len(self.variables), bool)
         is_free[[definition.variable for definition in definitions]] = False
         free = self.continuous[is_free[self.continuous]]
@@ -102,7 +102,7 @@ def _round_sizes(problem: Problem) -> Array:
     return np.where(np.isnan(factors), 10 ** np.round(np.log10(problem.variable_sizes * units)), 1 / factors) / units
 
 
-def _substitute(graph: Graph, variable_nodes: Array, definitions: list[Definition]) -> tuple[Array, Array]:
+def substitute(graph: Graph, variable_nodes: Array, definitions: list[Definition]) -> tuple[Array, Array]:
     """The graph's arrays, with each eliminated variable's node reading from its formula."""
     nodes, terms = graph.arrays()
     nodes, links = nodes.copy(), np.zeros(len(definitions), ops.TERM)

@@ -10,6 +10,7 @@ from pyomo_simpsa.search.moves.continuous.simplex import Simplex
 from pyomo_simpsa.search.moves.continuous.steer import Steer
 from pyomo_simpsa.search.moves.continuous.window import Window
 from pyomo_simpsa.search.moves.coordinates import Coordinates
+from pyomo_simpsa.search.moves.discrete.anneal import Anneal
 from pyomo_simpsa.search.moves.discrete.dive import Dive
 from pyomo_simpsa.search.moves.discrete.flip import Flip
 from pyomo_simpsa.search.moves.discrete.probe import Probe
@@ -26,6 +27,7 @@ from pyomo_simpsa.search.moves.scatter import Scatter
 
 MOVES: list[type[Move]] = [
     Sweep,
+    Anneal,
     Tabu,
     Equations,
     Steer,

@@ -63,13 +63,19 @@ def deviation(schedule: Record) -> float:
 
 
 @step
+def cooling_factor(delta: float, sigma_over_temperature: float) -> float:
+    """Equation 6 (Aarts and van Laarhoven)."""
+    return 1 / (1 + math.log1p(delta) / (3 * sigma_over_temperature))
+
+
+@step
 def cool(schedule: Record, sigma: float) -> None:
-    """Equation 6 (Aarts and van Laarhoven) for the temperature, and equation 11 for the compressed interval.
+    """Equation 6 for the temperature, and equation 11 for the compressed interval.
 
     Sigma is kept between two shares of T. Else one quiet iteration would quench the search, and one wild cost stall it.
     """
     ratio = min(max(sigma / schedule.temperature, _LEAST_SIGMA), _MOST_SIGMA) if schedule.temperature > 0 else 1.0
-    factor = 1 / (1 + math.log1p(schedule.delta) / (3 * ratio))
+    factor = cooling_factor(schedule.delta, ratio)
     schedule.temperature *= factor
     schedule.steps += 1
     if schedule.steps % 2:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pyomo_simpsa.chain import draws
 from pyomo_simpsa.chain.evaluation import Run, evaluate
 from pyomo_simpsa.compiled.bundle import Bundle
-from pyomo_simpsa.compiled.jit import Array, step
+from pyomo_simpsa.compiled.jit import Array, kernel, step
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def mirror(value: float, low: float, high: float) -> float:
     return min(low + min(offset, 2 * (high - low) - offset), high)
 
 
+@kernel
 def cost_of(run: Run, space: Space, point: Array) -> float:
     """`cost_at`, for Python."""
-    space.x[space.free] = point
-    return evaluate(run, space.x)
+    return cost_at(run, space, point)

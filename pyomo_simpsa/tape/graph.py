@@ -138,6 +138,13 @@ class Graph:
             return self.apply(ops.SQUARE, base)
         return self.apply(ops.SQRT, base) if exponent == 0.5 else self.apply(ops.POWER, base, constant=exponent)
 
+    def fold(self, op: int, values: Sequence[Value]) -> Value:
+        """In a balanced tree. In a chain, each link would carry the gradient of all before it."""
+        while len(values) > 1:
+            pairs = [self.apply(op, *pair) for pair in zip(values[::2], values[1::2], strict=False)]
+            values = [*pairs, *values[2 * len(pairs) :]]
+        return values[0]
+
     def lookup(self, entries: Sequence[float], position: int) -> Affine:
         return value_of(self.add(ops.TABLE, (position,) * len(entries), tuple(entries)))
 

@@ -33,8 +33,8 @@ _RULES: dict[type, Rule] = {
     numeric.DivisionExpression: lambda g, _, a: g.divide(*a),
     numeric.PowExpression: lambda g, _, a: g.power(*a),
     numeric.UnaryFunctionExpression: lambda g, node, a: g.apply(ops.FUNCTIONS[node.getname()], *a),
-    numeric.MaxExpression: lambda g, _, a: logic.fold(g, ops.MAX, a),
-    numeric.MinExpression: lambda g, _, a: logic.fold(g, ops.MIN, a),
+    numeric.MaxExpression: lambda g, _, a: g.fold(ops.MAX, a),
+    numeric.MinExpression: lambda g, _, a: g.fold(ops.MIN, a),
     **logic.RULES,
 }
 _COMPARISONS = (relational.RelationalExpression, AllDifferentExpression)

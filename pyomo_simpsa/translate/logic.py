@@ -21,14 +21,6 @@ def negate(graph: Graph, truth: Value) -> Value:
     return graph.subtract(1.0, truth)
 
 
-def fold(graph: Graph, op: int, values: Sequence[Value]) -> Value:
-    """In a balanced tree. In a chain, each link would carry the gradient of all before it."""
-    while len(values) > 1:
-        pairs = [graph.apply(op, *pair) for pair in zip(values[::2], values[1::2], strict=False)]
-        values = [*pairs, *values[2 * len(pairs) :]]
-    return values[0]
-
-
 def _compare(graph: Graph, strict: bool, left: Value, right: Value) -> Value:
     return graph.apply(ops.LT if strict else ops.LE, left, right)
 
@@ -62,8 +54,8 @@ RULES: dict[type, Callable[[Graph, Any, Sequence[Value]], Value]] = {
     relational.EqualityExpression: lambda g, _, a: g.apply(ops.EQ, *a),
     relational.NotEqualExpression: lambda g, _, a: negate(g, g.apply(ops.EQ, *a)),
     logical.NotExpression: lambda g, _, a: negate(g, a[0]),
-    logical.AndExpression: lambda g, _, a: fold(g, ops.MIN, a),
-    logical.OrExpression: lambda g, _, a: fold(g, ops.MAX, a),
+    logical.AndExpression: lambda g, _, a: g.fold(ops.MIN, a),
+    logical.OrExpression: lambda g, _, a: g.fold(ops.MAX, a),
     logical.EquivalenceExpression: lambda g, _, a: g.apply(ops.EQ, *a),
     logical.XorExpression: lambda g, _, a: negate(g, g.apply(ops.EQ, *a)),
     logical.ImplicationExpression: lambda g, _, a: g.apply(ops.LE, *a),

@@ -10,7 +10,6 @@ import numpy as np
 
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Graph, Value
-from pyomo_simpsa.translate.logic import fold
 
 _ON_THE_EDGE = 1e-10
 
@@ -30,6 +29,6 @@ def piecewise_value(graph: Graph, node: Any, point: Sequence[Value]) -> Value:
             continue
         offset = float(piece(*[0.0] * len(point)))
         slopes = [float(piece(*unit)) - offset for unit in np.eye(len(point)).tolist()]
-        inside = graph.apply(ops.LE, 0.0, fold(graph, ops.MIN, margins))
+        inside = graph.apply(ops.LE, 0.0, graph.fold(ops.MIN, margins))
         result = graph.apply(ops.IF, inside, graph.combine(zip(slopes, point, strict=True), offset), result)
     return result

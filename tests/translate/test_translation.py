@@ -173,8 +173,9 @@ def test_other_kinds_of_model_are_refused(solve, model, words):
         solve(model)
 
 
-def test_a_model_beyond_the_size_limit_is_refused(m, solve):
+def test_a_model_beyond_the_size_limit_is_refused(m, solve, monkeypatch):
+    monkeypatch.setattr(builder, "MOST_VARIABLES", 1000)
     m.x = pyo.Var(range(builder.MOST_VARIABLES + 1))
     m.objective = pyo.Objective(expr=sum(m.x.values()))
-    with pytest.raises(ModelError, match=re.escape("100,000 variables at 'x[100000]'")):
+    with pytest.raises(ModelError, match=re.escape("1,000 variables at 'x[1000]'")):
         solve(m)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_simpsa.chain.dispositions import saved_disposition
+from pyomo_simpsa.chain.signals import saved_disposition
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.libraries.muting import mute_fortran
 from pyomo_simpsa.nlp.libraries.subproblem import Abandoned, LocalSolution, Subproblem

@@ -8,13 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.nlp.refiner import WARM, WARM_MU, Approach, Refined
+from pyomo_simpsa.nlp.refiner import FLOWSHEET_APPROACHES, Approach, Refined
 from pyomo_simpsa.presolve.regions import centre, given_point
 from pyomo_simpsa.search.move import Move, Start, Steps, Terms, Turn, View
 from pyomo_simpsa.search.traits import Traits
 
-# The barrier parameter, and whether to measure each variable by its value, as trace flows need.
-_APPROACHES = WARM, Approach(1e-2 * WARM_MU, is_relative=True), Approach(WARM_MU, is_relative=True)
 _SHARE, _DELAY = 3.0, 2000  # the second is evaluations, before a model without values gets this
 
 
@@ -49,11 +47,11 @@ class Equations(Move):
         if self._runs == 1:
             is_closed = solver.close_at_once(x, box)
             if is_closed or solver.is_initialised(x, box):
-                yield from self._freed(x, _APPROACHES)
+                yield from self._freed(x, FLOWSHEET_APPROACHES)
             if is_closed or context.incumbents.best is not None or context.budget.stopped:
                 return Turn(is_spent=context.incumbents.best is not None)
         x, complaint = solver.solve(x, box)
-        yield from self._freed(x, _APPROACHES[: 1 if complaint else None])
+        yield from self._freed(x, FLOWSHEET_APPROACHES[: 1 if complaint else None])
         return Turn(is_spent=context.incumbents.best is not None, complaint=complaint)
 
     def _freed(self, x: Array, approaches: tuple[Approach, ...]) -> Generator[Start, Refined, None]:

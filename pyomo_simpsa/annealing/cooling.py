@@ -1,0 +1,186 @@
+"""One anneal, from the paper's first temperature down by the schedule of Aarts and van Laarhoven, until it freezes.
+
+The rows are priced by weights, which rise while they are broken and fall while all hold. So the walk keeps to the edge
+of the feasible region, where good designs lie. The kinds of move share the work by how much cost they move for it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from pyomo_simpsa import work
+from pyomo_simpsa.annealing.proposals import note_choices, propose
+from pyomo_simpsa.annealing.structure import Structure
+from pyomo_simpsa.annealing.trial import Trial, accept, begin, gap, refresh, rise, undo
+from pyomo_simpsa.chain import draws
+from pyomo_simpsa.compiled.bundle import Bundle
+from pyomo_simpsa.compiled.jit import Array, Record, kernel, step, table
+from pyomo_simpsa.simpsa.cooling import ACCEPTANCE, cooling_factor
+
+_DELTA = 0.5  # in equation 6
+_FASTEST, _SLOWEST = 0.5, 0.97  # the limits on its factor. Few trials understate the spread, and a fall overstates it
+_HOPELESS = 20.0  # temperatures: a rise that is accepted once in 5e8 trials
+_COLDEST = 1e-7  # of the first temperature, since continuous variables never freeze
+_QUIET_STAGES = 3  # without an accepted rise, after which the walk is frozen
+_REPRICING = 1.1
+_LEAST_SHARE, _MEMORY = 0.1, 0.9  # of the work of the best kind of move; of a kind's record, kept from sweep to sweep
+_LONGEST_BLOCK = 1e7  # work on one kind of move, before the clock may be looked at
+
+KIND = table(kind="i8", trials="f8", work="f8", moved="f8")
+COURSE = table(
+    temperature="f8", hottest="f8", sweep="i8", sweeps_per_stage="i8", sweeps="i8", quiet_stages="i8", rises="i8",
+    cost="f8", count="f8", total="f8", squares="f8", trials="i8", best="f8", differing="i8", is_frozen="?",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Walk(Bundle):
+    trial: Trial
+    structure: Structure
+    kinds: Array
+    course: Array  # one element, as is the stream
+    stream: Array
+    best: Array  # the best feasible point of this anneal
+    differing: Array  # the variables that have moved since, so that keeping a point costs only those
+
+
+@kernel
+def anneal(walk: Walk, allowance: float) -> None:
+    """Go on for about this much work, or until frozen. An infinite temperature only takes the model's measure."""
+    course, state = walk.course[0], walk.trial.state[0]
+    pause = state.work + allowance
+    _keep_if_best(walk)
+    while state.work < pause and not course.is_frozen:
+        _sweep(walk)
+        course.sweeps += 1
+        if course.temperature == math.inf:
+            _calibrate(walk)
+            continue
+        _reprice(walk)
+        if course.sweeps % course.sweeps_per_stage == 0:
+            _cool(course)
+            refresh(walk.trial)
+
+
+@step
+def _sweep(walk: Walk) -> None:
+    kinds, best, total = walk.kinds, 0.0, 0.0
+    for k in range(len(kinds)):
+        best = max(best, kinds[k].moved / kinds[k].work)
+    for k in range(len(kinds)):
+        total += _trial_share(kinds[k], best)
+    for k in range(len(kinds)):
+        _try_block(walk, kinds[k], 1 + int(walk.course[0].sweep * _trial_share(kinds[k], best) / total))
+
+
+@step
+def _trial_share(kind: Record, best: float) -> float:
+    return max(kind.moved / kind.work / best if best > 0 else 1.0, _LEAST_SHARE) * kind.trials / kind.work
+
+
+@step
+def _try_block(walk: Walk, kind: Record, count: int) -> None:
+    trial, structure, course, stream = walk.trial, walk.structure, walk.course[0], walk.stream[0]
+    state, temperature = trial.state[0], course.temperature
+    began, moved, tried = state.work, 0.0, 0
+    while tried < count and state.work < began + _LONGEST_BLOCK:
+        tried += 1
+        begin(trial)
+        propose(trial, structure, stream, kind.kind)
+        difference = rise(trial)
+        if difference > 0 and not (
+            difference < _HOPELESS * temperature and draws.metropolis(stream, difference, temperature)
+        ):
+            undo(trial)
+            continue
+        _move_on(walk)
+        if abs(difference) < math.inf:
+            moved += abs(difference)
+            _observe(course, difference)
+    state.work += work.PER_TRIAL * tried
+    course.trials += tried
+    kind.trials, kind.moved = _MEMORY * kind.trials + tried, _MEMORY * kind.moved + moved
+    kind.work = _MEMORY * kind.work + state.work - began
+
+
+@step
+def _move_on(walk: Walk) -> None:
+    trial, course = walk.trial, walk.course[0]
+    accept(trial)
+    note_choices(trial, walk.structure)
+    for c in range(trial.state[0].changes):
+        site = trial.network.sites[trial.changes[c].variable]
+        if not site.differs_from_best:
+            site.differs_from_best, walk.differing[course.differing] = True, trial.changes[c].variable
+            course.differing += 1
+    if course.temperature == math.inf:
+        _measure_steps(trial)
+    _keep_if_best(walk)
+
+
+@step
+def _keep_if_best(walk: Walk) -> None:
+    network, course, state = walk.trial.network, walk.course[0], walk.trial.state[0]
+    if state.broken == 0 and state.undefined == 0 and network.tape.values[network.objective] < course.best:
+        for j in walk.differing[: course.differing]:
+            walk.best[j], network.sites[j].differs_from_best = network.x[j], False
+        course.best, course.differing = network.tape.values[network.objective], 0
+
+
+@step
+def _observe(course: Record, difference: float) -> None:
+    """The cost is counted from the start of the stage."""
+    course.cost += difference
+    course.count, course.total = course.count + 1, course.total + course.cost
+    course.squares += course.cost**2
+    course.rises += difference > course.temperature / _HOPELESS
+
+
+@step
+def _measure_steps(trial: Trial) -> None:
+    for c in trial.touched[: trial.state[0].touched]:
+        cell = trial.network.cells[c]
+        length = abs(trial.network.tape.values[c] - cell.before)
+        if 0 < length < math.inf:
+            cell.moved, cell.moves = cell.moved + math.log(length), cell.moves + 1
+
+
+@step
+def _calibrate(walk: Walk) -> None:
+    """Price a row's typical step as the objective's, and make a rise of that size as likely as the paper does."""
+    network, course = walk.trial.network, walk.course[0]
+    typical = _typical_step(network.cells[network.objective])
+    for c in network.rows:
+        network.cells[c].weight = network.cells[c].base_weight = typical / _typical_step(network.cells[c])
+    course.temperature = course.hottest = typical / -math.log(ACCEPTANCE)
+    course.cost = course.count = course.total = course.squares = 0.0
+
+
+@step
+def _typical_step(cell: Record) -> float:
+    """The geometric mean. For a cell that no trial moved, one, which is its size in the scaled problem."""
+    return math.exp(cell.moved / cell.moves) if cell.moves else 1.0
+
+
+@step
+def _reprice(walk: Walk) -> None:
+    network, state = walk.trial.network, walk.trial.state[0]
+    for c in network.rows:
+        cell = network.cells[c]
+        if gap(cell, network.tape.values[c]) > 0:
+            cell.weight = min(cell.weight * _REPRICING, cell.base_weight / _COLDEST)
+        elif state.broken == 0:
+            cell.weight = max(cell.weight / math.sqrt(_REPRICING), cell.base_weight * _COLDEST)
+    state.work += work.PER_USE * len(network.rows)
+
+
+@step
+def _cool(course: Record) -> None:
+    count = max(course.count, 1.0)
+    sigma = math.sqrt(max(course.squares / count - (course.total / count) ** 2, 0.0))
+    course.temperature *= min(max(cooling_factor(_DELTA, sigma / course.temperature), _FASTEST), _SLOWEST)
+    course.quiet_stages = 0 if course.rises else course.quiet_stages + 1
+    course.is_frozen = course.quiet_stages >= _QUIET_STAGES or course.temperature < _COLDEST * course.hottest
+    course.cost = course.count = course.total = course.squares = 0.0
+    course.rises = 0
