@@ -9,18 +9,21 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from pyomo_simpsa import work
-from pyomo_simpsa.annealing.proposals import note_choices, propose
+from pyomo_simpsa.annealing.proposals import STEP, note_choices, propose, stepped
 from pyomo_simpsa.annealing.structure import Structure
-from pyomo_simpsa.annealing.trial import Trial, accept, begin, gap, refresh, rise, undo
+from pyomo_simpsa.annealing.trial import Trial, accept, begin, change, foreseen_rise, gap, refresh, rise, undo
 from pyomo_simpsa.chain import draws
 from pyomo_simpsa.compiled.bundle import Bundle
-from pyomo_simpsa.compiled.jit import Array, Record, kernel, step, table
+from pyomo_simpsa.compiled.jit import Array, Record, kernel, signed, step, table
 from pyomo_simpsa.simpsa.cooling import ACCEPTANCE, cooling_factor
 
 _DELTA = 0.5  # in equation 6
 _FASTEST, _SLOWEST = 0.5, 0.97  # the limits on its factor. Few trials understate the spread, and a fall overstates it
-_HOPELESS = 20.0  # temperatures: a rise that is accepted once in 5e8 trials
+_LAZINESS = 1.05
+_FELT = 0.05  # of the temperature: a smaller rise is no sign of life
 _COLDEST = 1e-7  # of the first temperature, since continuous variables never freeze
 _QUIET_STAGES = 3  # without an accepted rise, after which the walk is frozen
 _REPRICING = 1.1
@@ -30,6 +33,7 @@ _LONGEST_BLOCK = 1e7  # work on one kind of move, before the clock may be looked
 KIND = table(kind="i8", trials="f8", work="f8", moved="f8")
 COURSE = table(
     temperature="f8", hottest="f8", sweep="i8", sweeps_per_stage="i8", sweeps="i8", quiet_stages="i8", rises="i8",
+    place="i8", moved="f8",
     cost="f8", count="f8", total="f8", squares="f8", trials="i8", best="f8", differing="i8", is_frozen="?",
 )  # fmt: skip
 
@@ -81,33 +85,67 @@ def _trial_share(kind: Record, best: float) -> float:
 
 @step
 def _try_block(walk: Walk, kind: Record, count: int) -> None:
-    trial, structure, course, stream = walk.trial, walk.structure, walk.course[0], walk.stream[0]
-    state, temperature = trial.state[0], course.temperature
-    began, moved, tried = state.work, 0.0, 0
-    while tried < count and state.work < began + _LONGEST_BLOCK:
-        tried += 1
-        begin(trial)
-        propose(trial, structure, stream, kind.kind)
-        difference = rise(trial)
-        if difference > 0 and not (
-            difference < _HOPELESS * temperature and draws.metropolis(stream, difference, temperature)
-        ):
-            undo(trial)
-            continue
-        _move_on(walk)
-        if abs(difference) < math.inf:
-            moved += abs(difference)
-            _observe(course, difference)
-    state.work += work.PER_TRIAL * tried
+    course, state = walk.course[0], walk.trial.state[0]
+    began, course.moved = state.work, 0.0
+    is_plain = kind.kind == STEP and not len(walk.trial.network.users)
+    tried = _try_steps(walk, count) if is_plain else _try_moves(walk, kind.kind, count)
     course.trials += tried
-    kind.trials, kind.moved = _MEMORY * kind.trials + tried, _MEMORY * kind.moved + moved
+    kind.trials, kind.moved = _MEMORY * kind.trials + tried, _MEMORY * kind.moved + course.moved
     kind.work = _MEMORY * kind.work + state.work - began
 
 
 @step
-def _move_on(walk: Walk) -> None:
+def _try_moves(walk: Walk, kind: int, count: int) -> int:
+    trial, stream, temperature = walk.trial, walk.stream[0], walk.course[0].temperature
+    state, tried = trial.state[0], 0
+    pause = state.work + _LONGEST_BLOCK
+    while tried < count and state.work < pause:
+        tried, state.work = tried + 1, state.work + work.PER_TRIAL
+        begin(trial)
+        propose(trial, walk.structure, stream, kind)
+        difference = rise(trial)
+        if state.changes and _accepts(stream, difference, temperature):
+            _move_on(walk, difference)
+        else:
+            undo(trial)
+    return tried
+
+
+@step
+def _try_steps(walk: Walk, count: int) -> int:
+    """The tuned path: where every cell is a form, a step is only made once it is accepted. Variables take turns."""
+    trial, stream, course, loose = walk.trial, walk.stream[0], walk.course[0], walk.structure.loose
+    network, temperature, place, uses = trial.network, course.temperature, course.place, 0
+    for _ in range(count):
+        place = place + 1 if place + 1 < len(loose) else 0
+        j = np.uint64(loose[np.uint64(place)])
+        site = network.sites[j]
+        value, uses = stepped(stream, site, network.x[j]), uses + signed(site.last_use - site.first_use)
+        if _accepts(stream, foreseen_rise(network, j, value - network.x[j]), temperature):
+            begin(trial)
+            change(trial, signed(j), value)
+            _move_on(walk, rise(trial))
+    course.place, trial.state[0].work = place, trial.state[0].work + work.PER_USE * (count + uses)
+    return count
+
+
+@step
+def _accepts(stream: Record, difference: float, temperature: float) -> bool:
+    """Metropolis's test. The start of the exponential's series rejects most trials without computing it.
+
+    A trial that changes nothing is sometimes rejected, or variables that take turns could go round in a circle.
+    """
+    if difference < 0:
+        return True
+    ratio, chance = difference / temperature, draws.uniform(stream)
+    return chance * (_LAZINESS + ratio * (1 + ratio * (1 / 2 + ratio / 6))) < 1 and chance < math.exp(-ratio)
+
+
+@step
+def _move_on(walk: Walk, difference: float) -> None:
     trial, course = walk.trial, walk.course[0]
     accept(trial)
+    trial.state[0].work += work.PER_TRIAL
     note_choices(trial, walk.structure)
     for c in range(trial.state[0].changes):
         site = trial.network.sites[trial.changes[c].variable]
@@ -116,6 +154,8 @@ def _move_on(walk: Walk) -> None:
             course.differing += 1
     if course.temperature == math.inf:
         _measure_steps(trial)
+    if abs(difference) < math.inf:
+        _observe(course, difference)
     _keep_if_best(walk)
 
 
@@ -131,10 +171,10 @@ def _keep_if_best(walk: Walk) -> None:
 @step
 def _observe(course: Record, difference: float) -> None:
     """The cost is counted from the start of the stage."""
-    course.cost += difference
+    course.cost, course.moved = course.cost + difference, course.moved + abs(difference)
     course.count, course.total = course.count + 1, course.total + course.cost
     course.squares += course.cost**2
-    course.rises += difference > course.temperature / _HOPELESS
+    course.rises += difference > _FELT * course.temperature
 
 
 @step

@@ -36,7 +36,7 @@ def offered(structure: Structure) -> list[int]:
 def propose(trial: Trial, structure: Structure, stream: Record, kind: int) -> None:
     if kind in (STEP, PAIR, MENDED_STEP):
         j = _any(stream, structure.loose)
-        change(trial, j, _stepped(stream, trial.network.sites[j], trial.network.x[j]))
+        change(trial, j, stepped(stream, trial.network.sites[j], trial.network.x[j]))
     elif kind in (CHOOSE, MENDED_CHOICE):
         _choose_another(trial, structure, stream, _any(stream, structure.open_groups))
     elif kind == EXCHANGE:
@@ -67,7 +67,7 @@ def _any(stream: Record, items: Record) -> int:
 
 
 @step
-def _stepped(stream: Record, site: Record, value: float) -> float:
+def stepped(stream: Record, site: Record, value: float) -> float:
     """By a length that is spread evenly over the orders of magnitude. An integer mostly moves by one."""
     width = site.high - site.low
     if site.discrete and width == 1:

@@ -148,6 +148,21 @@ def rise(trial: Trial) -> float:
 
 
 @step
+def foreseen_rise(network: Network, j: int, length: float) -> float:
+    """What `rise` would say of this one step, without making it. Only where every cell is a form."""
+    site, total = network.sites[np.uint64(j)], 0.0
+    for u in range(site.first_use, site.last_use):
+        use = network.uses[u]
+        amount = length * (use.slope + use.square * length)
+        if use.cell == network.objective:
+            total += amount
+        if len(network.rows) > 1:
+            cell, value = network.cells[use.cell], network.tape.values[use.cell]
+            total += cell.weight * (gap(cell, value + amount) - gap(cell, value))
+    return total
+
+
+@step
 def _propagate(trial: Trial) -> None:
     network, state = trial.network, trial.state[0]
     for k in range(state.touched):  # so far, these are forms

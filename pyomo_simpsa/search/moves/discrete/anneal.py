@@ -7,6 +7,7 @@ from functools import cached_property
 
 from pyomo_simpsa import work
 from pyomo_simpsa.annealing.annealer import Annealer
+from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.presolve.regions import random_point
 from pyomo_simpsa.search.move import Move, Reach, Start, Steps, Terms, Turn, View
 from pyomo_simpsa.search.traits import Traits
@@ -14,7 +15,8 @@ from pyomo_simpsa.search.traits import Traits
 _SHARE, _WHEN_MIXED = 10.0, 0.5  # the second where it has to search continuous variables too
 _LONGEST_TURN = 2e7
 _GROWTH = 1.25  # of each anneal's length over the last one's
-_SURE_ANNEALS = 8  # that the search waits for, where the annealer sees the whole problem
+# Where it sees the whole problem, it goes first until so many anneals gain nothing, or so many meet the best value.
+_IDLE_ANNEALS, _MEETINGS = 12, 3
 _DEEPEST_REHEAT = 0.05  # of the way from frozen to the first temperature, in logarithms; and the rest is drawn
 
 
@@ -22,7 +24,7 @@ class Anneal(Move):
     """Anneals from random points alternate with reheats of the best one."""
 
     name, switch = "anneal", "coordinate_moves"
-    _anneals = _anneals_at_gain = 0
+    _anneals = _anneals_at_gain = _meetings = 0
     _frozen_at, _is_running = 0.0, False
 
     @staticmethod
@@ -46,14 +48,19 @@ class Anneal(Move):
                 return Turn(is_spent=True)
             self._walk()
         is_pure, self._is_running = not annealer.searched_continuous, not annealer.is_frozen
-        is_record = annealer.best_objective < (math.inf if view.best is None else view.best.objective)
+        found = Point(self.variables["low"], annealer.best_objective, annealer.best_objective)
+        is_record = found.is_feasible and (view.best is None or found.gains_on(view.best))
         if annealer.is_frozen or (is_record and (is_pure or view.best is None)) or self.context.budget.stopped:
             yield Start(annealer.point())
-        self._frozen_at = annealer.temperature if annealer.is_frozen else self._frozen_at
-        self._anneals_at_gain = self._anneals if is_record else self._anneals_at_gain
-        is_working = is_pure and (annealer.best_objective < math.inf or self._is_running)
-        has_leads = is_working and self._anneals < self._anneals_at_gain + _SURE_ANNEALS
-        return Turn(terms=Terms(_SHARE if is_working else _WHEN_MIXED), has_leads=has_leads, reach=Reach.REGION)
+        if is_record:
+            self._anneals_at_gain, self._meetings = self._anneals, 0
+        if annealer.is_frozen:
+            self._frozen_at = annealer.temperature
+            self._meetings += self._anneals % 2 and view.best is not None and not view.best.gains_on(found)
+        if not (is_pure and (found.is_feasible or self._is_running)):
+            return Turn(terms=Terms(_WHEN_MIXED), reach=Reach.REGION)
+        has_leads = self._anneals < self._anneals_at_gain + _IDLE_ANNEALS and self._meetings < _MEETINGS
+        return Turn(terms=Terms(math.inf if has_leads else _SHARE), has_leads=has_leads, reach=Reach.REGION)
 
     def _begin(self, view: View) -> bool:
         annealer, sweeps, self._anneals = self._annealer, math.ceil(_GROWTH**self._anneals), self._anneals + 1
