@@ -3,7 +3,7 @@
 from pyomo_simpsa._version import __version__
 from pyomo_simpsa.driver.report.plots import plot_history, plot_seeds
 from pyomo_simpsa.errors import BlackBoxError, CheckpointError, ModelError, OptionError
-from pyomo_simpsa.plugin.entry import compare, explain
+from pyomo_simpsa.plugin.entry import compare, diagnose, explain
 from pyomo_simpsa.plugin.modelling import maximum, minimum
 from pyomo_simpsa.plugin.standing_in import as_ipopt
 from pyomo_simpsa.translate.calls.outputs import simulator
@@ -16,6 +16,7 @@ __all__ = [
     "__version__",
     "as_ipopt",
     "compare",
+    "diagnose",
     "explain",
     "maximum",
     "minimum",

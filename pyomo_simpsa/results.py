@@ -26,7 +26,7 @@ class Stop(enum.Enum):
     CALLBACK = "the callback stopped the search"
     UNBOUNDED = "the objective is unbounded"
     FAILED = "an error ended the search"
-    PROVED_INFEASIBLE = "presolve proved the model infeasible"
+    PROVED_INFEASIBLE = "the model was proven infeasible"
 
 
 # What the result's `stopped_by` says. A limit goes by the name of its option.
@@ -112,6 +112,7 @@ class Outcome:
     is_gap_closed: bool = False  # to what was asked for, or else to the default
     wants_proof: bool = False
     evaluations: int = 0
+    work: float = 0.0
     seconds: float = 0.0
     black_box_calls: int = 0
     black_box_failures: int = 0

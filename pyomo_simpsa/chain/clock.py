@@ -43,6 +43,12 @@ class Clock:
         """End the search this much before the limit."""
         self.reserved = seconds
 
+    def part(self, share: float) -> Clock:
+        """A clock for one step, which may take this share of the time that is left."""
+        part = Clock(share * self.remaining, self.resume_collector)
+        part.interruption = self.interruption
+        return part
+
     def excusing_compilation(self) -> contextlib.AbstractContextManager[None]:
         return around_compiling(self._excused)
 

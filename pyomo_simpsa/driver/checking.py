@@ -49,6 +49,9 @@ class Checker:
         broken = [violation for share, violation in sorted(shares, key=lambda pair: -pair[0]) if share > 1]
         return Verdict(objective, max((violation.relative for violation in violations), default=0.0), broken)
 
+    def nodes_at(self, values: list[float]) -> Array:
+        return self._measured_at(values, True).tape.values.copy()
+
     def rounding_of_objective(self, values: list[float]) -> float:
         return float(objective_rounding(self._measured_at(values, True)))
 

@@ -46,7 +46,6 @@ _STOPS = {
 _ADVICE = {
     Stop.TIME: "Allow more time.",
     Stop.EVALUATIONS: "Allow more evaluations.",
-    Stop.CONVERGED: "Check those rows, tighten the bounds, or raise the option 'effort'.",
 }
 
 
@@ -72,7 +71,10 @@ def conclude(
     if outcome.stop is Stop.UNBOUNDED:
         outcome.message = _unbounded(presolved, points[0])
     elif outcome.stop is Stop.PROVED_INFEASIBLE:
-        outcome.message = "Presolve proved the model infeasible: its linear rows contradict each other."
+        outcome.message = next(
+            (report.explanation for report in reports if report.stop == budget.INFEASIBLE and report.explanation),
+            "Presolve proved the model infeasible: its linear rows contradict each other.",
+        )
         outcome.message += _worst_rows(outcome, check, presolved, None if points else closest)
     elif kept := _keep_feasible(outcome, translation, check, presolved, options, points):
         outcome.multipliers = functools.cache(lambda k: _multipliers(translation, presolved, options, kept[k].x))
@@ -83,7 +85,7 @@ def conclude(
     if reports:
         winner = min(reports, key=lambda report: report.solutions[0].merit if report.solutions else math.inf)
         outcome.history = _history(winner, presolved)
-    total = sum(report.work for report in reports)
+    outcome.work = total = sum(report.work for report in reports)
     outcome.moves = _statistics([report.moves for report in reports], total)
     outcome.engines = _statistics([report.engines for report in reports], total)
     _count_black_box_calls(outcome, translation, coordinator)
@@ -200,7 +202,7 @@ def _unbounded(presolved: Presolved, point: Point) -> str:
 def _nothing_feasible(
     outcome: Outcome, check: Checker, presolved: Presolved, closest: Point | None, reports: list[Report]
 ) -> str:
-    message = f"No feasible point was found before {outcome.stop.value}; presolve did not prove that there is none."
+    message = f"No feasible point was found before {outcome.stop.value}; it is not proven that there is none."
     message += next((f" {report.explanation}" for report in reports if report.explanation), "")
     undefined = [
         name for name in (reports[0].undefined if reports else []) if all(name in r.undefined for r in reports)

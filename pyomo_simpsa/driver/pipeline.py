@@ -14,22 +14,22 @@ from pyomo_simpsa.collector import collector_paused
 from pyomo_simpsa.driver.calling import calls_arranged
 from pyomo_simpsa.driver.checking import Checker
 from pyomo_simpsa.driver.conclusion import conclude
+from pyomo_simpsa.driver.diagnosis.diagnosis import Advice, advise
 from pyomo_simpsa.driver.loading import warm_up
 from pyomo_simpsa.driver.parallel.coordinator import Coordinator
 from pyomo_simpsa.driver.parallel.workers import GivenExecutor, LocalWorkers
 from pyomo_simpsa.driver.registry import check_options, make_chains
 from pyomo_simpsa.driver.rehearsal import load_kernels
 from pyomo_simpsa.driver.report.log import Log
+from pyomo_simpsa.driver.searching import presolve_problem, settle_data
 from pyomo_simpsa.driver.watching import Watcher
 from pyomo_simpsa.options import Options
-from pyomo_simpsa.presolve.bounds import Infeasible, below_epsilon_bounds
+from pyomo_simpsa.presolve.bounds import Infeasible
 from pyomo_simpsa.presolve.reduction import Presolved
-from pyomo_simpsa.presolve.scaling import has_extreme_sizes, scale
-from pyomo_simpsa.presolve.sizes import estimate_sizes
 from pyomo_simpsa.results import Outcome, Stop
-from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.translate.model import Translation, translate
-from pyomo_simpsa.translate.verify import violations_of_data
+
+_LEAST_FOR_REPAIR = 1e9  # work; or else half as much as the search took
 
 _logger = logging.getLogger("pyomo_simpsa")
 
@@ -63,39 +63,44 @@ def _solve(model: Any, options: Options, clock: Clock, log: Log, warm_start: boo
         log.heading(model.name, _summary(translation, options))
     with clock.excusing_compilation(), np.errstate(all="ignore"):
         load_kernels(clock)
-        try:
-            with calls_arranged(problem.black_boxes, options) as for_chains:
-                _search(model, translation, presolve(translation, options), for_chains, clock, log, outcome)
-        except Infeasible as proof:
-            outcome.stop, outcome.message = Stop.PROVED_INFEASIBLE, f"Presolve proved the model infeasible: {proof}."
+        _attempt(model, translation, options, clock, log, outcome)
+        has_given_up = not outcome.solutions and outcome.stop in (Stop.CONVERGED, Stop.PROVED_INFEASIBLE)
+        if has_given_up and not (options.is_published or options.max_evaluations or outcome.error):
+            _advise(model, translation, options, clock, log, outcome)
     outcome.message = " ".join([outcome.message, *translation.warnings])
     outcome.seconds = clock.elapsed
     log.outcome(outcome)
     return outcome
 
 
+def _attempt(model: Any, translation: Translation, options: Options, clock: Clock, log: Log, outcome: Outcome) -> None:
+    try:
+        with calls_arranged(translation.problem.black_boxes, options) as for_chains:
+            _search(model, translation, presolve(translation, options), for_chains, clock, log, outcome)
+    except Infeasible as proof:
+        outcome.stop, outcome.message = Stop.PROVED_INFEASIBLE, f"Presolve proved the model infeasible: {proof}."
+
+
+def _advise(model: Any, translation: Translation, options: Options, clock: Clock, log: Log, outcome: Outcome) -> None:
+    """Name one repair. If that turns out to need no change, the search goes on from its point."""
+    advice = Advice("", None)
+    with contextlib.suppress(KeyboardInterrupt), clock.interruption.caught():
+        advice = advise(model, options, clock, max(_LEAST_FOR_REPAIR, outcome.work / 2))
+    outcome.error = clock.interruption.error
+    if advice.repair is not None and not advice.repair.changes:
+        known = {id(variable): float(value) for variable, value in advice.repair._values}
+        values = [known.get(id(source), math.nan) for source in translation.sources]
+        translation.problem.start = translation.problem.encode(values)
+        _attempt(model, translation, options, clock, log, outcome)
+        return
+    remedy = f"This would mend it: {advice.repair}." if advice.repair else ""
+    parts = outcome.message, advice.surplus, remedy, "pyomo_simpsa.diagnose(model) looks for more."
+    outcome.message = " ".join(filter(None, parts))
+
+
 def presolve(translation: Translation, options: Options) -> Presolved:
-    """Raise `Infeasible` only for a conflict that neither rounding residue nor an epsilon for zero explains."""
-    tolerance, problem = options.feasibility_tolerance, translation.problem
-    misplaced, constant_rows = violations_of_data(translation)
-    for variable, *_ in (violation for violation in misplaced if not violation.is_within(tolerance)):
-        raise Infeasible(f"variable '{variable.name}' is fixed at {variable.value}, outside its bounds or domain")
-    for r in (r for r, violation in constant_rows.items() if violation.is_within(tolerance)):
-        problem.rows["lower"][r], problem.rows["upper"][r] = -math.inf, math.inf
-    steps = options.is_on("elimination"), options.is_on("elimination") and options.is_on("recycles")
-
-    def scaled(doubts_data: bool) -> Problem:
-        problem.sizes = estimate_sizes(problem, doubts_data)
-        # The papers' penalties add the objective to violations as they stand, so their methods get a model as written.
-        is_scaled = options.is_on("scaling") and (not options.is_published or has_extreme_sizes(problem))
-        return scale(problem) if is_scaled else problem
-
-    first = scaled(doubts_data=False)
-    with contextlib.suppress(Infeasible):
-        return Presolved(first, tolerance, *steps)
-    with contextlib.suppress(Infeasible):
-        return Presolved(below_epsilon_bounds(first, tolerance), tolerance, *steps)
-    return Presolved(scaled(doubts_data=True), tolerance, *steps)
+    settle_data(translation, options.feasibility_tolerance)
+    return presolve_problem(translation.problem, options)
 
 
 def _search(

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from pyomo_simpsa.driver.report.comparison import Comparison
+from pyomo_simpsa.options import Options, read_options
 from pyomo_simpsa.plugin import startup
 from pyomo_simpsa.plugin.legacy import LegacyMSimpsa
 from pyomo_simpsa.plugin.local import LegacyLocal, Local
 from pyomo_simpsa.plugin.solver import MSimpsa
+from pyomo_simpsa.validation import SECONDS, convert
+
+if TYPE_CHECKING:
+    from pyomo_simpsa.driver.diagnosis.diagnosis import Diagnosis
 
 for _name in ("simpsa", "msimpsa"):  # the class keeps the last name
     SolverFactory.register(_name, doc="M-SIMPSA: simplex and simulated annealing for MINLP")(MSimpsa, LegacyMSimpsa)
@@ -48,3 +53,22 @@ def compare(
     from pyomo_simpsa.plugin.comparing import run_all
 
     return run_all(build_model, solvers, seeds, timelimit)
+
+
+def diagnose(model: Any, relax: Iterable[Any] | None = None, timelimit: float | None = 60, **options: Any) -> Diagnosis:
+    """Find why a model has no feasible point, and the smallest changes that would give it one.
+
+    The model is left as it was. Specifications change first: inequalities, bounds and fixed values. `relax` lists the
+    only components that may change. Other keywords are options of `solve`, such as `seed` and `effort`.
+    """
+    startup.pipeline()
+    from pyomo_simpsa.driver.diagnosis import diagnosis
+
+    return diagnosis.diagnose(model, relax, *_read(options, timelimit))
+
+
+def _read(options: Mapping[str, Any], timelimit: float | None) -> tuple[Options, float | None]:
+    from pyomo_simpsa.driver.registry import check_options
+
+    check_options(parsed := read_options(options))
+    return parsed, None if timelimit is None else convert("timelimit", SECONDS, timelimit)

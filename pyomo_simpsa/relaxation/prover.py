@@ -17,6 +17,7 @@ from pyomo_simpsa.chain.incumbents import Incumbents
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.relaxation import curves
 from pyomo_simpsa.relaxation.milp import certificates
+from pyomo_simpsa.relaxation.milp.highs import Model
 from pyomo_simpsa.relaxation.milp.programs import Answer, LinearProgram, Rows
 from pyomo_simpsa.relaxation.relaxation import LARGEST_CUT_ENTRY, Relaxation
 from pyomo_simpsa.relaxation.relaxer import Relaxer, continuous
@@ -28,17 +29,24 @@ _WORTH_REPEATING = 0.04  # the mean share by which a round of tightening shrinks
 _DIVIDED_AT_ONCE, _NARROWING = 8, 6.0  # nodes in a round; how many times narrower the new piece is
 _FIRST_MILP_GAP, _FIRST_CONVEX_GAP = 1e-2, 1e-3  # only a convex model's MILP is worth solving closely at once
 _LOOSE = 1e-7
+_ANY_POINT = 1e3  # a gap that the first solution of a MILP meets
+_RECHECK = 10.0  # times the work of the first solve
 
 
 class Progress(NamedTuple):
     points: list[Array]  # of the relaxation; they are good starts
     is_stuck: bool = False  # whether no further step can raise the bound
     was_cut_short: bool = False
+    is_empty: bool = False  # whether the relaxation is proven to have no point
+
+
+EMPTY = Progress([], is_stuck=True, is_empty=True)
 
 
 class Prover:
-    def __init__(self, relaxer: Relaxer, incumbents: Incumbents, gap: Gap) -> None:
-        self._relaxer, self._incumbents, self.gap, presolved = relaxer, incumbents, gap, relaxer.presolved
+    def __init__(self, relaxer: Relaxer, incumbents: Incumbents, gap: Gap | None) -> None:
+        """Without a gap to close, it only looks for a proof that there is no point."""
+        self._relaxer, self._incumbents, self._gap, presolved = relaxer, incumbents, gap, relaxer.presolved
         self.box = presolved.variables.copy()  # holds every point that is better than the incumbent
         self.relaxed: Array | None = None  # the solution of the last linear program
         self._partitions: dict[int, Array] = {}
@@ -60,10 +68,12 @@ class Prover:
     def solve_linear(self, allowed: float = INF) -> Progress:
         self._is_cut, relaxation = True, self._relax()
         if relaxation is None:
-            return Progress([], is_stuck=True)
+            return EMPTY
         program, factor = self._restated(relaxation)
         with self._relaxer.model(continuous(program)) as model:
             answer = self._relaxer.cut_until_stalled(relaxation, model, allowed)
+            if self._is_refuted(model, answer):
+                return EMPTY
         self._incumbents.raise_bound(answer.bound / factor)
         self.relaxed = relaxation.variables_at(answer.points[0]) if answer.points else self.relaxed
         return Progress([] if self.relaxed is None else [self.relaxed.copy()])
@@ -74,7 +84,7 @@ class Prover:
             self.solve_linear(allowed)
         relaxation = self._relax(self._partitions if divide else None)
         if relaxation is None:
-            return Progress([], is_stuck=True)
+            return EMPTY
         remaining = INF if best is None else relative_gap(best.objective, self._incumbents.bound)
         gap = max(0.3 * self._wanted(), min(self._milp_gap, 0.2 * remaining))
         program, factor = self._restated(relaxation)
@@ -82,6 +92,8 @@ class Prover:
             if best is not None:
                 model.suggest(*relaxation.integers_at(relaxer.functions.run(best.x, self.box)))
             answer = relaxer.solve(model, allowed, mip_rel_gap=gap, **options)
+            if self._is_refuted(model, answer, allowed):
+                return EMPTY
         if self._incumbents.bound < answer.bound / factor < INF:
             self._incumbents.raise_bound((answer.bound - self._margin(program, answer)) / factor)
         has_learnt = self._learn_from(relaxation, answer, divide, gap)
@@ -91,12 +103,22 @@ class Prover:
             is_stuck = answer.bound == -INF and not answer.points and answer.work < allowed
         return Progress([relaxation.variables_at(point) for point in answer.points], is_stuck, not answer.is_complete)
 
+    def _is_refuted(self, model: Model, answer: Answer, allowed: float = INF) -> bool:
+        """An LP must show its reason. A badly scaled MILP must agree without its presolve, which errs on those."""
+        if self._gap is not None or answer.bound < INF:
+            return False
+        if not model.is_mixed:
+            return model.is_proven_infeasible()
+        return model.is_well_scaled or self._relaxer.solve(model, _RECHECK * allowed, presolve="off").bound == INF
+
     def _wanted(self) -> float:
         """The gap, relative to the incumbent's objective."""
         best = self._incumbents.best
+        if self._gap is None:
+            return _ANY_POINT
         if best is None or not best.objective:
-            return self.gap.relative
-        return min(self.gap.allowed(best.objective, self._incumbents.rounding) / abs(best.objective), 1.0)
+            return self._gap.relative
+        return min(self._gap.allowed(best.objective, self._incumbents.rounding) / abs(best.objective), 1.0)
 
     def _restated(self, relaxation: Relaxation) -> tuple[LinearProgram, float]:
         """Until there is a point, the objective's typical size stands in. That can weaken a bound, but not spoil it."""
@@ -166,11 +188,13 @@ class Prover:
         """Minimise and maximise each candidate over the linear program (Gleixner et al., 2017)."""
         relaxer, relaxation, last = self._relaxer, self._relax(), self._relaxer.budget.work + allowed
         if relaxation is None:
-            return Progress([], is_stuck=True)
+            return EMPTY
         problem, box, count = relaxer.presolved.problem, self.box, len(self._nonconvex_variables())
         program, factor = self._restated(relaxation)
         with relaxer.model(continuous(program)) as model:
             answer = relaxer.cut_until_stalled(relaxation, model, 0.3 * allowed)
+            if self._is_refuted(model, answer):
+                return EMPTY
             self._incumbents.raise_bound(answer.bound / factor)
             model.add_rows(relaxation.as_rows(Rows.one(-INF, [problem.objective], [1.0], self._cutoff())))
             while self._candidates and not relaxer.budget.poll():

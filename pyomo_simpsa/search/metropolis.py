@@ -72,9 +72,11 @@ class MetropolisSearch:
             if self._is_proven():
                 self._finish("the bound shows that nothing better exists")
                 break
-            turn = self._make_move(self._selector.next(self._current is not None))
+            turn = self._make_move(self._next_move())
             if self._moves_made == _DOUBT_AFTER and incumbents.best is None and contradicts_itself(self.context):
-                budget.stop(INFEASIBLE)
+                self._refute("")
+            elif turn.bound == math.inf and not self._has_a_point:
+                self._refute("The relaxation proved the model infeasible.")
             elif turn.reach is Reach.EVERY_DESIGN and not incumbents.has_target:
                 self._finish("every design has been tried")
             elif not budget.stopped and self._stopping.is_due(self._pursues_goal()) and not self._selector.has_leads:
@@ -114,7 +116,7 @@ class MetropolisSearch:
             self._consider(self._cycle.judge(x))
         if not (starts and self._cycle.refines_given_points):
             return
-        first = self._selector.next(self._current is not None)
+        first = self._next_move()
         if (
             not self._moves_made
             and self._selector.terms_of(first).precedes_given_start
@@ -124,6 +126,18 @@ class MetropolisSearch:
         for x in starts:
             if not self._is_proven():
                 self._try(Start(self._cycle.designs.repaired(x), PLAIN if self._incumbents.best is None else WARM))
+
+    @property
+    def _has_a_point(self) -> bool:
+        return self._incumbents.best is not None or self._incumbents.reserve is not None
+
+    def _next_move(self) -> Move:
+        doubts = self._moves_made >= _DOUBT_AFTER and not (self._has_a_point or self._incumbents.has_target)
+        return self._selector.next(self._current is not None, doubts)
+
+    def _refute(self, explanation: str) -> None:
+        self._budget.explanation = explanation
+        self._budget.stop(INFEASIBLE)
 
     def _completed(self, x: Array) -> Array:
         """x with its auxiliary switches set to suit the user's variables."""
@@ -250,10 +264,9 @@ class MetropolisSearch:
         return not wants_more and incumbents.is_within(self._settings.closing_gap)
 
     def _pursues_goal(self) -> bool:
-        """Whether the user has said what to wait for: a target, a proof, or within a time limit any feasible point."""
-        has_nothing = self._incumbents.best is None and self._incumbents.reserve is None
-        awaits_proof = self._settings.gap is not None and (self._selector.bound is not None or self.context.number > 0)
-        return self._incumbents.has_target or awaits_proof or (has_nothing and self._budget.clock.limit < math.inf)
+        """Whether the user has said what to wait for: a target, or a proof that a point is optimal."""
+        can_prove = self._selector.bound is not None or self.context.number > 0
+        return self._incumbents.has_target or (self._settings.gap is not None and can_prove and self._has_a_point)
 
     def _finish(self, explanation: str) -> None:
         gap, incumbents = self._settings.gap, self._incumbents

@@ -21,6 +21,7 @@ class Division:
     kept: float = 0.7  # and fades toward 1 by this power
     for_bound: float = 0.1  # of the work
     for_proof: float = 0.5  # where a gap was asked for
+    for_refutation: float = 0.4  # while no feasible point is known
     for_target: float = 0.04  # where the bound cannot end the search
     most_overrun: float = 4.0  # times its allowance that a step of the bound is expected to take
 
@@ -61,8 +62,9 @@ class Selector:
         """Where one cycle takes seconds, not every move can have a first turn. So that is reckoned in advance."""
         self._first_cycle = self._first_cycle or work
 
-    def next(self, has_current: bool) -> Move:
-        if self.bound is not None and self._total_work and self._is_bound_due(self.bound):
+    def next(self, has_current: bool, doubts_feasibility: bool = False) -> Move:
+        share = max(self._bound_share, DIVISION.for_refutation * doubts_feasibility)
+        if self.bound is not None and self._total_work and self._is_bound_due(self.bound, share):
             return self.bound
         ready = (move for move, account in self._accounts.items() if has_current or not account.terms.needs_current)
         return min(ready, key=self._due)
@@ -90,10 +92,10 @@ class Selector:
     def terms_of(self, move: Move) -> Terms:
         return self._accounts[move].terms if move in self._accounts else move.terms()
 
-    def _is_bound_due(self, bound: Move) -> bool:
+    def _is_bound_due(self, bound: Move, share: float) -> bool:
         """Unless a proof is wanted, a step must fit beforehand. Nor may one slow first cycle pay for it."""
-        expected = bound.terms().next_work * self._overrun * (self._bound_share < DIVISION.for_proof)
-        return self._bound_work + expected <= self._bound_share * max(self._total_work - self._first_cycle, 0.0)
+        expected = bound.terms().next_work * self._overrun * (share < DIVISION.for_refutation)
+        return self._bound_work + expected <= share * max(self._total_work - self._first_cycle, 0.0)
 
     def _due(self, move: Move) -> float:
         account = self._accounts[move]

@@ -87,9 +87,12 @@ def constant_leaf(leaf: Any) -> Any:
 
 
 class Walker:
-    def __init__(self, builder: Builder, keeps_data: bool = False) -> None:
-        """With `keeps_data`, each Param and variable gets a free place in the problem, to be filled in later."""
-        self._keeps_data = keeps_data
+    def __init__(self, builder: Builder, keeps_data: bool, frees: Callable[[Any], bool]) -> None:
+        """With `keeps_data`, each Param and variable gets a place in the problem, to be filled in later.
+
+        Without, only the Params and fixed variables that `frees` accepts do. Such a variable keeps its domain.
+        """
+        self._keeps_data, self._frees = keeps_data, frees
         self.named: list[tuple[Any, Any]] = []  # each named expression, and what it held
         self.has_hidden_data = False  # such as a function's, which may change unseen
         self.calls: dict[Call, int] = {}
@@ -159,7 +162,8 @@ class Walker:
                 f"'{self._source.name}' uses the {leaf.ctype.__name__} '{leaf.name}' as a number. Expand it first, "
                 "with TransformationFactory('core.expand_connectors'), or join ports by an Arc."
             )
-        if self._keeps_data and leaf.is_parameter_type() and not isinstance(constant_leaf(leaf), str):
+        is_kept = leaf.is_parameter_type() and (self._keeps_data or self._frees(leaf))
+        if is_kept and not isinstance(constant_leaf(leaf), str):
             place = self._leaves[id(leaf)] = self._builder.add_variable(leaf, 0.0, 0.0, False, auxiliary=True)[1]
             return place
         if not leaf.is_variable_type():
@@ -172,7 +176,7 @@ class Walker:
             value = self._variable(binary)  # a disjunct's indicator: Pyomo keeps the two in step
         elif self._keeps_data:
             value = self._builder.add_variable(leaf, 0.0, 0.0, False)[1]
-        elif leaf.fixed:
+        elif leaf.fixed and not self._frees(leaf):
             value = float(constant_leaf(leaf))
             self.fixed_variables.append(leaf)
         else:
@@ -276,7 +280,7 @@ class Walker:
         template, computed, is_whole = [], {}, True
         for position, argument in enumerate(externals.user_arguments(node)):
             if hasattr(argument, "is_expression_type") and (
-                argument.is_expression_type() or argument.is_variable_type()
+                argument.is_expression_type() or argument.is_variable_type() or self._frees(argument)
             ):
                 argument = self._value(argument, Context(context.needed, True), levels)  # it may hide a step
                 is_whole &= argument is not None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,14 +40,20 @@ class Translation:
     named: list[tuple[Any, Any]] | None  # each named expression and what it held. None if other data may change unseen
 
 
+def _none(leaf: Any) -> bool:
+    return False
+
+
 @collector_paused()
-def translate(model: Any) -> Translation:
-    return translate_contents(model, collect(model), keeps_data=False)
+def translate(model: Any, frees: Callable[[Any], bool] = _none) -> Translation:
+    return translate_contents(model, collect(model), False, frees)
 
 
-def translate_contents(model: Any, contents: Contents, keeps_data: bool) -> Translation:
-    """See `Walker` for `keeps_data`."""
-    translator = _Translator(keeps_data)
+def translate_contents(
+    model: Any, contents: Contents, keeps_data: bool, frees: Callable[[Any], bool] = _none
+) -> Translation:
+    """See `Walker` for `keeps_data` and `frees`."""
+    translator = _Translator(keeps_data, frees)
     for statement in contents.statements:
         translator.add(statement)
     builder, walker, objective = translator.builder, translator.walker, contents.objective
@@ -90,9 +97,9 @@ def implied_values(translation: Translation, values: list[tuple[Any, Any]]) -> l
 
 
 class _Translator:
-    def __init__(self, keeps_data: bool) -> None:
+    def __init__(self, keeps_data: bool, frees: Callable[[Any], bool]) -> None:
         self.builder = Builder()
-        self.walker = Walker(self.builder, keeps_data)
+        self.walker = Walker(self.builder, keeps_data, frees)
         self._graph = self.builder.graph
 
     def add(self, statement: Statement) -> None:

@@ -26,12 +26,12 @@ class Condition:
     """Rows that must hold, and alternatives of which one must hold too. `source` is the component behind them."""
 
     def __init__(self, source: Any, rows: list[Limited], alternatives: tuple[list[Limited], ...] = ()) -> None:
-        self._source, self.rows, self.alternatives = source, rows, alternatives
+        self.source, self.rows, self.alternatives = source, rows, alternatives
         self.ctype = Condition
 
     @property
     def name(self) -> str:
-        return self._source.name
+        return self.source.name
 
 
 class SuffixSOS(NamedTuple):

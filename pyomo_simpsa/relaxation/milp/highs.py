@@ -29,6 +29,7 @@ _LONG, _WHEN_LONG = 2e9, {"mip_heuristic_run_rins": True, "mip_heuristic_run_ren
 _POLL_INTERVAL = 0.01  # seconds
 _GRACE = 0.5  # seconds that HiGHS is waited for once told to stop; after that it is left to end by itself
 _NO_PROBING, _LARGEST_PROBED = 1 << 15, 10_000  # on a larger program, probing has run for a minute without a poll
+_HIDDEN = 1e-2  # of a row, whose unit is its typical size
 _STATUS = highspy.HighsModelStatus
 _Result = TypeVar("_Result")
 _Model = TypeVar("_Model", bound="Model")
@@ -43,7 +44,7 @@ class Model:
 
     def __init__(self, program: LinearProgram, must_stop: Callable[[], bool]) -> None:
         self._program, self._must_stop = program, must_stop
-        self._is_mixed = bool((program.integer & (program.lower < program.upper)).any())
+        self.is_mixed = bool((program.integer & (program.lower < program.upper)).any())
         self._highs, self._thread = highspy.Highs(), ThreadPoolExecutor(1, "pyomo-simpsa HiGHS")
         for name, value in _OPTIONS.items():
             self._highs.setOptionValue(name, value)
@@ -54,9 +55,9 @@ class Model:
         self._is_valid = highspy.HighsStatus.kError != self._highs.passModel(
             len(cost), len(rows.counts), len(rows.entries), int(highspy.MatrixFormat.kRowwise),
             int(highspy.ObjSense.kMinimize), offset, cost, lower, upper, rows.lower, rows.upper, _starts(rows),
-            rows.columns.astype(np.int32), rows.entries, (integer & self._is_mixed).astype(np.int32),
+            rows.columns.astype(np.int32), rows.entries, (integer & self.is_mixed).astype(np.int32),
         )  # fmt: skip
-        if self._is_mixed:
+        if self.is_mixed:
             self._highs.setOptionValue("presolve_rule_off", _NO_PROBING * int(self.size > _LARGEST_PROBED))
             self._highs.cbMipInterrupt.subscribe(self._limit_milp)
         elif self.size > 5000:  # a callback at every iteration would slow a small one down
@@ -71,6 +72,13 @@ class Model:
         self._thread.submit(highspy.Highs.resetGlobalScheduler, False)
         self._thread.submit(self._highs.clearCallbacks)
         self._thread.shutdown(wait=not self._is_deaf)
+
+    @property
+    def is_well_scaled(self) -> bool:
+        """Whether no column moves a row so much more than another can that the tolerance hides the second."""
+        rows, widths = self._program.rows, self._program.upper - self._program.lower
+        sizes = np.abs(rows.entries) * np.clip(np.nan_to_num(widths, posinf=1.0), 1.0, None)[rows.columns]
+        return bool(sizes.max(initial=0.0) * PRUNING < _HIDDEN)
 
     def add_rows(self, rows: Rows) -> None:
         """HiGHS refuses them all if one has a number beyond its range. Without them, a relaxation is still one."""
@@ -91,7 +99,7 @@ class Model:
 
     def suggest(self, columns: Array, values: Array) -> None:
         """Values for the integer columns, which HiGHS completes into its first incumbent."""
-        if self._is_mixed:
+        if self.is_mixed:
             self._highs.setSolution(len(columns), columns.astype(np.int32), values)
 
     def solve(self, seconds: float, allowed: float = INF, **options: Any) -> Answer:
@@ -99,7 +107,7 @@ class Model:
         if not self._is_valid:
             return Answer([], -INF, False, self._work(0))
         highs, self._allowed = self._highs, allowed
-        limit = highs.getRunTime() * (not self._is_mixed) + max(min(seconds, 1e9), 0.0)
+        limit = highs.getRunTime() * (not self.is_mixed) + max(min(seconds, 1e9), 0.0)
         for name, value in ((_WHEN_LONG if allowed >= _LONG else {}) | options | {"time_limit": limit}).items():
             highs.setOptionValue(name, value)
         if self.run(highs.run) in (None, highspy.HighsStatus.kError):
@@ -109,7 +117,7 @@ class Model:
         self._is_warm, is_complete = True, status in (_STATUS.kOptimal, _STATUS.kInfeasible)
         if status == _STATUS.kInfeasible:
             return Answer([], INF, True, spent)
-        if self._is_mixed:
+        if self.is_mixed:
             points = [np.array(saved.col_value) for saved in reversed(highs.getSavedMipSolutions())]
             if not points and info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible):
                 points = [np.array(highs.getSolution().col_value)]
@@ -140,7 +148,7 @@ class Model:
         return running.result()
 
     def _work(self, iterations: int) -> float:
-        if self._is_mixed:
+        if self.is_mixed:
             return work.milp(self.size, iterations, self._checks)
         return work.linear_program(self.size, self._is_warm, iterations)
 

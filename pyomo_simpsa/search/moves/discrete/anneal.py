@@ -57,7 +57,7 @@ class Anneal(Move):
         if annealer.is_frozen:
             self._frozen_at = annealer.temperature
             self._meetings += self._anneals % 2 and view.best is not None and not view.best.gains_on(found)
-        if not (is_pure and (found.is_feasible or self._is_running)):
+        if not (is_pure and (found.is_feasible or self._is_running or self._anneals < _MEETINGS)):
             return Turn(terms=Terms(_WHEN_MIXED), reach=Reach.REGION)
         has_leads = self._anneals < self._anneals_at_gain + _IDLE_ANNEALS and self._meetings < _MEETINGS
         return Turn(terms=Terms(math.inf if has_leads else _SHARE), has_leads=has_leads, reach=Reach.REGION)

@@ -1,0 +1,220 @@
+"""All that a model demands, one limit or value at a time, and the problems in which some of it is relaxed."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import enum
+import math
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.core import BooleanVar, Constraint, LogicalConstraint, SOSConstraint
+
+from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.driver.searching import settle_data
+from pyomo_simpsa.presolve.bounds import Infeasible
+from pyomo_simpsa.presolve.sizes import estimate_sizes
+from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.graph import Affine, Graph, join, value_of
+from pyomo_simpsa.tape.problem import Likeness, Problem, Units
+from pyomo_simpsa.translate.expressions import constant_leaf
+from pyomo_simpsa.translate.model import translate
+from pyomo_simpsa.translate.statements import Condition
+
+INF = math.inf
+_NOMINAL = 1e-6  # of its typical size: a smaller limit stands for zero
+_PROPERTY_DATA = {"PhysicalParameterBlock", "ReactionParameterBlock"}  # IDAES fixes constants of nature on these
+
+
+class Kind(enum.Enum):
+    LIMIT, BOUND, FIXED, EQUATION, LOGIC = "limit", "bound", "fixed value", "right-hand side", "logic"
+
+
+class Demand(NamedTuple):
+    kind: Kind
+    component: Any
+    place: int  # its row, or its variable
+    side: int  # 1 for an upper limit, -1 for a lower one, and 0 where it may move both ways
+    old: float
+    size: float  # by which a change is measured
+    is_sign: bool = False  # whether it only keeps a variable from changing sign
+
+    @property
+    def is_on_variable(self) -> bool:
+        return self.kind in (Kind.BOUND, Kind.FIXED)
+
+    @property
+    def is_specification(self) -> bool:
+        return self.kind in (Kind.LIMIT, Kind.BOUND, Kind.FIXED) and not self.is_sign
+
+    @property
+    def key(self) -> tuple[Kind, int, int]:
+        """Pyomo's components cannot be compared."""
+        return self.kind, self.place, self.side
+
+
+class Demands:
+    """The model is translated with its fixed variables as variables, so that they can be let go."""
+
+    def __init__(self, model: Any, tolerance: float, named: Collection[int] = ()) -> None:
+        """`named` are the ids of components that may change, whatever they are."""
+        self.translation = translate(model, lambda leaf: id(leaf) in named or _is_a_decision(leaf))
+        self._problem = problem = self.translation.problem
+        with contextlib.suppress(Infeasible):  # a misplaced value is a conflict like any other
+            settle_data(self.translation, tolerance)
+        self.variable_count, self._widest = len(problem.variables), problem.variables.copy()
+        for j, variable in self.translation.variables.items():
+            if variable.fixed:
+                place = problem.variables[j : j + 1]
+                place["lower"] = place["upper"] = problem.start[j]
+        problem.sizes = estimate_sizes(problem)
+        self.all = [*self._of_rows(), *self._of_variables()]
+
+    def elastic(self, relaxed: Sequence[Demand]) -> Problem:
+        """Minimise the sum of the changes of these demands, each in its own size. The slacks follow the variables."""
+        builder = _Variant(self._problem, self._box(relaxed))
+        rows, graph = builder.rows, builder.graph
+        for demand in relaxed:
+            slack = builder.add_slack(demand)
+            if demand.is_on_variable:
+                node = value_of(int(self._problem.variable_nodes[demand.place]))
+                lower, upper = demand.old if demand.side <= 0 else -INF, demand.old if demand.side >= 0 else INF
+                builder.add_row(graph.node(graph.subtract(node, slack)), lower, upper)
+            else:
+                body = _opened(graph, int(rows["node"][demand.place]))
+                rows["node"][demand.place] = graph.node(graph.subtract(body, slack))
+        return builder.finish(graph.node(graph.total(builder.slacks)))
+
+    def pushing(self, demand: Demand) -> Problem:
+        """Come as near to one limit as the others allow. Without a slack, the model keeps its structure."""
+        builder = _Variant(self._problem, self._box([demand]))
+        if not demand.is_on_variable:
+            builder.rows["upper" if demand.side > 0 else "lower"][demand.place] = demand.side * INF
+        body = _opened(builder.graph, self.node_of(demand))
+        return builder.finish(builder.graph.node(builder.graph.multiply(float(demand.side), body)))
+
+    def can_push(self, demand: Demand) -> bool:
+        return demand.side != 0 and (demand.is_on_variable or self._problem.rows["guard"][demand.place] < 0)
+
+    def without(self, dropped: Sequence[Demand]) -> Problem:
+        """Any point will do."""
+        builder = _Variant(self._problem, self._box(dropped))
+        is_kept = np.ones(len(builder.rows), bool)
+        is_kept[[demand.place for demand in dropped if not demand.is_on_variable]] = False
+        return builder.finish(builder.graph.node(0.0), is_kept)
+
+    def node_of(self, demand: Demand) -> int:
+        problem = self._problem
+        return int((problem.variable_nodes if demand.is_on_variable else problem.rows["node"])[demand.place])
+
+    def _box(self, relaxed: Sequence[Demand]) -> Array:
+        box, keys = self._widest.copy(), {demand.key for demand in relaxed}
+        for kind, j, side, old in ((*d.key, d.old) for d in self.all if d.is_on_variable and d.key not in keys):
+            if kind is Kind.FIXED or side < 0:
+                box["lower"][j] = max(box["lower"][j], old)
+            if kind is Kind.FIXED or side > 0:
+                box["upper"][j] = min(box["upper"][j], old)
+        return box
+
+    def _of_rows(self) -> Iterator[Demand]:
+        rows, sizes = self._problem.rows.tolist(), self._problem.sizes.rows.tolist()
+        for r, ((_, _, lower, upper), source) in enumerate(zip(rows, self.translation.row_sources, strict=True)):
+            if source.ctype is Constraint and lower == upper:
+                yield Demand(Kind.EQUATION, source, r, 0, lower, _size(lower, sizes[r]))
+            elif source.ctype is Constraint:
+                for side, limit in ((-1, lower), (1, upper)):
+                    if math.isfinite(limit):
+                        yield Demand(Kind.LIMIT, source, r, side, limit, _size(limit, sizes[r]))
+            elif source.ctype in (LogicalConstraint, SOSConstraint, Condition) or hasattr(source, "disjuncts"):
+                yield Demand(Kind.LOGIC, source.source if source.ctype is Condition else source, r, 0, 0.0, sizes[r])
+
+    def _of_variables(self) -> Iterator[Demand]:
+        """This also widens the bounds to the domain's, which are never relaxed."""
+        problem, sizes = self._problem, self._problem.variable_sizes.tolist()
+        for j, variable in self.translation.variables.items():
+            if variable.fixed:
+                yield Demand(Kind.FIXED, variable, j, 0, problem.start[j], _size(problem.start[j], sizes[j]))
+            if variable.ctype is BooleanVar or not (variable.is_continuous() or variable.is_integer()):
+                continue
+            for side, name, widest in zip((-1, 1), ("lower", "upper"), variable.domain.bounds(), strict=True):
+                bound, widest = float(self._widest[name][j]), side * INF if widest is None else widest
+                if bound != widest:
+                    size, self._widest[name][j] = _size(bound, sizes[j]), widest
+                    yield Demand(Kind.BOUND, variable, j, side, bound, size, size != abs(bound))
+
+
+def _is_a_decision(leaf: Any) -> bool:
+    if not leaf.is_variable_type() or (leaf.ctype is BooleanVar and leaf.get_associated_binary() is not None):
+        return False
+    value, block = constant_leaf(leaf), leaf.parent_block()
+    if leaf.ctype is not BooleanVar and not (leaf.is_continuous() or (leaf.is_integer() and value == round(value))):
+        return False
+    while block is not None and _PROPERTY_DATA.isdisjoint(kind.__name__ for kind in type(block).__mro__):
+        block = block.parent_block()
+    return block is None
+
+
+def _size(limit: float, typical: float) -> float:
+    return abs(limit) if abs(limit) > _NOMINAL * typical else typical
+
+
+def _opened(graph: Graph, node: int) -> Affine:
+    """A sum as its terms, so that a row with a slack is no deeper than it was."""
+    op, arguments, coefficients, constant = graph.nodes[node]
+    if op != ops.LINEAR or len(set(arguments)) < len(arguments):
+        return value_of(node)
+    return Affine(constant, dict(zip(arguments, coefficients, strict=True)))
+
+
+class _Variant:
+    """A copy of a problem, while rows and slacks are added to it."""
+
+    def __init__(self, problem: Problem, box: Array) -> None:
+        self._problem, self._box, self.graph, self.rows = problem, box, problem.graph.copy(), problem.rows.copy()
+        self.slacks: list[Affine] = []
+        self._added = [(problem.objective, -1, -INF, INF)]  # it must have a value
+
+    def add_row(self, node: int, lower: float, upper: float) -> None:
+        self._added.append((node, -1, lower, upper))
+
+    def add_slack(self, demand: Demand) -> Affine:
+        """Return by how much the demand's limit rises."""
+        terms = {}
+        for side in (demand.side,) if demand.side else (1, -1):
+            node = self.graph.add(ops.VAR, constant=float(len(self._box) + len(self.slacks)))
+            self.slacks.append(value_of(node))
+            terms[node] = side * demand.size
+        return Affine(0.0, terms)
+
+    def finish(self, objective: int, is_kept: Array | None = None) -> Problem:
+        """With `is_kept`, it has only those rows."""
+        problem, count, added = self._problem, len(self.slacks), len(self._added) * (is_kept is None)
+        kept = np.arange(len(self.rows)) if is_kept is None else np.flatnonzero(is_kept)
+        rows = join(self.rows[kept], np.array(self._added[:added], ops.ROW))
+        variables = join(self._box, np.array([(0, INF, 0, INF, False, False)] * count, ops.VARIABLE))
+        variables["low"], variables["high"] = variables["lower"], variables["upper"]
+        variant = dataclasses.replace(
+            problem,
+            graph=self.graph,
+            objective=objective,
+            sense=1.0,
+            rows=rows,
+            variables=variables,
+            variable_nodes=np.append(problem.variable_nodes, [*map(self.graph.node, self.slacks)]).astype(np.int64),
+            start=np.append(problem.start, np.zeros(count)),
+            variable_names=[""] * len(variables),
+            row_names=[""] * len(rows),
+            variable_factors=np.append(problem.variable_factors, np.ones(count)),
+            row_factors=np.append(problem.row_factors[kept], np.full(added, math.nan)),
+            units=Units(np.ones(len(variables)), np.ones(len(rows)), 1.0),
+            likeness=Likeness(lambda: _with_unlike(problem.likeness, count)),
+        )
+        variant.calls = problem.calls if (variant.tape.code["op"] == ops.CALL).any() else []
+        return variant
+
+
+def _with_unlike(likeness: Likeness, count: int) -> tuple[Array, dict[int, list[float]]]:
+    kinds, values = likeness.found
+    return np.append(kinds, max([*kinds.tolist(), *values]) + 1 + np.arange(count)), values
