@@ -51,6 +51,9 @@ class Options:
         NOT_NEGATIVE,
         "Likewise, in the objective's own unit. An optimum of zero needs it. Either is enough.",
     )
+    prover: str = option(
+        "builtin", one_of("builtin", "scip"), "`scip` also has SCIP work on the bound. It needs the extra `proof`."
+    )
     max_evaluations: int | None = option(None, whole(1), "Limit on evaluations of the model, over all chains.")
     feasibility_tolerance: float = option(
         1e-6, between(0, 1), "Largest violation of a row, relative to how far its variables move it."

@@ -68,6 +68,10 @@ def relaxation(tape: float, entries: int) -> float:
     return 5e5 + 60 * tape + 150 * entries
 
 
+def lifting(terms: int) -> float:
+    return 5e5 + 5e3 * terms
+
+
 def slsqp_iteration(tape: float, variables: int, rows: int) -> float:
     return _callbacks(tape) + (variables + rows) * variables**2
 

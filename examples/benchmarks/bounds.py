@@ -24,7 +24,7 @@ from pyomo_simpsa.chain.gaps import Gap
 from pyomo_simpsa.driver.pipeline import presolve
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.bounds import Infeasible
-from pyomo_simpsa.relaxation.prover import Prover
+from pyomo_simpsa.relaxation.proof.prover import Prover
 from pyomo_simpsa.relaxation.relaxer import Relaxer
 from pyomo_simpsa.translate.model import translate
 

@@ -16,7 +16,7 @@ from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.isolate import Isolator
 from pyomo_simpsa.presolve.matching import Definition, match
 from pyomo_simpsa.presolve.reduction import Presolved, substitute
-from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape import elementary, ops
 from pyomo_simpsa.tape.derivatives import find_gradients
 from pyomo_simpsa.tape.graph import Graph, Node, Value, value_of
 from pyomo_simpsa.tape.intervals import Ranges
@@ -196,11 +196,12 @@ def _slope_signs(node: Node, ranges: Ranges) -> list[int]:
         is_known = argument < len(ranges.low)
         return int(ranges.low[argument] >= 0) or -int(ranges.high[argument] <= 0) if is_known else 0
 
-    if node.op in (ops.MIN, ops.MAX) or ops.EXP <= node.op <= ops.CEIL:
+    trend = elementary.TABLE[node.op].trend if node.op in elementary.TABLE else None
+    if node.op in (ops.MIN, ops.MAX) or trend == elementary.RISES:
         return [1] * len(node.arguments)
     if node.op in (ops.MUL, ops.DIV):
         return [sign(node.arguments[1]), sign(node.arguments[0]) * (1 if node.op == ops.MUL else -1)]
-    if node.op in (ops.SQUARE, ops.ABS, ops.COSH):
+    if node.op == ops.SQUARE or trend == elementary.VALLEY:
         return [sign(node.arguments[0])]
     if node.op == ops.POWER and sign(node.arguments[0]) > 0:
         return [1 if node.constant > 0 else -1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -148,7 +149,7 @@ def rise(trial: Trial) -> float:
 
 
 @step
-def foreseen_rise(network: Network, j: int, length: float) -> float:
+def foreseen_rise(network: Network, j: Any, length: float) -> float:
     """What `rise` would say of this one step, without making it. Only where every cell is a form."""
     site, total = network.sites[np.uint64(j)], 0.0
     for u in range(site.first_use, site.last_use):

@@ -32,7 +32,7 @@ from pyomo_simpsa.nlp.refiner import Refiner
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.bounds import shut_exactly
 from pyomo_simpsa.presolve.reduction import Presolved
-from pyomo_simpsa.relaxation.culprit import open_term
+from pyomo_simpsa.relaxation.proof.culprit import loosest_terms, open_term
 from pyomo_simpsa.results import History, Multipliers, Outcome, Solution, Stop
 from pyomo_simpsa.translate.model import Translation, implied_values
 
@@ -153,7 +153,7 @@ def _take_bound(
     problem, wanted = presolved.problem, wanted_gap(options)
     objective, unit = problem.sense * outcome.solutions[0].objective, problem.units.objective
     bounds = [r.bound for r in reports if not is_refuted(r.bound, objective / unit, problem.sizes.objective)]
-    bound = min(unit * max(bounds, default=-math.inf), objective)
+    bound = float(min(unit * max(bounds, default=-math.inf), objective))
     is_plain = bound == -math.inf or wanted.is_closed(objective, bound, 0.0)
     rounding = 0.0 if is_plain else check.rounding_of_objective(problem.decode(best.x))
     outcome.bound, outcome.is_gap_closed = problem.sense * bound, wanted.is_closed(objective, bound, rounding)
@@ -172,16 +172,21 @@ def _feasible(outcome: Outcome, presolved: Presolved, reports: list[Report]) -> 
     if outcome.is_gap_closed:
         distance = abs(outcome.solutions[0].objective - outcome.bound)
         return f"{message}, and within {percent(outcome.gap) if outcome.gap < 1 else f'{distance:.2g}'} of the optimum."
-    message += "; global optimality is not proven."
-    if math.isfinite(outcome.bound):
-        return (
-            f"{message} No objective passes {outcome.bound:.8g}"
-            + f", a gap of {percent(outcome.gap)}" * (outcome.gap < 100)
-            + "."
-            + " For an optimum near zero, give 'abs_gap'." * (outcome.wants_proof and _is_near_zero(outcome, presolved))
-        )
-    term = open_term(presolved) if outcome.stop is not Stop.TARGET else None
-    return f"{message} There is no finite bound: {term}." if term else f"{message} No finite bound was reached."
+    return f"{message}; global optimality is not proven. {_about_the_bound(outcome, presolved)}"
+
+
+def _about_the_bound(outcome: Outcome, presolved: Presolved) -> str:
+    is_wanted = outcome.stop is not Stop.TARGET
+    if not math.isfinite(outcome.bound):
+        term = open_term(presolved) if is_wanted else None
+        return f"There is no finite bound: {term}." if term else "No finite bound was reached."
+    passed = f"No objective passes {outcome.bound:.8g}"
+    if _is_near_zero(outcome, presolved):
+        return f"{passed}." + " For an optimum near zero, give 'abs_gap'." * outcome.wants_proof
+    if outcome.gap <= 1:
+        return f"{passed}, a gap of {percent(outcome.gap)}."
+    terms = "; by ".join(loosest_terms(presolved) if is_wanted else [])
+    return f"{passed}, which is too far off to be of use." + f" It is weakened most by {terms}." * bool(terms)
 
 
 def _is_near_zero(outcome: Outcome, presolved: Presolved) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import logging
 import math
 from typing import Any
@@ -18,9 +19,10 @@ from pyomo_simpsa.driver.diagnosis.diagnosis import Advice, advise
 from pyomo_simpsa.driver.loading import warm_up
 from pyomo_simpsa.driver.parallel.coordinator import Coordinator
 from pyomo_simpsa.driver.parallel.workers import GivenExecutor, LocalWorkers
-from pyomo_simpsa.driver.registry import check_options, make_chains
+from pyomo_simpsa.driver.registry import check_options, make_chains, wanted_gap
 from pyomo_simpsa.driver.rehearsal import load_kernels
 from pyomo_simpsa.driver.report.log import Log
+from pyomo_simpsa.driver.scip.partner import ScipPartner
 from pyomo_simpsa.driver.searching import presolve_problem, settle_data
 from pyomo_simpsa.driver.watching import Watcher
 from pyomo_simpsa.options import Options
@@ -112,13 +114,16 @@ def _search(
     log: Log,
     outcome: Outcome,
 ) -> None:
-    chains = make_chains(presolved, options)
-    helpers = min(options.threads, len(chains)) - 1
+    has_scip = options.prover == "scip"
+    threads = max(options.threads - has_scip, 1)
+    chains = make_chains(presolved, dataclasses.replace(options, threads=threads))
+    helpers = min(threads, len(chains)) - 1
     workers = LocalWorkers(helpers, warm_up) if options.executor is None else GivenExecutor(options.executor, warm_up)
     check = Checker(translation, options.feasibility_tolerance)
     watcher = Watcher(model, translation, check, presolved, options, clock, log)
     starts = watcher.resume()
-    coordinator = Coordinator(chains, workers, clock, watcher)
+    partner = _scip(presolved, options, clock) if has_scip else None
+    coordinator = Coordinator(chains, workers, clock, watcher, partner)
     with clock.interruption.caught():
         try:
             reports = coordinator.run(starts)
@@ -126,8 +131,15 @@ def _search(
             watcher.close()
         watcher.save([point for report in reports for point in report.solutions], final=True)
         conclude(outcome, translation, check, presolved, options, coordinator, reports)
-    outcome.message = " ".join([outcome.message, *watcher.notes])
+    complaint = "" if partner is None or outcome.is_gap_closed else partner.complaint
+    outcome.message = " ".join(filter(None, [outcome.message, complaint, *watcher.notes]))
     outcome.error = clock.interruption.error or outcome.error
+
+
+def _scip(presolved: Presolved, options: Options, clock: Clock) -> ScipPartner:
+    (chain,) = make_chains(presolved, dataclasses.replace(options, threads=1, chains=1))
+    gap = wanted_gap(options).in_unit(presolved.problem.units.objective) if options.wants_proof else None
+    return ScipPartner(chain, clock, gap, shares_thread=options.threads == 1 and options.executor is None)
 
 
 def _summary(translation: Translation, options: Options) -> dict[str, str]:

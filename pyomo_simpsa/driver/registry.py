@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import importlib.util
+from typing import Any
 
 from pyomo_simpsa.chain import penalties
 from pyomo_simpsa.chain.budget import UNLIMITED, Budget
@@ -28,13 +30,15 @@ def check_options(options: Options) -> None:
     """Refuse what is wrong only in combination, before any work is done."""
     if options.local_solver == "uno" and uno.library() is None:
         raise OptionError("Option 'local_solver' is 'uno', but unopy is not installed. Use 'auto' or 'slsqp'.")
+    if options.prover == "scip" and importlib.util.find_spec("pyscipopt") is None:
+        raise OptionError("Option 'prover' is 'scip', but PySCIPOpt is missing: pip install 'pyomo-simpsa[proof]'.")
     if options.is_published:
         _inner_search(options)
         for switch in _SWITCHES:
             if getattr(options, switch) and switch not in ("refinement", "restarts"):
                 raise OptionError(f"Option '{switch}' is a step of the default search, not of a published method.")
-        for name in ("gap", "abs_gap"):
-            if getattr(options, name) is not None:
+        for name in ("gap", "abs_gap", "prover"):
+            if getattr(options, name) != getattr(Options, name):
                 raise OptionError(f"Option '{name}' needs the default method and preset, which alone work on a bound.")
     elif options.method_options:
         raise OptionError("Option 'method_options' needs preset='paper' or another method.")
@@ -68,7 +72,8 @@ def _make_chain(context: ChainContext, options: Options) -> Chain:
     if not options.is_published:
         switches = {switch: options.is_on(switch) for switch in _SWITCHES}
         gap = wanted_gap(options).in_unit(context.problem.units.objective) if options.wants_proof else None
-        return MetropolisSearch(context, Settings(refiner, options.effort, penalty, gap=gap, **switches))
+        prover: Any = "outside" if options.prover == "scip" else "own"
+        return MetropolisSearch(context, Settings(refiner, options.effort, penalty, gap=gap, prover=prover, **switches))
     from pyomo_simpsa.published.chain import PublishedChain, PublishedSettings  # which most solves do not need
 
     inner, is_msimpsa, restarts = _inner_search(options), options.method == "msimpsa", options.is_on("restarts")

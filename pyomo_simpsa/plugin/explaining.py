@@ -15,12 +15,12 @@ from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.bounds import Infeasible
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.presolve.scaling import is_extreme
-from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape import elementary, ops
 from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.translate.model import translate
 
 _LARGEST_FORMULA = 16  # nodes
-_SYMPY: dict[int, Any] = {code: getattr(sympy, name) for name, code in ops.FUNCTIONS.items() if hasattr(sympy, name)}
+_SYMPY: dict[int, Any] = {code: getattr(sympy, name) for name, code in elementary.CODES.items() if hasattr(sympy, name)}
 _SYMPY |= {ops.MUL: operator.mul, ops.DIV: operator.truediv, ops.POW: operator.pow, ops.SQUARE: lambda a: a**2}
 
 

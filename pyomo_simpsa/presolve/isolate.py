@@ -4,18 +4,14 @@ from __future__ import annotations
 
 import math
 
-from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape import elementary, ops
 from pyomo_simpsa.tape.derivatives import Gradients
 from pyomo_simpsa.tape.graph import Affine, Graph, Node, Value, value_of
 from pyomo_simpsa.tape.intervals import Ranges
 
 _DEEPEST_SPLIT = 8
 _LOG_10 = math.log(10)
-_INVERSES = {
-    ops.EXP: ops.LOG, ops.LOG: ops.EXP, ops.SQRT: ops.SQUARE, ops.SINH: ops.ASINH, ops.ASINH: ops.SINH,
-    ops.TANH: ops.ATANH, ops.ATANH: ops.TANH, ops.ATAN: ops.TAN, ops.ASIN: ops.SIN, ops.ACOS: ops.COS,
-    ops.ACOSH: ops.COSH,
-}  # fmt: skip
+_INVERSES = {code: function.inverse for code, function in elementary.TABLE.items() if function.inverse is not None}
 
 
 class NoClosedForm(Exception):

@@ -28,7 +28,7 @@ class LinearRows(Bundle):
 def linear_rows(problem: Problem, gradients: Gradients, rows: Array) -> LinearRows:
     """The linear ones among these rows of the problem."""
     tape, size = problem.tape, len(problem.variables)
-    is_curved = depends_on(tape, nodes_with(tape, *range(ops.LINEAR + 1, ops.TAN + 1)))
+    is_curved = depends_on(tape, nodes_with(tape, *range(ops.LINEAR + 1, ops.COUNT)))
     linear_tape = type(tape)(tape.code[~is_curved[tape.code["out"]]], tape.terms, tape.values)
     run_tape(linear_tape, np.zeros(size), problem.variables, 0, len(linear_tape.code), 0)
     compute_gradients(linear_tape, gradients)

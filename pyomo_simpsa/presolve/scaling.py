@@ -22,7 +22,7 @@ _TAME_EXPONENTIAL = 2.0**8  # nearer to 1 than this, an exponential keeps its un
 _JUMPS = (ops.LE, ops.LT, ops.EQ, ops.FLOOR, ops.CEIL, ops.CALL)
 _ALIKE = (ops.MIN, ops.MAX, ops.LE, ops.LT, ops.EQ)
 _ANY_UNIT = (ops.VAR, ops.LINEAR, ops.MUL, ops.DIV, ops.SQUARE, ops.POWER, ops.SQRT, ops.ABS, ops.IF, *_ALIKE)
-_TAKES_ANY_UNIT = np.isin(np.arange(ops.TAN + 1), _ANY_UNIT)  # by operation
+_TAKES_ANY_UNIT = np.isin(np.arange(ops.COUNT), _ANY_UNIT)  # by operation
 
 
 def is_extreme(sizes: Array) -> Array:

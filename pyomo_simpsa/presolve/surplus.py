@@ -12,7 +12,7 @@ from pyomo_simpsa.tape.problem import Problem
 
 
 class Surplus(NamedTuple):
-    count: int  # of equations too many
+    excess: int  # of equations too many
     rows: Array
     held: Array  # the variables that those rows read and whose bounds meet
 

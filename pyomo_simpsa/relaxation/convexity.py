@@ -12,6 +12,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.linalg.factorisation import dense
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Node
@@ -25,6 +26,15 @@ _ROUNDING = 1e-13
 
 def mirrored(sides: int) -> int:
     return (sides >> 1) | ((sides & 1) << 1)
+
+
+def stripped(nodes: list[Node], node: int) -> tuple[float, int]:
+    """The node as a multiple of another."""
+    factor, entry = 1.0, nodes[node]
+    while entry.op == ops.LINEAR and len(entry.arguments) == 1 and entry.constant == 0:
+        factor, node = factor * entry.coefficients[0], entry.arguments[0]
+        entry = nodes[node]
+    return factor, node
 
 
 def find_atoms(problem: Problem, ranges: Ranges) -> dict[int, int]:
@@ -86,12 +96,7 @@ class _Prover:
         return sides
 
     def _stripped(self, node: int) -> tuple[float, int]:
-        """The node as a multiple of another."""
-        factor, entry = 1.0, self._nodes[node]
-        while entry.op == ops.LINEAR and len(entry.arguments) == 1 and entry.constant == 0:
-            factor, node = factor * entry.coefficients[0], entry.arguments[0]
-            entry = self._nodes[node]
-        return factor, node
+        return stripped(self._nodes, node)
 
     def _is_sum_of(self, node: int, op: int) -> bool:
         """Whether it adds up positive multiples of this function of affine arguments, and a constant of at least 0."""
@@ -179,17 +184,25 @@ class _Prover:
 
 
 def _definiteness(form: list[tuple[int, int, float]]) -> int:
-    result = AFFINE
+    squares = as_squares(form)
+    if squares is None:
+        return 0
+    return CONVEX * all(weight > 0 for weight, *_ in squares) + CONCAVE * all(weight < 0 for weight, *_ in squares)
+
+
+def as_squares(form: list[tuple[int, int, float]]) -> list[tuple[float, Array, Array]] | None:
+    """A sum of products, as one of weight (vector . factors)^2: each weight, factors and vector. None if too large."""
+    squares = []
     for part in _independent_parts(form):
         first, second, weights = map(np.array, zip(*part, strict=True))
         names, places = np.unique(np.append(first, second), return_inverse=True)
-        if len(names) > _LARGEST_FORM or not result:
-            return 0
+        if len(names) > _LARGEST_FORM:
+            return None
         half = dense(weights, (places[: len(part)], places[len(part) :]), len(names))
-        eigenvalues = np.linalg.eigvalsh(half + half.T)
-        noise = _ROUNDING * np.abs(eigenvalues).max()
-        result &= CONVEX * bool(eigenvalues[0] >= -noise) + CONCAVE * bool(eigenvalues[-1] <= noise)
-    return result
+        eigenvalues, vectors = np.linalg.eigh((half + half.T) / 2)
+        is_kept = np.abs(eigenvalues) > _ROUNDING * np.abs(eigenvalues).max()
+        squares += [(float(eigenvalues[k]), names, vectors[:, k]) for k in np.flatnonzero(is_kept)]
+    return squares
 
 
 def _independent_parts(form: list[tuple[int, int, float]]) -> list[list[tuple[int, int, float]]]:

@@ -8,19 +8,22 @@ import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array, table
 from pyomo_simpsa.relaxation.convexity import CONCAVE, CONVEX
-from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape import elementary, ops
 
-# node = factor * f(a), where f is a ** p, exp(p a), log a, |a| or sin(a + p)
+# node = factor * f(a), where f is a ** p, exp(p a), sin(a + p), or another function that bends one way on each side
 CURVE = table(node="i8", a="i8", kind="i8", p="f8", factor="f8", sides="i8")
-_FORMS = {
+_FORMS = {code: (code, 0.0, 1.0) for code, function in elementary.TABLE.items() if any(function.curvature)} | {
     ops.SQUARE: (ops.POWER, 2.0, 1.0), ops.SQRT: (ops.POWER, 0.5, 1.0), ops.POWER: (ops.POWER, math.nan, 1.0),
-    ops.EXP: (ops.EXP, 1.0, 1.0), ops.LOG: (ops.LOG, 0.0, 1.0), ops.LOG10: (ops.LOG, 0.0, 1 / math.log(10)),
-    ops.ABS: (ops.ABS, 0.0, 1.0), ops.SIN: (ops.SIN, 0.0, 1.0), ops.COS: (ops.SIN, math.pi / 2, 1.0),
+    ops.EXP: (ops.EXP, 1.0, 1.0), ops.SIN: (ops.SIN, 0.0, 1.0), ops.COS: (ops.SIN, math.pi / 2, 1.0),
     ops.DIV: (ops.POWER, -1.0, math.nan), ops.POW: (ops.EXP, math.nan, 1.0),
 }  # fmt: skip
-_TABLE = np.full((ops.TAN + 1, 3), -1.0)
+_TABLE, _BENDS = np.full((ops.COUNT, 3), -1.0), np.zeros((ops.COUNT, 2), np.int64)
+DOMAINS = np.full((ops.COUNT, 2), [-math.inf, math.inf])
 _TABLE[list(_FORMS)] = list(_FORMS.values())
-_GRID = np.linspace(0, 1, 65)
+_BENDS[list(elementary.TABLE)] = [function.curvature for function in elementary.TABLE.values()]
+DOMAINS[list(elementary.TABLE)] = [function.domain for function in elementary.TABLE.values()]
+_GRID = np.linspace(0, 1, 33)[:, None]
+_HALF_BRANCH = math.pi / 2 * (1 - 1e-9)
 
 
 def collect(code: Array, nodes: Array, needs: Array) -> Array:
@@ -53,31 +56,40 @@ def evaluate(curves: Array, at: Array) -> tuple[Array, Array]:
         elif kind == ops.SIN:
             pair = np.sin(a + p), np.cos(a + p)
         else:
-            pair = (np.log(a), 1 / a) if kind == ops.LOG else (np.abs(a), np.sign(a))
+            pair = elementary.on_arrays(kind)(a)
         values[..., own], slopes[..., own] = pair
     return curves["factor"] * values, curves["factor"] * slopes
 
 
-def in_domain(curves: Array, low: Array) -> Array:
-    return np.where(
-        (curves["kind"] == ops.LOG) | ((curves["kind"] == ops.POWER) & (curves["p"] % 1 != 0)),
-        np.maximum(low, 0.0),
-        low,
-    )
+def in_domain(curves: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    least, most = DOMAINS[curves["kind"]].T
+    least = np.where((curves["kind"] == ops.POWER) & (curves["p"] % 1 != 0), 0.0, least)
+    return np.maximum(low, least), np.minimum(high, most)
 
 
 def curvature(curves: Array, low: Array, high: Array) -> Array:
     """CONVEX, CONCAVE or neither, over these intervals."""
-    kind, p, low = curves["kind"], curves["p"], in_domain(curves, low)
-    on_the_left = np.where(p % 2 == 0, 1, -1) * ((high < 0) | (p > 0))
-    power = np.where(
-        low >= 0, np.where(p * (p - 1) >= 0, 1, -1), np.where(high <= 0, on_the_left, (p % 2 == 0) & (p > 0))
-    )
+    kind, p, (low, high) = curves["kind"], curves["p"], in_domain(curves, low, high)
+    left, right = _BENDS[kind].T
+    left = np.where(kind == ops.POWER, np.where(p % 2 == 0, 1, -1), left)
+    right = np.where(kind == ops.POWER, np.where(p * (p - 1) >= 0, 1, -1), right)
+    centre = _centres(curves, low)
+    sign = np.where(low >= centre, right, np.where(high <= centre, left, left * (left == right)))
     half_turns = np.floor((low + p) / math.pi)
     sine = np.where(high + p <= (half_turns + 1) * math.pi, np.where(half_turns % 2 == 0, -1, 1), 0)
-    sign = np.where(kind == ops.POWER, power, np.where(kind == ops.SIN, sine, np.where(kind == ops.LOG, -1, 1)))
-    sign = sign * np.sign(curves["factor"])
+    sign = np.where(kind == ops.SIN, sine, sign * ~_has_pole(curves, low, high)) * np.sign(curves["factor"])
     return np.where(sign > 0, CONVEX, np.where(sign < 0, CONCAVE, 0))
+
+
+def _centres(curves: Array, low: Array) -> Array:
+    """Where a curve changes its way of bending: at zero, or in the middle of a tangent's branch."""
+    return np.where(curves["kind"] == ops.TAN, math.pi * np.round(low / math.pi), 0.0)
+
+
+def _has_pole(curves: Array, low: Array, high: Array) -> Array:
+    of_power = (curves["kind"] == ops.POWER) & (curves["p"] < 0) & (low < 0) & (high >= 0)
+    centre = _centres(curves, low)
+    return of_power | ((curves["kind"] == ops.TAN) & ~(np.maximum(high - centre, centre - low) < _HALF_BRANCH))
 
 
 def tangents(curves: Array, at: Array) -> tuple[Array, Array]:
@@ -93,14 +105,21 @@ def chords(curves: Array, low: Array, high: Array) -> tuple[Array, Array]:
 
 
 def clearances(curves: Array, low: Array, high: Array, slopes: Array) -> tuple[Array, Array]:
-    """The heights at zero of lines with these slopes, wholly below and wholly above a sine or an odd power.
+    """The heights at zero of lines with these slopes, wholly below and wholly above a curve that bends both ways.
 
-    Between two points of a grid, a function leaves their chord by at most max |f''| h^2 / 8.
+    Between two points of a grid, a sine leaves their chord by at most h^2 / 8. The grid holds the centre of any other
+    curve, which therefore stays between the chord and either tangent. `slopes` may have a leading axis.
     """
-    grid, p = low + _GRID[:, None] * (high - low), curves["p"]
-    heights = evaluate(curves, grid)[0] - slopes * grid
-    bend = np.where(
-        curves["kind"] == ops.SIN, 1.0, np.where(p > 1, p * (p - 1) * np.maximum(-low, high) ** (p - 2), math.inf)
-    )
-    margin = np.abs(curves["factor"]) * bend * ((high - low) * _GRID[1]) ** 2 / 8
-    return heights.min(axis=0) - margin, heights.max(axis=0) + margin
+    centre = np.where(curves["kind"] == ops.SIN, (low + high) / 2, np.clip(_centres(curves, low), low, high))
+    grid = np.concatenate([low + _GRID[:-1] * (centre - low), centre + _GRID * (high - centre)])
+    (values, own_slopes), widths, slopes = evaluate(curves, grid), np.diff(grid, axis=0), slopes[..., None, :]
+    heights, rises = values - slopes * grid, own_slopes - slopes
+    forward = heights[..., :-1, :] + rises[..., :-1, :] * widths
+    backward = heights[..., 1:, :] - rises[..., 1:, :] * widths
+    sag, ends = np.abs(curves["factor"]) * widths.max(axis=0) ** 2 / 8, []
+    for sign in (1.0, -1.0):
+        at_points = (sign * heights).min(axis=-2)
+        between = np.fmax(sign * forward, sign * backward).min(axis=-2)
+        least = np.where(curves["kind"] == ops.SIN, at_points - sag, np.minimum(at_points, between))
+        ends.append(sign * np.where(_has_pole(curves, low, high), -math.inf, least))
+    return ends[0], ends[1]

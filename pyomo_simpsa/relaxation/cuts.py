@@ -12,6 +12,7 @@ from pyomo_simpsa.relaxation import curves
 from pyomo_simpsa.relaxation.envelopes import lines
 from pyomo_simpsa.relaxation.milp.programs import Rows
 from pyomo_simpsa.relaxation.structure import CEILING, FLOOR, Structure
+from pyomo_simpsa.relaxation.switches import switches_of
 from pyomo_simpsa.tape.functions import Functions
 
 INF = math.inf
@@ -34,7 +35,8 @@ class Cuts:
         bent, ranges = structure.curves.copy(), structure.presolved.ranges
         bent["sides"] &= curves.curvature(bent, ranges.low[bent["a"]], ranges.high[bent["a"]])
         self._curves = bent = bent[bent["sides"] > 0]
-        self._ends = curves.in_domain(bent, ranges.low[bent["a"]]), ranges.high[bent["a"]]
+        self._ends = curves.in_domain(bent, ranges.low[bent["a"]], ranges.high[bent["a"]])
+        self._switches = switches_of(structure.presolved, bent["a"])
         self.count = len(bent) + len(structure.atoms)  # of the nodes that have cuts
         self.rows = Rows.stack([])
         self._nodes = np.zeros(0, np.int64)  # the one that each row holds
@@ -71,14 +73,32 @@ class Cuts:
 
     def _tangents(self, columns: Array, x: Array) -> tuple[Rows, Array]:
         """The rows, and their nodes."""
-        bent, (low, high) = self._curves, self._ends
-        at = np.clip(columns[bent["a"]], low, high)
-        at = np.where((at == 0) & (low == 0), np.minimum(_INWARD, high), at)
-        rows = lines(bent["node"], bent["a"], *curves.tangents(bent, at), bent["sides"])
+        bent, rows = self._curves, self._curve_tangents(columns)
         if not len(self._structure.atoms):
             return rows, bent["node"]
         planes, atoms = self._linearised(self._inside(x), self._structure.atoms, self._structure.atom_sides)
         return Rows.stack([rows, planes]), np.append(bent["node"], atoms)
+
+    def _curve_tangents(self, columns: Array) -> Rows:
+        """A curve that is switched off gets the tangent of its perspective (Frangioni and Gentile, 2006).
+
+        That is the plain tangent while the switch is on, and passes through the curve's point of rest while it is off.
+        """
+        bent, (low, high), (switch, off, rest) = self._curves, self._ends, self._switches
+        on = np.abs(columns[switch] - off)
+        at = np.where((switch >= 0) & (on > _INWARD), rest + (columns[bent["a"]] - rest) / on, columns[bent["a"]])
+        at = np.clip(at, low, high)
+        at = np.where((at == 0) & (low == 0), np.minimum(_INWARD, high), at)
+        slopes, heights = curves.tangents(bent, at)
+        if (switch < 0).all():
+            return lines(bent["node"], bent["a"], slopes, heights, bent["sides"])
+        rise = curves.evaluate(bent, rest)[0] - slopes * rest - heights
+        rise = np.where((switch >= 0) & np.isfinite(rise), rise, 0.0)
+        terms = [(bent["node"], 1.0), (bent["a"], -slopes), (switch, rise * (1 - 2 * off))]
+        level = heights + rise * (1 - off)
+        return Rows.of(
+            np.where(bent["sides"] & FLOOR, level, -INF), terms, np.where(bent["sides"] & CEILING, level, INF)
+        )
 
     def _inside(self, x: Array) -> Array:
         lower, upper = self._variables["lower"], self._variables["upper"]

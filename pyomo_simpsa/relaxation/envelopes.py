@@ -21,6 +21,7 @@ INF = math.inf
 ONE = -1  # the column of the constant 1
 _NEAR_END = 1e-3  # of an interval: a tangent at the very end may be vertical
 _SHARES = np.array([_NEAR_END, 0.1, 0.35, 0.65, 1.0])[:, None]
+_TOUCHED = np.linspace(0, 1, 5)[:, None]  # where a curve that bends both ways lends its slope to a line
 _OPEN_REACH = 10.0  # typical sizes, where an interval has no end
 
 
@@ -45,7 +46,7 @@ def mccormick(
 
 def around_curves(bent: Array, low: Array, high: Array, node: Array, a: Array, switch: Any = ONE) -> list[Rows]:
     """For curves whose arguments lie in these intervals."""
-    low, switch = curves.in_domain(bent, low), np.broadcast_to(switch, len(bent))
+    (low, high), switch = curves.in_domain(bent, low, high), np.broadcast_to(switch, len(bent))
     shape = curves.curvature(bent, low, high)
     by_tangents, by_chord = bent["sides"] & shape, bent["sides"] & ~shape * (shape > 0)
     parts = [lines(node, a, *curves.chords(bent, low, high), by_chord, switch)]
@@ -58,10 +59,13 @@ def around_curves(bent: Array, low: Array, high: Array, node: Array, a: Array, s
         parts.append(lines(nodes, arguments, slopes.ravel(), heights.ravel(), sides, switches))
     if (own := (shape == 0) & (high - low < INF)).any():
         bent, low, high = bent[own], low[own], high[own]
-        end_slopes = curves.evaluate(bent, np.array([low, high]))[1]
-        for slopes in (curves.chords(bent, low, high)[0], *end_slopes, 0 * low):
-            for heights, side in zip(curves.clearances(bent, low, high, slopes), (FLOOR, CEILING), strict=True):
-                parts.append(lines(node[own], a[own], slopes, heights, bent["sides"] & side, switch[own]))
+        slopes = curves.evaluate(bent, low + _TOUCHED * (high - low))[1]
+        slopes = np.vstack([slopes, curves.chords(bent, low, high)[0], 0 * low])
+        nodes, arguments, sides, switches = (
+            np.tile(v, len(slopes)) for v in (node[own], a[own], bent["sides"], switch[own])
+        )
+        for heights, side in zip(curves.clearances(bent, low, high, slopes), (FLOOR, CEILING), strict=True):
+            parts.append(lines(nodes, arguments, slopes.ravel(), heights.ravel(), sides & side, switches))
     return parts
 
 

@@ -75,7 +75,8 @@ class Relaxation:
         return self.assembler.complete(point[: self._width].copy())
 
     def variables_at(self, point: Array) -> Array:
-        nodes = self._variable_nodes
+        nodes, logarithms, point = self._variable_nodes, self._structure.logarithms, point.copy()
+        point[logarithms["a"]] = np.exp(point[logarithms["node"]])
         return np.clip(point[nodes], self.low[nodes], self.high[nodes])
 
     def integers_at(self, values: Array) -> tuple[Array, Array]:

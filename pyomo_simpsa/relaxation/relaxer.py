@@ -93,9 +93,11 @@ class Relaxer:
             self.budget.spend(answer.work)
         return answer
 
-    def cut_until_stalled(self, relaxation: Relaxation, model: Model, allowed: float = math.inf) -> Answer:
+    def cut_until_stalled(
+        self, relaxation: Relaxation, model: Model, allowed: float = math.inf, **options: Any
+    ) -> Answer:
         """Kelley's method on the model, which is the relaxation's without its integers."""
-        answer, last = self.solve(model), self.budget.work + allowed
+        answer, last = self.solve(model, **options), self.budget.work + allowed
         for _ in range(_MOST_ROUNDS):
             if not answer.points or self.budget.work > last:
                 break

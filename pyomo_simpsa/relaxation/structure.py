@@ -10,13 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_simpsa.compiled.jit import Array, kernel, table
+from pyomo_simpsa.compiled.jit import Array, kernel, signed, table
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.relaxation import curves
 from pyomo_simpsa.relaxation.convexity import AFFINE, CONCAVE, CONVEX, find_atoms
 from pyomo_simpsa.relaxation.hulls import Hulls
 from pyomo_simpsa.relaxation.milp.programs import Rows
-from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape import elementary, ops
 from pyomo_simpsa.tape.schedule import depends_on, feeds, nodes_with
 
 FLOOR, CEILING, BOTH = CONVEX, CONCAVE, AFFINE  # the side that tangents can hold, where a node has that curvature
@@ -49,6 +49,9 @@ class Structure:
 
         self.curves = curves.collect(held, self.nodes, self.needs)
         held = held[~np.isin(held["out"], self.curves["node"])]
+        is_free = self._is_sole_reader(self.curves) & (self.curves["kind"] == ops.LOG)
+        # A variable that is only read through its logarithm needs no envelope: the logarithm takes its place.
+        self.curves, self.logarithms = self.curves[~is_free], self.curves[is_free]
         self.products = _products(held[(held["op"] == ops.MUL) | (held["op"] == ops.DIV)], self.needs)
         self.extremes = held[(held["op"] == ops.MIN) | (held["op"] == ops.MAX)]
         # What has no envelope keeps only its interval.
@@ -86,16 +89,41 @@ class Structure:
         loose = np.concatenate([loose_products, loose_curves, extremes, self.opaque]).astype(np.int64)
         return loose[ranges.low[loose] < ranges.high[loose]]
 
+    @cached_property
+    def is_stepped(self) -> Array:
+        """By node: the integers, and the variables that a linear equality computes from integers alone."""
+        rows, is_stepped = self.problem.rows, self.is_integer.copy()
+        bodies = self.nodes[rows["node"][(rows["lower"] == rows["upper"]) & (rows["guard"] < 0)]]
+        sums = _definitions(bodies[bodies["op"] == ops.LINEAR], self.terms)
+        is_other = ~self.is_integer[sums.columns]
+        is_other[np.cumsum(sums.counts) - 1] = False  # the sum's own column
+        is_alone = is_other & (np.bincount(sums.owners, is_other, len(sums.counts)) == 1)[sums.owners]
+        is_stepped[sums.columns[is_alone]] = True
+        return is_stepped & (self.nodes["op"] == ops.VAR)
+
+    def _is_sole_reader(self, bent: Array) -> Array:
+        """Which curves read a continuous variable that nothing else does."""
+        problem, is_read_otherwise = self.problem, np.zeros(len(self.nodes), bool)
+        if not (bent["kind"] == ops.LOG).any():
+            return np.zeros(len(bent), bool)
+        is_read_otherwise[self.atoms] = True
+        is_read_otherwise = feeds(problem.tape, is_read_otherwise) | (self.nodes["op"] != ops.VAR)
+        is_read_otherwise[problem.results] = True
+        is_read_otherwise[problem.variable_nodes] |= problem.variables["discrete"]
+        readers = np.bincount(_definitions(problem.tape.code, self.terms).columns, minlength=len(self.nodes)) - 1
+        return ~is_read_otherwise[bent["a"]] & (readers[bent["a"]] == 1)
+
     def _find_unsafe(self) -> Array:
         """Nodes that may be undefined at a feasible point, in a branch or disjunct that is not taken."""
         problem, low, high = self.problem, self.presolved.ranges.low, self.presolved.ranges.high
         tape, code, is_certain = problem.tape, problem.tape.code, np.zeros(len(self.nodes), bool)
         is_certain[problem.rows["node"][problem.rows["guard"] < 0]] = is_certain[problem.objective] = True
         op, a, b = code["op"], code["a"], code["b"]
-        needs_positive = np.isin(op, (ops.SQRT, ops.LOG, ops.LOG10)) | ((op == ops.POWER) & (code["constant"] % 1 != 0))
+        is_root = (op == ops.POWER) & (code["constant"] % 1 != 0)
         has_pole = (op == ops.DIV) | ((op == ops.POWER) & (code["constant"] < 0))
-        is_partial = nodes_with(tape, ops.CALL)
-        is_partial[code["out"]] |= (needs_positive & (low[a] < 0)) | (has_pole & (low[b] < 0) & (high[b] >= 0))
+        is_partial, (least, most) = nodes_with(tape, ops.CALL), curves.DOMAINS[op].T
+        is_outside = (low[a] < np.where(is_root, 0.0, least)) | (high[a] > most)
+        is_partial[code["out"]] |= is_outside | (has_pole & (low[b] < 0) & (high[b] >= 0))
         return is_partial & ~feeds(tape, is_certain, always=True)
 
 
@@ -126,7 +154,11 @@ def _pass_needs_down(code: Array, terms: Array, low: Array, atoms: Array, is_uns
         op, sides = node.op, 0 if is_unsafe[node.out] else needs[node.out] & ~atoms[node.out]
         other = (sides >> 1) | ((sides & 1) << 1)
         for t in range(node.first, node.last if sides else node.first):
-            rises = op == ops.MIN or op == ops.MAX or ops.EXP <= op <= ops.SQRT
+            rises = (
+                op == ops.MIN
+                or op == ops.MAX
+                or (op >= ops.EXP and elementary.outline(signed(op))[0] == elementary.RISES)
+            )
             rises |= (op == ops.SQUARE or (op == ops.POWER and node.constant > 0)) and low[node.a] >= 0
             rises |= op == ops.MUL and low[node.b if t == node.first else node.a] >= 0
             if op == ops.LINEAR:

@@ -15,7 +15,7 @@ from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.refiner import PLAIN, Approach, Refined, Refiner
 from pyomo_simpsa.presolve.regions import random_point
-from pyomo_simpsa.relaxation.prover import Prover
+from pyomo_simpsa.relaxation.proof.prover import Prover
 from pyomo_simpsa.relaxation.relaxer import Relaxer
 from pyomo_simpsa.search.designs import Designs
 from pyomo_simpsa.search.settings import Settings

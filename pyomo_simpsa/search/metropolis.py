@@ -80,7 +80,7 @@ class MetropolisSearch:
             elif turn.reach is Reach.EVERY_DESIGN and not incumbents.has_target:
                 self._finish("every design has been tried")
             elif not budget.stopped and self._stopping.is_due(self._pursues_goal()) and not self._selector.has_leads:
-                self._finish(self._stopping.explanation())
+                self._finish(self._stopping.explanation() + self._why_unproven())
             elif self._is_stale():
                 self._restart()
         if budget.reason in (CONVERGED, OPTIMAL, TIME):
@@ -101,8 +101,9 @@ class MetropolisSearch:
         kinds = [kind for kind in self._kinds if getattr(settings, kind.switch or "", True)]
         moves = [kind(cycle, self._traits) for kind in kinds if kind.applies(self._traits)]
         usual = DIVISION.for_target if self._incumbents.has_target else DIVISION.for_bound
+        wanted = DIVISION.for_proof if settings.proves_gap else DIVISION.beside_outside_prover
         bound = Bound(cycle, self._traits) if self.context.number == 0 else None
-        self._selector = Selector(moves, bound, usual if settings.gap is None else DIVISION.for_proof)
+        self._selector = Selector(moves, bound, usual if settings.gap is None else wanted)
         self._stopping = StoppingRule(
             presolved, self._budget, self._incumbents, settings.effort, cycle.has_kinks, cycle.least_gain
         )
@@ -133,7 +134,9 @@ class MetropolisSearch:
 
     def _next_move(self) -> Move:
         doubts = self._moves_made >= _DOUBT_AFTER and not (self._has_a_point or self._incumbents.has_target)
-        return self._selector.next(self._current is not None, doubts)
+        is_settled = self._settings.proves_gap and self._stopping.is_due(pursues_goal=False)
+        share = max(DIVISION.for_refutation * doubts, DIVISION.once_settled * is_settled)
+        return self._selector.next(self._current is not None, share)
 
     def _refute(self, explanation: str) -> None:
         self._budget.explanation = explanation
@@ -266,7 +269,16 @@ class MetropolisSearch:
     def _pursues_goal(self) -> bool:
         """Whether the user has said what to wait for: a target, or a proof that a point is optimal."""
         can_prove = self._selector.bound is not None or self.context.number > 0
-        return self._incumbents.has_target or (self._settings.gap is not None and can_prove and self._has_a_point)
+        return self._incumbents.has_target or (self._settings.proves_gap and can_prove and self._has_a_point)
+
+    def _why_unproven(self) -> str:
+        if not self._settings.proves_gap or not self._has_a_point or self.context.number > 0:
+            return ""
+        if self._selector.bound is not None:
+            return ". With a time limit, the proof would go on until then"
+        if self.context.problem.calls:
+            return ". More work cannot close the gap, since nothing is known of a black box between its calls"
+        return ". More work cannot close the gap, since the ranges that hold the bound down cannot be divided further"
 
     def _finish(self, explanation: str) -> None:
         gap, incumbents = self._settings.gap, self._incumbents

@@ -21,6 +21,8 @@ class Division:
     kept: float = 0.7  # and fades toward 1 by this power
     for_bound: float = 0.1  # of the work
     for_proof: float = 0.5  # where a gap was asked for
+    once_settled: float = 0.85  # and the search would by itself have ended
+    beside_outside_prover: float = 0.3
     for_refutation: float = 0.4  # while no feasible point is known
     for_target: float = 0.04  # where the bound cannot end the search
     most_overrun: float = 4.0  # times its allowance that a step of the bound is expected to take
@@ -62,8 +64,8 @@ class Selector:
         """Where one cycle takes seconds, not every move can have a first turn. So that is reckoned in advance."""
         self._first_cycle = self._first_cycle or work
 
-    def next(self, has_current: bool, doubts_feasibility: bool = False) -> Move:
-        share = max(self._bound_share, DIVISION.for_refutation * doubts_feasibility)
+    def next(self, has_current: bool, least_for_bound: float = 0.0) -> Move:
+        share = max(self._bound_share, least_for_bound)
         if self.bound is not None and self._total_work and self._is_bound_due(self.bound, share):
             return self.bound
         ready = (move for move, account in self._accounts.items() if has_current or not account.terms.needs_current)

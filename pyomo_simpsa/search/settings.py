@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 from pyomo_simpsa.chain.gaps import Gap
 from pyomo_simpsa.nlp.refiner import RefinerSettings
@@ -28,6 +29,12 @@ class Settings:
     shakes: bool = True
     magnitudes: bool = True
     gap: Gap | None = None
+    prover: Literal["own", "outside"] = "own"
+
+    @property
+    def proves_gap(self) -> bool:
+        """Whether closing the gap is left to this search alone."""
+        return self.gap is not None and self.prover == "own"
 
     @property
     def closing_gap(self) -> Gap:

@@ -19,7 +19,7 @@ import numpy as np
 from pyomo_simpsa.compiled.bundle import Bundle
 from pyomo_simpsa.compiled.jit import Array, Record, kernel, signed, step
 from pyomo_simpsa.errors import ModelError
-from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape import elementary, ops
 from pyomo_simpsa.tape.schedule import Tape
 from pyomo_simpsa.tape.values import interpolate
 
@@ -264,7 +264,7 @@ def second_order(tape: Tape, gradients: Gradients, adjoints: Array, slots: Array
 @step
 def _has_curvature(op: Any) -> Any:
     """For an operation, or an array of them."""
-    is_smooth_function = (op >= ops.EXP) & ((op < ops.FLOOR) | (op > ops.ABS))
+    is_smooth_function = (op >= ops.EXP) & (op != ops.FLOOR) & (op != ops.CEIL) & (op != ops.ABS)
     return ((op >= ops.MUL) & (op <= ops.POWER)) | (op == ops.POW) | is_smooth_function
 
 
@@ -313,7 +313,9 @@ def _local_derivatives(node: Record, a: float, b: float, f: float) -> tuple[floa
             return slope, 0.0, curvature, 0.0, 0.0
         log = math.log(a)
         return slope, f * log, curvature, f / a + slope * log, f * log * log
-    slope, curvature = _unary_derivatives(op, a, f)
+    if op < ops.EXP:
+        return 1.0 * (op == ops.SETTLE), 0.0, 0.0, 0.0, 0.0
+    slope, curvature = elementary.derivatives(signed(op), a, f)
     return slope, 0.0, curvature, 0.0, 0.0
 
 
@@ -326,32 +328,3 @@ def _power_derivatives(a: float, exponent: float, f: float) -> tuple[float, floa
         f = a**exponent
     slope = exponent * f / a
     return slope, (exponent - 1) * slope / a
-
-
-@step
-def _unary_derivatives(op: int, a: float, f: float) -> tuple[float, float]:
-    if op == ops.EXP:
-        return f, f
-    if op == ops.LOG or op == ops.LOG10:
-        slope = 1 / a if op == ops.LOG else 1 / (a * math.log(10.0))
-        return slope, -slope / a
-    if op == ops.SIN or op == ops.COS:
-        return (math.cos(a) if op == ops.SIN else -math.sin(a)), -f
-    if op == ops.SINH or op == ops.COSH:
-        return (math.cosh(a) if op == ops.SINH else math.sinh(a)), f
-    if op == ops.TAN or op == ops.TANH:
-        sign = 1.0 if op == ops.TAN else -1.0
-        return 1 + sign * f * f, 2 * sign * f * (1 + sign * f * f)
-    if op == ops.ATAN or op == ops.ATANH:
-        sign = 1.0 if op == ops.ATAN else -1.0
-        slope = 1 / (1 + sign * a * a)
-        return slope, -2 * sign * a * slope * slope
-    if op == ops.ASIN or op == ops.ACOS:
-        slope = (1.0 if op == ops.ASIN else -1.0) / math.sqrt(max(1 - a * a, _NEAR_ZERO))
-        return slope, a * slope * slope * slope
-    if op == ops.ASINH or op == ops.ACOSH:
-        slope = 1 / math.sqrt(max(a * a + (1.0 if op == ops.ASINH else -1.0), _NEAR_ZERO))
-        return slope, -a * slope * slope * slope
-    if op == ops.ABS:
-        return math.copysign(1.0, a), 0.0
-    return (1.0 if op == ops.SETTLE else 0.0), 0.0

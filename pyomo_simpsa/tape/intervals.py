@@ -13,9 +13,9 @@ import numpy as np
 
 from pyomo_simpsa.compiled.bundle import Bundle
 from pyomo_simpsa.compiled.jit import Array, Record, kernel, signed, step
-from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape import elementary, ops
 from pyomo_simpsa.tape.schedule import Tape
-from pyomo_simpsa.tape.values import binary, clip, interpolate, unary
+from pyomo_simpsa.tape.values import binary, clip, interpolate
 
 INF = math.inf
 NO_CONFLICT = -1
@@ -205,15 +205,6 @@ def _power(low: float, high: float, exponent: float) -> tuple[float, float]:
 
 
 @step
-def _domain(op: int) -> tuple[float, float]:
-    if op == ops.LOG or op == ops.LOG10 or op == ops.SQRT:
-        return 0.0, INF
-    if op == ops.ASIN or op == ops.ACOS or op == ops.ATANH:
-        return -1.0, 1.0
-    return (1.0 if op == ops.ACOSH else -INF), INF
-
-
-@step
 def _image(node: Record, a_low: float, a_high: float, b_low: float, b_high: float) -> tuple[float, float]:
     """The interval of a function of one or two arguments."""
     op = signed(node.op)
@@ -240,15 +231,20 @@ def _image(node: Record, a_low: float, a_high: float, b_low: float, b_high: floa
 
 @step
 def _unary_image(op: int, low: float, high: float) -> tuple[float, float]:
-    least, most = _domain(op)
+    trend, least, most = elementary.outline(op)
     low, high = max(low, least), min(high, most)
-    if op == ops.ABS or op == ops.COSH:
+    if trend == elementary.VALLEY:
         low, high = _magnitude(low, high)
-    elif op == ops.ACOS:
-        low, high = high, low
-    elif op >= ops.SIN and low < high:
-        return (-INF, INF) if op == ops.TAN else (-1.0, 1.0)
-    return unary(op, low), unary(op, high)
+    left, right = elementary.value(op, low), elementary.value(op, high)
+    is_short = high - low < math.pi  # it then holds one turn or pole at most
+    if trend == elementary.WAVE and is_short:
+        first, last = elementary.derivatives(op, low, left)[0], elementary.derivatives(op, high, right)[0]
+        return (-1.0 if first < 0 < last else min(left, right)), (1.0 if first > 0 > last else max(left, right))
+    if trend == elementary.WAVE:
+        return -1.0, 1.0
+    if trend == elementary.BRANCHES and not (is_short and left <= right):
+        return -INF, INF
+    return (right, left) if trend == elementary.FALLS else (left, right)
 
 
 @step
@@ -360,4 +356,4 @@ def _unary_preimage(op: int, low: float, high: float) -> tuple[float, float]:
         return -high, high
     if op == ops.FLOOR or op == ops.CEIL:
         return low - 1, high + 1
-    return _domain(op)
+    return elementary.outline(op)[1:] if op >= ops.EXP else (-INF, INF)

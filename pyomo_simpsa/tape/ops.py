@@ -14,15 +14,12 @@ CALL = 9  # black box number `constant`; the first argument says whether the val
 # Two arguments. Comparisons give 0 or 1.
 POW, MIN, MAX, LE, LT, EQ = range(10, 16)
 
-# One argument. Those from EXP to CEIL never decrease.
+# One argument; `elementary` describes them.
 EXP, LOG, LOG10, SQRT, ASIN, ATAN, SINH, TANH, ASINH, ACOSH, ATANH, FLOOR, CEIL = range(16, 29)
 ABS, COSH, ACOS, SIN, COS, TAN = range(29, 35)
 
-FUNCTIONS = {
-    "exp": EXP, "log": LOG, "log10": LOG10, "sqrt": SQRT, "asin": ASIN, "atan": ATAN, "sinh": SINH, "tanh": TANH,
-    "asinh": ASINH, "acosh": ACOSH, "atanh": ATANH, "floor": FLOOR, "ceil": CEIL, "abs": ABS, "cosh": COSH,
-    "acos": ACOS, "sin": SIN, "cos": COS, "tan": TAN,
-}  # fmt: skip
+COUNT = TAN + 1
+
 KINKS = (IF, MIN, MAX, LE, LT, EQ, FLOOR, CEIL, ABS)
 
 # A node's arguments are terms[first:last]; `a` and `b` repeat the first two. Unsigned indices spare Numba's

@@ -54,7 +54,7 @@ def feeds(tape: Tape, sinks: Array, always: bool = False) -> Array:
 
 def nodes_with(tape: Tape, *codes: int) -> Array:
     """A mask of the tape's nodes with one of these operations."""
-    wanted = np.zeros(ops.TAN + 1, bool)
+    wanted = np.zeros(ops.COUNT, bool)
     wanted[list(codes)] = True
     mask = np.zeros(len(tape.values), bool)
     mask[tape.code["out"]] = wanted[tape.code["op"]]

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array, Record, call_python, kernel, signed, step
-from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape import elementary, ops
 from pyomo_simpsa.tape.schedule import Tape
 
 FORGIVING = -1  # in place of a hook: a root of a slightly negative number is zero, so that a solver can reach the edge
@@ -49,7 +49,7 @@ def run_tape(tape: Tape, x: Array, variables: Array, first: int, last: int, hook
         elif op < ops.EXP:
             value = binary(signed(op), values[node.a], values[node.b])
         else:
-            value = unary(signed(op), values[node.a])
+            value = elementary.value(signed(op), values[node.a])
         values[node.out] = value if abs(value) < math.inf else math.nan
 
 
@@ -96,47 +96,3 @@ def binary(op: int, a: float, b: float) -> float:
     if op == ops.MAX:
         return a if a > b else b
     return 1.0 if (a <= b if op == ops.LE else a < b if op == ops.LT else a == b) else 0.0
-
-
-@step
-def unary(op: int, a: float) -> float:
-    if op == ops.EXP:
-        return math.exp(a)
-    if op == ops.LOG:
-        return math.log(a)
-    if op == ops.SQRT:
-        return math.sqrt(a)
-    if op == ops.LOG10:
-        return math.log10(a)
-    if op == ops.ABS:
-        return abs(a)
-    if op == ops.FLOOR:
-        return np.floor(a)
-    if op == ops.CEIL:
-        return np.ceil(a)
-    return _trigonometric(op, a)
-
-
-@step
-def _trigonometric(op: int, a: float) -> float:
-    if op == ops.SIN:
-        return math.sin(a)
-    if op == ops.COS:
-        return math.cos(a)
-    if op == ops.TAN:
-        return math.tan(a)
-    if op == ops.ASIN:
-        return math.asin(a)
-    if op == ops.ACOS:
-        return math.acos(a)
-    if op == ops.ATAN:
-        return math.atan(a)
-    if op == ops.SINH:
-        return math.sinh(a)
-    if op == ops.COSH:
-        return math.cosh(a)
-    if op == ops.TANH:
-        return math.tanh(a)
-    if op == ops.ASINH:
-        return math.asinh(a)
-    return math.acosh(a) if op == ops.ACOSH else math.atanh(a)

@@ -14,7 +14,7 @@ from pyomo.core.expr import relational_expr as relational
 from pyomo.core.expr.logical_expr import AllDifferentExpression, XorExpression
 
 from pyomo_simpsa.errors import ModelError
-from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape import elementary, ops
 from pyomo_simpsa.tape.blackbox import BlackBox, Call
 from pyomo_simpsa.tape.graph import Affine, Graph, Value, value_of
 from pyomo_simpsa.translate import domains, logic
@@ -32,7 +32,7 @@ _RULES: dict[type, Rule] = {
     numeric.ProductExpression: lambda g, _, a: g.multiply(*a),
     numeric.DivisionExpression: lambda g, _, a: g.divide(*a),
     numeric.PowExpression: lambda g, _, a: g.power(*a),
-    numeric.UnaryFunctionExpression: lambda g, node, a: g.apply(ops.FUNCTIONS[node.getname()], *a),
+    numeric.UnaryFunctionExpression: lambda g, node, a: g.apply(elementary.CODES[node.getname()], *a),
     numeric.MaxExpression: lambda g, _, a: g.fold(ops.MAX, a),
     numeric.MinExpression: lambda g, _, a: g.fold(ops.MIN, a),
     **logic.RULES,
@@ -208,7 +208,7 @@ class Walker:
         """The node's rule, and whether its value jumps."""
         rule = _rule_for(node.__class__)
         name = node.getname() if isinstance(node, numeric.UnaryFunctionExpression) else None
-        if rule is None or (name is not None and name not in ops.FUNCTIONS):
+        if rule is None or (name is not None and name not in elementary.CODES):
             raise ModelError(
                 f"'{self._source.name}' contains a {name or type(node).__name__}, which this solver cannot evaluate. "
                 "Rewrite it, or wrap it in an ExternalFunction."

@@ -152,9 +152,9 @@ def test_a_fault_in_the_search_still_loads_the_best_point(solve, monkeypatch):
 
 
 def test_a_point_that_fails_on_the_original_model_is_not_reported(m, solve, monkeypatch):
-    from pyomo_simpsa.tape import ops
+    from pyomo_simpsa.tape import elementary, ops
 
-    monkeypatch.setitem(ops.FUNCTIONS, "sinh", ops.TANH)
+    monkeypatch.setitem(elementary.CODES, "sinh", ops.TANH)
     m.x = pyo.Var(bounds=(0, 5))
     m.row = pyo.Constraint(expr=pyo.sinh(m.x) == 0.9)
     assert_infeasible(solve(m), "'row'")

@@ -8,7 +8,7 @@ from pyomo.gdp import Disjunction
 from examples import batch_plant, msimpsa_paper
 from examples.benchmarks import bounds
 from pyomo_simpsa import OptionError
-from pyomo_simpsa.relaxation.prover import Progress
+from pyomo_simpsa.relaxation.proof.prover import Progress
 
 
 @pytest.mark.parametrize("first", range(0, 200, 40))

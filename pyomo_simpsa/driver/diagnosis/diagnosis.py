@@ -121,9 +121,9 @@ def _conflict(demands: Demands, options: Options, seconds: float, found: list[Me
         return find_conflict(demands, Mender(demands, options, clock), needed, is_proven, [m.x for m in found[:1]])
 
 
-def _members(relax: Iterable[Any]) -> dict[int, tuple[Any, Any]]:
+def _members(relax: Any) -> dict[int, tuple[Any, Any]]:
     """By id: each component that may change, and the entry of `relax` that it belongs to."""
-    members = {}
+    members: dict[int, tuple[Any, Any]] = {}
     for entry in [relax] if hasattr(relax, "ctype") else relax:
         if not hasattr(entry, "ctype"):
             raise OptionError(f"'relax' takes components of the model, such as model.purity, but got {entry!r}.")
@@ -151,9 +151,9 @@ def _surplus(demands: Demands, found: list[Mended]) -> str:
     rows = [translation.row_sources[r] for r in surplus.rows.tolist()]
     fixed = [v for j in surplus.held.tolist() if (v := translation.variables.get(j)) is not None and v.fixed]
     involved = {id(component) for component in (*rows, *fixed)}
-    if not surplus.count or (found and all(id(demand.component) not in involved for demand in found[0].demands)):
+    if not surplus.excess or (found and all(id(demand.component) not in involved for demand in found[0].demands)):
         return ""
-    sentence = f"The equations are over-specified by {surplus.count}"
+    sentence = f"The equations are over-specified by {surplus.excess}"
     if not fixed:
         return f"{sentence}: {_listed(rows, _MOST_NAMED)}."
     blocks = list({id(block): block for row in rows if (block := _unit_of(row)) is not None}.values())

@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from pyomo_simpsa.chain import budget
 from pyomo_simpsa.chain.clock import Clock
@@ -50,10 +50,30 @@ class _Track:
         return self.reports[max(earlier)] if earlier else None
 
 
+class Partner(Protocol):
+    """An outside prover, which is consulted between rounds. `is_alone` says that every chain has ended by itself."""
+
+    report: Report | None
+
+    def is_wanted(self, has_point: bool) -> bool: ...
+
+    def take_turn(self, best: Point | None, is_alone: bool) -> None: ...
+
+    def verdict(self, best: Point | None, bound: float, is_alone: bool) -> int: ...
+
+    def finish(self, best: Point | None, stop: int, has_search_ended: bool) -> list[Report]: ...
+
+
 class Coordinator:
     def __init__(
-        self, chains: list[Chain], workers: GivenExecutor | LocalWorkers, clock: Clock, monitor: Monitor
+        self,
+        chains: list[Chain],
+        workers: GivenExecutor | LocalWorkers,
+        clock: Clock,
+        monitor: Monitor,
+        partner: Partner | None = None,
     ) -> None:
+        self._partner = partner
         self._boxes = chains[0].context.problem.black_boxes
         self.tallies = [Tally() for _ in self._boxes]
         self.stop = budget.RUNNING  # set when something other than the chains ends the search
@@ -76,6 +96,8 @@ class Coordinator:
                     self._run_here(track)
                 else:
                     wait(list(self._futures), 0.02, FIRST_COMPLETED)
+                self._consult(is_alone=False)
+            self._let_partner_finish()
             if self.stop == budget.TIME and self._futures:
                 wait(list(self._futures), _RETURN_TIME)
                 self._collect()
@@ -83,7 +105,34 @@ class Coordinator:
             for future in self._futures if not self._workers.works_here else ():
                 future.cancel()
             self._workers.close()
-        return [report for track in self._tracks if (report := track.report_by(self._last_round)) is not None]
+            more = [] if self._partner is None else self._partner.finish(self._best(), self.stop, self._has_converged())
+        return [report for track in self._tracks if (report := track.report_by(self._last_round)) is not None] + more
+
+    def _latest(self) -> list[Report]:
+        reports = [track.reports[track.rounds - 1] for track in self._tracks if track.rounds]
+        return reports if self._partner is None or self._partner.report is None else [*reports, self._partner.report]
+
+    def _best(self) -> Point | None:
+        return min((r.solutions[0] for r in self._latest() if r.solutions), key=lambda p: p.merit, default=None)
+
+    def _has_converged(self) -> bool:
+        return all(t.rounds and t.reports[t.rounds - 1].stop == budget.CONVERGED for t in self._tracks)
+
+    def _consult(self, is_alone: bool) -> None:
+        if self._partner is not None and self.stop == budget.RUNNING and self._last_round == math.inf:
+            self._partner.take_turn(self._best(), is_alone)
+            bound = max((report.bound for report in self._latest()), default=-math.inf)
+            self.stop = self._partner.verdict(self._best(), bound, is_alone)
+
+    def _let_partner_finish(self) -> None:
+        while self._partner is not None and self.stop == budget.RUNNING and self._has_converged():
+            self._consult(is_alone=True)
+            if self.stop != budget.RUNNING or not self._partner.is_wanted(self._best() is not None):
+                return
+            if self._report_progress():
+                self.stop = budget.CALLBACK
+            elif self._clock.interrupted or self._clock.remaining <= 0:
+                self.stop = budget.INTERRUPTED if self._clock.interrupted else budget.TIME
 
     def _keep_going(self) -> bool:
         self._attend()
@@ -111,7 +160,7 @@ class Coordinator:
 
     def _report_progress(self) -> bool:
         here, context = self._here or (None, None)
-        reports = [track.reports[track.rounds - 1] for track in self._tracks if track.rounds]
+        reports = self._latest()
         evaluations = sum(report.evaluations for report in reports)
         merit = min((report.solutions[0].merit for report in reports if report.solutions), default=math.inf)
         bound = max((report.bound for report in reports), default=-math.inf)
@@ -147,13 +196,14 @@ class Coordinator:
 
     def _orders(self, track: _Track) -> tuple[list[Array], float]:
         """The points that a chain receives for its next round, and the mark of work at which that round ends."""
-        if len(self._tracks) == 1 and self._workers.works_here:
+        if len(self._tracks) == 1 and self._workers.works_here and self._partner is None:
             return self._starts if track.rounds == 0 else [], math.inf
         mark = sum(min(_FIRST_ROUND * 2.0 ** min(r, 10), _LONGEST_ROUND) for r in range(min(track.rounds + 1, 10)))
         mark += _LONGEST_ROUND * max(track.rounds - 9, 0)
         if track.rounds == 0:
             return self._starts, mark
         reports = [other.report_by(track.rounds - 2) for other in self._tracks]
+        reports.append(None if self._partner is None else self._partner.report)
         best = min(
             (r.solutions[0] for r in reports if r is not None and r.solutions), key=lambda p: p.merit, default=None
         )

@@ -43,8 +43,8 @@ class Subprocess:
         self._replies: IO[bytes] = self._process.stdout
         pickle.dump(sys.path, self._requests)
 
-    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Wait for the result, or raise what the function raised."""
+    def run(self, function: Callable[..., Any] | str, *arguments: Any) -> Any:
+        """Wait for the result, or raise what the function raised. For names, see `worker._load`."""
         request = cloudpickle.dumps((function, arguments))
         try:
             pickle.dump(request, self._requests)

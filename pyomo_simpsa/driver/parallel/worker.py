@@ -6,6 +6,7 @@ It is run as a script. Importing the package would load Pyomo, which takes longe
 from __future__ import annotations
 
 import contextlib
+import importlib.machinery
 import os
 import pickle
 import queue
@@ -15,6 +16,7 @@ import sys
 import threading
 import time
 import traceback
+import types
 from typing import IO, Any
 
 IS_POSIX = os.name == "posix"
@@ -50,13 +52,23 @@ def _watch(parent: int) -> None:
     _end()
 
 
+def _load(path: str) -> None:
+    """Make the functions of this file callable by their names."""
+    loader = importlib.machinery.SourceFileLoader("loaded", path)
+    loader.exec_module(module := types.ModuleType(loader.name))
+    _NAMED.update(vars(module))
+
+
+_NAMED: dict[str, Any] = {"load": _load}
+
+
 def _answer(request: bytes) -> bytes:
     """Whether the function succeeded, and its result or its exception."""
     import cloudpickle  # from the parent's path
 
     try:
         function, arguments = pickle.loads(request)
-        return cloudpickle.dumps((True, function(*arguments)))
+        return cloudpickle.dumps((True, (_NAMED[function] if isinstance(function, str) else function)(*arguments)))
     except BaseException as raised:
         error: Any = raised
         try:

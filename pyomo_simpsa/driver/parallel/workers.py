@@ -12,7 +12,7 @@ from typing import Any
 from pyomo_simpsa.driver.parallel.processes import Subprocess
 
 _WORTH_STARTING = 0.2  # seconds into a solve
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 def _warmed_up(warm_up: Callable[[], None], function: Callable[..., Any], *arguments: Any) -> Any:
@@ -65,7 +65,7 @@ class LocalWorkers:
 
     def has_room(self, elapsed: float) -> bool:
         while elapsed > _WORTH_STARTING and len(self._processes) < self._count + self._lost:
-            self._processes.append(Subprocess(_ONE_THREAD))
+            self._processes.append(Subprocess(ONE_THREAD))
             self._waiters.submit(self._start, self._processes[-1])
         # Until a worker has loaded the kernels, this process would finish a round sooner.
         return not self._idle.empty()

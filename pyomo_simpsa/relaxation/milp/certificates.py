@@ -38,6 +38,19 @@ def restated(program: LinearProgram, size: float) -> tuple[LinearProgram, float]
 
 def dual_bound(program: LinearProgram, duals: Array) -> float:
     """A bound that holds for any duals, however roughly they were computed (Neumaier and Shcherbina, 2004)."""
+    return _certified(program, duals)[0]
+
+
+def bounds_below(program: LinearProgram, duals: Array, cutoff: float) -> tuple[Array, Array]:
+    """The columns' bounds at the points that are no worse than the cutoff, by their reduced costs."""
+    bound, reduced = _certified(program, duals)
+    reach = (cutoff - bound) / np.abs(reduced) * (1 + PRUNING) + PRUNING
+    lower, upper = np.where(reduced < 0, program.upper - reach, -INF), np.where(reduced > 0, program.lower + reach, INF)
+    return np.fmax(lower, program.lower), np.fmin(upper, program.upper)
+
+
+def _certified(program: LinearProgram, duals: Array) -> tuple[float, Array]:
+    """The bound, and the reduced costs that it rests on."""
     for level in _NOISE_LEVELS:
         kept = _usable(program, duals * (np.abs(duals) >= level * np.abs(duals).max(initial=0.0)))
         reduced, is_noise = _reduced_costs(program, kept)
@@ -46,8 +59,9 @@ def dual_bound(program: LinearProgram, duals: Array) -> float:
         limits = np.where(kept > 0, program.rows.lower, program.rows.upper)
         terms = np.append(kept[kept != 0] * limits[kept != 0], reduced[counted] * ends[counted])
         if (total := terms.sum()) > -INF:
-            return float(program.offset + total - _SUMMED * (np.abs(terms).sum() + abs(program.offset)))
-    return -INF
+            rounding = _SUMMED * (np.abs(terms).sum() + abs(program.offset))
+            return float(program.offset + total - rounding), reduced * counted
+    return -INF, np.zeros(len(program.cost))
 
 
 def proves_infeasible(program: LinearProgram, ray: Array) -> bool:

@@ -12,7 +12,13 @@ import numpy as np
 
 from pyomo_simpsa import work
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.relaxation.milp.certificates import DUAL_TOLERANCE, PRUNING, dual_bound, proves_infeasible
+from pyomo_simpsa.relaxation.milp.certificates import (
+    DUAL_TOLERANCE,
+    PRUNING,
+    bounds_below,
+    dual_bound,
+    proves_infeasible,
+)
 from pyomo_simpsa.relaxation.milp.programs import Answer, LinearProgram, Rows
 
 INF = math.inf
@@ -135,6 +141,9 @@ class Model:
         """After a linear program was found infeasible: whether HiGHS's reason holds in our own arithmetic."""
         _, has_ray, ray = self.run(self._highs.getDualRay) or (None, False, None)
         return has_ray and proves_infeasible(self._program, np.array(ray))
+
+    def bounds_below(self, cutoff: float, duals: Array) -> tuple[Array, Array]:
+        return bounds_below(self._program, duals, cutoff)
 
     def run(self, task: Callable[[], _Result]) -> _Result | None:
         """Do this in HiGHS's thread. None if it had to be left there."""

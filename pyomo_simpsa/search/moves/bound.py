@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_simpsa.presolve.bounds import Infeasible, widened
 from pyomo_simpsa.presolve.reduction import Presolved
-from pyomo_simpsa.relaxation.prover import EMPTY, Prover
+from pyomo_simpsa.relaxation.proof.prover import EMPTY, Prover
 from pyomo_simpsa.relaxation.relaxer import Relaxer
 from pyomo_simpsa.search.move import Move, Reach, Start, Steps, Terms, Turn, View
 

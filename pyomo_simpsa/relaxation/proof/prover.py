@@ -1,13 +1,14 @@
 """A lower bound on the objective, raised step by step.
 
-First comes the linear program with rounds of cuts. Then the bounds of what nonconvex nodes read are tightened against
-the incumbent, by one LP each. Then HiGHS solves the MILP, whose ranges are divided around its last solution
-(Nagarajan et al., 2019). The incumbent always stays inside, so a relaxation that excludes it is known to be faulty.
+First comes the linear program of the lifted problem, with rounds of cuts. Then the bounds of what nonconvex nodes read
+are tightened against the incumbent, by one LP each. Then two methods take turns: a MILP whose ranges are divided into
+pieces, and a tree of boxes. The incumbent always stays inside, so a relaxation that excludes it is known to be faulty.
 """
 
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,20 +16,21 @@ import numpy as np
 from pyomo_simpsa.chain.gaps import Gap, relative_gap
 from pyomo_simpsa.chain.incumbents import Incumbents
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.relaxation import curves
+from pyomo_simpsa.relaxation.lifting.lifted import lifted
 from pyomo_simpsa.relaxation.milp import certificates
 from pyomo_simpsa.relaxation.milp.highs import Model
 from pyomo_simpsa.relaxation.milp.programs import Answer, LinearProgram, Rows
-from pyomo_simpsa.relaxation.relaxation import LARGEST_CUT_ENTRY, Relaxation
+from pyomo_simpsa.relaxation.proof.boxes import BoxTree
+from pyomo_simpsa.relaxation.proof.partitions import new_breakpoints
+from pyomo_simpsa.relaxation.relaxation import Relaxation
 from pyomo_simpsa.relaxation.relaxer import Relaxer, continuous
 
 INF = math.inf
 _CUTOFF_MARGIN, _BOUND_MARGIN = 1e-6, 1e-7
 _SLIGHT = 0.02  # of the gap that is wanted: a margin that is not worth an LP to reduce
 _WORTH_REPEATING = 0.04  # the mean share by which a round of tightening shrinks the ranges
-_DIVIDED_AT_ONCE, _NARROWING = 8, 6.0  # nodes in a round; how many times narrower the new piece is
+_FOR_THE_LEADER = 3.0  # times the work of the other method, for the one whose bound is higher
 _FIRST_MILP_GAP, _FIRST_CONVEX_GAP = 1e-2, 1e-3  # only a convex model's MILP is worth solving closely at once
-_LOOSE = 1e-7
 _ANY_POINT = 1e3  # a gap that the first solution of a MILP meets
 _RECHECK = 10.0  # times the work of the first solve
 
@@ -46,8 +48,8 @@ EMPTY = Progress([], is_stuck=True, is_empty=True)
 class Prover:
     def __init__(self, relaxer: Relaxer, incumbents: Incumbents, gap: Gap | None) -> None:
         """Without a gap to close, it only looks for a proof that there is no point."""
-        self._relaxer, self._incumbents, self._gap, presolved = relaxer, incumbents, gap, relaxer.presolved
-        self.box = presolved.variables.copy()  # holds every point that is better than the incumbent
+        self._plain, self._incumbents, self._gap = relaxer, incumbents, gap
+        self.box = relaxer.presolved.variables.copy()  # holds every point that is better than the incumbent
         self.relaxed: Array | None = None  # the solution of the last linear program
         self._partitions: dict[int, Array] = {}
         self._candidates: list[tuple[int, float]] = []  # the variables and directions left in this round of tightening
@@ -55,6 +57,16 @@ class Prover:
         self._is_cut = False
         self._milp_gap = _FIRST_MILP_GAP if len(relaxer.structure.nonconvex) else _FIRST_CONVEX_GAP
         self._touched = INF
+        self._milp_bound, self._is_milp_stuck = -INF, False
+        self._tree_credit = 0.0  # the work that the MILP's steps have earned the tree
+
+    @cached_property
+    def _relaxer(self) -> Relaxer:
+        return lifted(self._plain)
+
+    @cached_property
+    def _tree(self) -> BoxTree:
+        return BoxTree(self._relaxer, self.box)
 
     def advance(self, allowed: float) -> Progress:
         """Take the next step, with about this much work."""
@@ -63,7 +75,30 @@ class Prover:
         if not self._candidates and (self._shrinkage > _WORTH_REPEATING or self._has_new_cutoff()):
             self._candidates = [(j, sign) for j in self._nonconvex_variables().tolist() for sign in (1.0, -1.0)]
             self._shrinkage, self._tightened_for = 0.0, self._cutoff()
-        return self._tighten(allowed) if self._candidates else self.solve_mixed(allowed, divide=True)
+        return self._tighten(allowed) if self._candidates else self._divide_or_branch(allowed)
+
+    def _divide_or_branch(self, allowed: float) -> Progress:
+        budget, tree = self._relaxer.budget, self._tree
+        can_branch = not (tree.is_stuck or self._relaxer.presolved.problem.calls)
+        began, has_credit = budget.work, self._tree_credit > 0 and len(self._relaxer.structure.nonconvex) > 0
+        if can_branch and (self._is_milp_stuck or has_credit):
+            progress = self._branch(allowed if self._is_milp_stuck else min(allowed, self._tree_credit))
+            self._tree_credit -= budget.work - began
+            can_branch = not tree.is_stuck
+        else:
+            progress = self.solve_mixed(allowed, divide=True)
+            share = _FOR_THE_LEADER if tree.bound >= self._milp_bound else 1 / _FOR_THE_LEADER
+            self._tree_credit += share * (budget.work - began)
+            self._is_milp_stuck = progress.is_stuck
+        return progress._replace(is_stuck=progress.is_empty or (self._is_milp_stuck and not can_branch))
+
+    def _branch(self, allowed: float) -> Progress:
+        best = self._incumbents.best
+        points = self._tree.advance(self.box, self._cutoff(), self._size(), allowed, None if best is None else best.x)
+        if self._tree.bound == INF and self._gap is None:
+            return EMPTY
+        self._incumbents.raise_bound(self._tree.bound)
+        return Progress(points)
 
     def solve_linear(self, allowed: float = INF) -> Progress:
         self._is_cut, relaxation = True, self._relax()
@@ -94,6 +129,7 @@ class Prover:
             answer = relaxer.solve(model, allowed, mip_rel_gap=gap, **options)
             if self._is_refuted(model, answer, allowed):
                 return EMPTY
+        self._milp_bound = max(self._milp_bound, answer.bound / factor)
         if self._incumbents.bound < answer.bound / factor < INF:
             self._incumbents.raise_bound((answer.bound - self._margin(program, answer)) / factor)
         has_learnt = self._learn_from(relaxation, answer, divide, gap)
@@ -121,12 +157,15 @@ class Prover:
         return min(self._gap.allowed(best.objective, self._incumbents.rounding) / abs(best.objective), 1.0)
 
     def _restated(self, relaxation: Relaxation) -> tuple[LinearProgram, float]:
+        return certificates.restated(relaxation.program, self._size())
+
+    def _size(self) -> float:
         """Until there is a point, the objective's typical size stands in. That can weaken a bound, but not spoil it."""
         incumbents, size = self._incumbents, self._relaxer.presolved.problem.sizes.objective
-        if incumbents.best is not None:
-            gap = incumbents.best.objective - incumbents.bound
-            size = max(abs(incumbents.best.objective), _CUTOFF_MARGIN * gap if gap < INF else 0.0) or size
-        return certificates.restated(relaxation.program, size)
+        if incumbents.best is None:
+            return size
+        gap = incumbents.best.objective - incumbents.bound
+        return max(abs(incumbents.best.objective), _CUTOFF_MARGIN * gap if gap < INF else 0.0) or size
 
     def _margin(self, program: LinearProgram, answer: Answer) -> float:
         """What HiGHS's tolerances may have added to the bound of a MILP."""
@@ -227,50 +266,11 @@ class Prover:
         return 1.0 if old == -INF else (bound - old) / width
 
     def _divide_around(self, relaxation: Relaxation, values: Array) -> int:
-        """Give the arguments of the loosest nodes a narrow piece around their values. Return how many."""
-        structure, low, high = self._relaxer.structure, relaxation.low, relaxation.high
-        products, bent = (
-            part[np.isin(part["node"], structure.nonconvex)] for part in (structure.products, structure.curves)
-        )
-        piece_low, piece_high = low.copy(), high.copy()
-        for node, (ends, _, _) in relaxation.pieces.items():
-            k = np.searchsorted(ends[1:-1], values[node])
-            piece_low[node], piece_high[node] = ends[k : k + 2]
-        can_divide = (np.maximum(-low, high) < LARGEST_CUT_ENTRY) & (
-            piece_high - piece_low > _LOOSE * (1 + np.abs(values[: len(low)]))
-        )
-        uses = np.bincount(np.concatenate([products["a"], products["b"], bent["a"]]), minlength=len(low)) + 0.0
-        uses[list(self._partitions)] += len(low)
-        arguments = np.append(
-            np.where(
-                (uses * can_divide)[products["a"]] > (uses * can_divide)[products["b"]], products["a"], products["b"]
-            ),
-            bent["a"],
-        )
-        exact = np.append(
-            values[products["a"]] * values[products["b"]],
-            curves.evaluate(bent, np.maximum(values[bent["a"]], curves.in_domain(bent, low[bent["a"]])))[0],
-        )
-        errors = np.nan_to_num(
-            exact - values[np.append(products["result"], bent["node"])], nan=1.0, posinf=1.0, neginf=-1.0
-        )
-        sides = np.append(products["sides"], bent["sides"] & ~curves.curvature(bent, low[bent["a"]], high[bent["a"]]))
-        scores = (
-            np.bincount(arguments, np.abs(errors) * (sides & np.where(errors > 0, 1, 2) > 0), len(low)) * can_divide
-        )
-        chosen = [
-            node
-            for node in np.argsort(-scores)[:_DIVIDED_AT_ONCE].tolist()
-            if scores[node] > max(_LOOSE, 1e-3 * scores.max())
-        ]
-        for node in chosen:
-            reach = 0.5 * (piece_high[node] - piece_low[node]) / _NARROWING
-            new = values[node] + np.array([-reach, reach])
-            new = np.round(values[node] + np.zeros(1)) if structure.is_integer[node] else new
-            self._partitions[node] = np.union1d(
-                self._partitions.get(node, []), new[(piece_low[node] < new) & (new < piece_high[node])]
-            )
-        return len(chosen)
+        """Return how many nodes got new breakpoints."""
+        found = new_breakpoints(self._relaxer.structure, relaxation, values)
+        for node, new in found.items():
+            self._partitions[node] = np.union1d(self._partitions.get(node, []), new)
+        return sum(len(new) > 0 for new in found.values())
 
 
 def _holds(box: Array, x: Array) -> bool:

@@ -1,0 +1,1 @@
+"""SCIP as the prover, in a worker process."""

@@ -1,0 +1,1 @@
+"""Restate a problem, with the same variables and points, so that its relaxation is tighter."""
