@@ -124,9 +124,12 @@ def judged(results, case):
     return "open" if is_best else "missed"
 
 
-def verdicts(seed):
-    """With `gap`, and without."""
+def verdicts(seed, prover="builtin"):
+    """With `gap`, and without. SCIP needs longer to start, and is only tried with it."""
     case = generate(seed)[1]
+    if prover == "scip":
+        options = {"gap": GAP, "prover": prover, "timelimit": 0.8, "load_solutions": False}
+        return [judged(pyo.SolverFactory("msimpsa").solve(case.model, **options), case)]
     with np.errstate(all="ignore"):
         if bound_of_the_prover_alone(case.model, seed) > case.reached + 1e-6 * (1 + min(abs(case.reached), 1e300)):
             return ["false bound"]
@@ -138,10 +141,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=5000)
     parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--prover", choices=("builtin", "scip"), default="builtin")
     logging.disable(logging.WARNING)
     arguments, counts = parser.parse_args(), collections.defaultdict(collections.Counter)
     for seed in range(arguments.first, arguments.first + arguments.models):
-        name, found = generate(seed)[0], verdicts(seed)
+        name, found = generate(seed)[0], verdicts(seed, arguments.prover)
         counts[name].update(found)
         if any(verdict.startswith("false") for verdict in found):
             print(seed, name, found, flush=True)

@@ -2,11 +2,13 @@
 
     python -m examples.benchmarks.library FOLDER FOLDER/minlplib.solu --set small --solvers msimpsa scip_direct
 
-A solver is a Pyomo name, with options after a colon: msimpsa:milp=False. Each run is a process of its own, forked after
-a warm-up. Its time covers building the model and solving it, with one thread and without starting values.
+A solver is a Pyomo name, with options after a colon: msimpsa:milp=False. msimpsa:without=flip leaves out one move.
+Each run is a process of its own, forked after a warm-up. Its time covers building the model and solving it, with one
+thread and without starting values.
 """
 
 import argparse
+import contextlib
 import json
 import math
 import multiprocessing
@@ -14,6 +16,7 @@ import multiprocessing.connection
 import os
 import statistics
 import time
+import unittest.mock
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -27,10 +30,10 @@ from examples.benchmarks._common import objective_of, print_header, print_row, t
 SETS = Path(__file__).with_name("models.json")
 FEASIBILITY, GAP = 1e-6, 1e-4  # both relative
 GRACE = 5  # seconds past the limit, after which a run is ended
-OPTION_NAMES = {  # of the seed, the target and the number of threads, by the start of a solver's name
-    "msimpsa": ("seed", "target", "threads"),
-    "scip": ("randomization/randomseedshift", "limits/primal", "lp/threads"),
-    "gurobi": ("Seed", "BestObjStop", "Threads"),
+OPTION_NAMES = {  # of the seed, the target, the number of threads and the gap, by the start of a solver's name
+    "msimpsa": ("seed", "target", "threads", "gap"),
+    "scip": ("randomization/randomseedshift", "limits/primal", "lp/threads", "limits/gap"),
+    "gurobi": ("Seed", "BestObjStop", "Threads", "MIPGap"),
 }
 
 
@@ -49,15 +52,34 @@ def build(code):
     return model
 
 
-def solve(model, solver, seconds, seed=0, target=None):
+def solve(model, solver, seconds, seed=0, target=None, gap=None):
     name, _, given = solver.partition(":")
     names = next((names for start, names in OPTION_NAMES.items() if name.startswith(start)), ())
-    options = {key: value for key, value in zip(names, (seed, target, 1), strict=False) if value is not None}
+    options = {key: value for key, value in zip(names, (seed, target, 1, gap), strict=False) if value is not None}
     options |= dict(pair.split("=", 1) for pair in given.split(",") if pair)
-    results = pyo.SolverFactory(name).solve(model, timelimit=seconds, options=options, load_solutions=False)
+    with without_move(options.pop("without")) if "without" in options else contextlib.nullcontext():
+        results = pyo.SolverFactory(name).solve(model, timelimit=seconds, options=options, load_solutions=False)
     if len(results.solution):
         results.solver.status = pyo.SolverStatus.ok
         model.solutions.load_from(results)
+    return results
+
+
+def without_move(name):
+    from pyomo_simpsa.search import catalogue
+
+    return unittest.mock.patch.object(catalogue, "MOVES", [move for move in catalogue.MOVES if move.name != name])
+
+
+def proven_gap(model, results):
+    """Between the point and the solver's own bound, relative to the larger. So it is at most 2."""
+    objective, problem = objective_of(model), results.problem
+    bound, value = problem.lower_bound if objective.sense == 1 else problem.upper_bound, objective(exception=False)
+    if results.solver.termination_condition == "optimal":
+        return 0.0
+    if bound is None or value is None or not abs(bound) < 1e19:
+        return 2.0
+    return abs(value - bound) / max(abs(value), abs(bound), 1e-300)
 
 
 def gap_of(model, best):
@@ -80,14 +102,19 @@ def gap_of(model, best):
 
 def run_one(path, best, solver, seed, given, pipe):
     code = compile(path.read_bytes(), path.name, "exec")
-    began, error = time.perf_counter(), None
+    began, record = time.perf_counter(), {}
     model = build(code)
+    target = None if given.own_end or given.prove else target_of(model, best, 0.9 * GAP)
     try:
-        solve(model, solver, given.seconds, seed, None if given.own_end else target_of(model, best, 0.9 * GAP))
+        results = solve(model, solver, given.seconds, seed, target, GAP if given.prove else None)
+        record = {"seconds": time.perf_counter() - began, "gap": gap_of(model, best)}
+        if solver.startswith("msimpsa"):
+            record["moves"] = results.solver.moves
+        if given.prove and record["gap"] is not None:
+            record["proven_gap"] = proven_gap(model, results)
     except Exception as exception:
-        error = repr(exception)[:200]
-    seconds = time.perf_counter() - began
-    pipe.send((gap_of(model, best), seconds, error))
+        record["error"] = repr(exception)[:200]
+    pipe.send(record)
 
 
 def run_all(tasks, given):
@@ -103,23 +130,29 @@ def run_all(tasks, given):
         ready = multiprocessing.connection.wait(list(running), 0.2)
         for reader, (process, (path, _, solver, seed), began) in list(running.items()):
             if reader in ready or time.perf_counter() - began > given.seconds + GRACE:
+                run = {"name": path.stem, "solver": solver, "seed": seed, "seconds": given.seconds}
+                run |= {"gap": None, "proven_gap": 2.0, "error": None}
                 try:
-                    gap, seconds, error = reader.recv() if reader in ready else (None, given.seconds, "overran")
+                    run |= reader.recv() if reader in ready else {"error": "overran"}
                 except EOFError:
-                    gap, seconds, error = None, given.seconds, "crashed"
+                    run["error"] = "crashed"
                 process.kill()
                 process.join()
                 del running[reader]
-                solved = gap is not None and gap <= GAP
-                yield {
-                    "name": path.stem,
-                    "solver": solver,
-                    "seed": seed,
-                    "gap": gap,
-                    "seconds": seconds,
-                    "solved": solved,
-                    "error": error,
-                }
+                yield run | {"solved": run["gap"] is not None and run["gap"] <= GAP}
+
+
+def summarise_proofs(runs, given):
+    """A proof counts only if its point is as good as the best known."""
+    gaps = {(run["solver"], run["name"], run["seed"]): run["proven_gap"] for run in runs}
+    cases = {key[1:] for key in gaps}
+    unproven = [case for case in cases if all(gaps[(solver, *case)] > GAP for solver in given.solvers)]
+    print_header("Solver", "Proven", "False proofs", f"Smallest gap, of the {len(unproven)} that none proves")
+    for solver in given.solvers:
+        claims = [run["gap"] <= 2 * GAP for run in runs if run["solver"] == solver and run["proven_gap"] <= GAP]
+        others = [other for other in given.solvers if other != solver]
+        wins = sum(all(gaps[(solver, *case)] < gaps[(other, *case)] for other in others) for case in unproven)
+        print_row(solver, sum(claims), len(claims) - sum(claims), wins)
 
 
 def summarise(runs, given):
@@ -134,41 +167,45 @@ def summarise(runs, given):
         print_row(solver, *(f"{count / given.seeds:.4g}" for count in counts), f"{mean:.3f} s")
 
 
-def main(arguments=None):
+def read_arguments(arguments=None, description=__doc__):
     sets = json.loads(SETS.read_text())["sets"]
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("solu", type=Path)
     parser.add_argument(
-        "--set", choices=sets, help=f"the models of one set in {SETS.name}; by default, all in the folder"
+        "--set", choices=sets, nargs="+", help=f"the models of these sets in {SETS.name}; by default, all in the folder"
     )
     parser.add_argument("--solvers", nargs="+", default=["msimpsa", "scip_direct"])
     parser.add_argument("--seconds", type=float, default=10)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--own-end", action="store_true", help="do not tell the solvers the best known value")
+    parser.add_argument("--prove", action="store_true", help="ask for a gap of 1e-4, and count the proofs")
     parser.add_argument("--out", type=Path, help="write each run as a line of JSON")
     given = parser.parse_args(arguments)
     best = best_known(given.solu)
-    paths = (
-        [given.folder / f"{name}.py" for name in sets[given.set]] if given.set else sorted(given.folder.glob("*.py"))
-    )
+    named = [given.folder / f"{name}.py" for chosen in given.set or [] for name in sets[chosen]]
+    paths = named or sorted(given.folder.glob("*.py"))
     if missing := [path.stem for path in paths if not path.is_file() or path.stem not in best]:
         parser.error(f"no model file, or no best known value, for: {', '.join(missing)}")
     if not paths:
         parser.error(f"there are no .py files in {given.folder}")
+    return given, {path: best[path.stem] for path in paths}
+
+
+def main(arguments=None):
+    given, models = read_arguments(arguments)
     for solver in given.solvers:  # imports and compiling stay out of the timings
         solve(msimpsa_paper.five(), solver, 3)
     tasks = [
-        (path, best[path.stem], solver, seed)
-        for path in paths
-        for seed in range(given.seeds)
-        for solver in given.solvers
+        (*model, solver, seed) for model in models.items() for seed in range(given.seeds) for solver in given.solvers
     ]
-    runs = list(run_all(tasks, given))
-    if given.out:
-        given.out.write_text("".join(json.dumps(run) + "\n" for run in runs))
-    summarise(runs, given)
+    runs = []
+    with open(given.out or os.devnull, "w") as out:
+        for run in run_all(tasks, given):
+            runs.append(run)
+            print(json.dumps(run), file=out, flush=True)
+    (summarise_proofs if given.prove else summarise)(runs, given)
 
 
 if __name__ == "__main__":

@@ -141,6 +141,9 @@ class _Prover:
         if self._sides[t] != AFFINE or self._low[t] < 0 or factor <= 0:
             return 0
         weight, logarithm = self._stripped(inner)
+        if (entry := self._nodes[logarithm]).op == ops.LINEAR and len(entry.arguments) == 1:  # plus a multiple of t
+            multiple, logarithm = self._stripped(entry.arguments[0])
+            weight *= entry.coefficients[0] * multiple
         if self._nodes[logarithm].op == ops.LOG:
             scale, ratio = self._stripped(self._nodes[logarithm].arguments[0])
             top, bottom = self._nodes[ratio].arguments if self._nodes[ratio].op == ops.DIV else (ratio, t)

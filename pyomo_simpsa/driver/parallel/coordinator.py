@@ -61,7 +61,7 @@ class Partner(Protocol):
 
     def verdict(self, best: Point | None, bound: float, is_alone: bool) -> int: ...
 
-    def finish(self, best: Point | None, stop: int, has_search_ended: bool) -> list[Report]: ...
+    def finish(self, best: Point | None, stop: int) -> list[Report]: ...
 
 
 class Coordinator:
@@ -105,7 +105,7 @@ class Coordinator:
             for future in self._futures if not self._workers.works_here else ():
                 future.cancel()
             self._workers.close()
-            more = [] if self._partner is None else self._partner.finish(self._best(), self.stop, self._has_converged())
+            more = [] if self._partner is None else self._partner.finish(self._best(), self.stop)
         return [report for track in self._tracks if (report := track.report_by(self._last_round)) is not None] + more
 
     def _latest(self) -> list[Report]:

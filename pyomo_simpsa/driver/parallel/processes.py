@@ -24,13 +24,14 @@ class ProcessDied(RuntimeError):
 
 
 class Subprocess:
-    def __init__(self, environment: Mapping[str, str] | None = None) -> None:
-        output = _copy_of_output()
+    def __init__(self, environment: Mapping[str, str] | None = None, is_quiet: bool = False) -> None:
+        output = None if is_quiet else _copy_of_output()
         try:
             self._process = subprocess.Popen(
                 [sys.executable, worker.__file__, str(2 if output is None else output), str(os.getpid())],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL if is_quiet else None,
                 env={**os.environ, **(environment or {})},
                 pass_fds=() if output is None else (output,),
                 start_new_session=worker.IS_POSIX,

@@ -18,7 +18,7 @@ def printable(text: str) -> str:
 
 
 def percent(gap: float) -> str:
-    return f"{100 * gap:.2g}%" if gap < 0.1 else f"{gap:.0%}" if gap < 100 else "-"
+    return f"{100 * gap:.2g}%" if gap < 0.1 else f"{gap:.0%}" if gap <= 1 else "-"
 
 
 class Log:

@@ -42,7 +42,7 @@ class ScipPartner:
     def __init__(self, chain: Chain, clock: Clock, gap: Gap | None, shares_thread: bool) -> None:
         self._chain, self._clock, self._gap, self._shares_thread = chain, clock, gap, shares_thread
         self._context, self._incumbents = chain.context, chain.context.incumbents
-        self._process, self._caller = Subprocess(ONE_THREAD), ThreadPoolExecutor(1, "pyomo-simpsa SCIP")
+        self._process, self._caller = Subprocess(ONE_THREAD, is_quiet=True), ThreadPoolExecutor(1, "pyomo-simpsa SCIP")
         self._loading: Future[Any] = self._caller.submit(self._process.run, "load", _SESSION)
         self._began, self._seconds = clock.elapsed, 0.0  # the latter are SCIP's
         self._factor, self._is_widened, self._offered = 0.0, False, INF
@@ -82,7 +82,7 @@ class ScipPartner:
         self._incumbents.raise_bound(bound)
         return budget.OPTIMAL if self._gap and self._incumbents.is_within(self._gap) else budget.RUNNING
 
-    def finish(self, best: Point | None, stop: int, has_search_ended: bool) -> list[Report]:
+    def finish(self, best: Point | None, stop: int) -> list[Report]:
         """End the worker. Return the last report, if there is anything to report."""
         self._process.kill()
         self._caller.shutdown()
@@ -93,20 +93,15 @@ class ScipPartner:
             self._take_in([best.x] * (best.merit < self._incumbents.best_merit))
         self._context.budget.stop(stop or budget.CONVERGED)
         self._context.budget.explanation = "SCIP proved the model infeasible." * (stop == budget.INFEASIBLE)
-        report = run_round(self._chain, [], 0.0, self._clock)
-        return [report if self._is_trusted or has_search_ended else report._replace(bound=-INF)]
+        return [run_round(self._chain, [], 0.0, self._clock)]
 
     @property
     def complaint(self) -> str:
         """Why SCIP stopped with the gap open."""
-        if self._ending in ("", "optimal", "infeasible"):
-            is_short = (
-                self._ending and self._gap and self._incumbents.best and not self._incumbents.is_within(self._gap)
-            )
-            return "SCIP has finished, and its tolerances or the terms that it cannot express leave a gap." * bool(
-                is_short
-            )
-        return f"SCIP ended early ({self._ending})."
+        if self._ending not in ("", "optimal", "infeasible"):
+            return f"SCIP ended early ({self._ending})."
+        is_short = self._ending and self._gap and self._incumbents.best
+        return "SCIP has finished. Its tolerances, or terms that it cannot express, leave the gap." * bool(is_short)
 
     def _take_in(self, points: list[Array]) -> None:
         if points or self.report is None:
@@ -134,11 +129,11 @@ class ScipPartner:
             values, turn = None, 0.0
 
     def _hear(self, bound: float, points: list[list[float]], ending: str) -> None:
-        presolved, variables = self._context.presolved, self._context.variables
+        variables = self._context.variables
         whole = [np.where(variables["discrete"], np.round(x), x) for x in np.array(points)]
         self._take_in(whole)
         if abs(bound) < INF:
-            self._incumbents.raise_bound(bound / self._factor - margin(presolved, bound, self._factor))
+            self._incumbents.raise_bound(bound / self._factor - margin(bound, self._factor))
         assert self.report is not None
         self.report = self.report._replace(bound=self._incumbents.bound)
         if ending == "infeasible" and bound == INF and not self._is_widened:  # rounded data prove nothing
@@ -152,7 +147,7 @@ class ScipPartner:
         rows = widened(presolved.problem, self._context.evaluator.tolerance) if is_widened else presolved.rows[:-1]
         self._factor, self._is_widened, self._offered = factor, is_widened, INF
         self._await(self._loading)
-        self._call("begin", statement(presolved, rows, factor) | {"settings": {}}, self._incumbents.best is not None)
+        self._call("begin", statement(presolved, rows, factor), self._incumbents.best is not None)
 
     def _end(self, ending: str) -> None:
         self._ending = ending

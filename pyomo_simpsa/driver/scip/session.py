@@ -18,6 +18,7 @@ from pyscipopt.scip import Expr, ExprCons, buildGenExprObj
 
 INF = math.inf
 _LONGEST_EXPANDED = 16  # terms of a product of sums. A longer one is left for SCIP to expand or not
+_FAINT = 1e-7  # a hundred times what SCIP takes for zero
 _FORMULAS: dict[str, Callable[..., Any]] = {
     "exp": exp, "log": log, "sqrt": sqrt, "sin": sin, "cos": cos, "abs": abs,
     "log10": lambda a: log(a) / math.log(10),
@@ -42,6 +43,7 @@ class _Builder:
     def __init__(self, statement: dict[str, Any]) -> None:
         self.model, self._low, self._high = pyscipopt.Model(), statement["low"], statement["high"]
         self.model.hideOutput()
+        self._is_vast = statement["is_vast"]
         self.sources: list[tuple[Any, Callable[[list[float]], float]]] = []  # each variable, and its value from nodes'
         self._of: dict[int, Any] = {}
         for node, lower, upper, is_discrete in statement["variables"]:
@@ -88,8 +90,8 @@ class _Builder:
             return self._column(node)
         parts = [self._of[argument] for argument in arguments]
         if kind == "sum":
-            terms = sorted(zip(coefficients, parts, strict=True), key=lambda term: not isinstance(term[1], Expr))
-            return quicksum(coefficient * part for coefficient, part in terms) + constant
+            terms = map(self._term, coefficients, arguments)
+            return quicksum(sorted(terms, key=lambda term: not isinstance(term, Expr))) + constant
         if kind in ("product", "square"):
             a, b = parts[0], parts[-1]
             if isinstance(a, Expr) and isinstance(b, Expr) and len(a.terms) * len(b.terms) <= _LONGEST_EXPANDED:
@@ -100,6 +102,13 @@ class _Builder:
         if kind in _FORMULAS:
             return _FORMULAS[kind](*map(buildGenExprObj, parts))
         return self._discrete(node, kind, arguments, coefficients)
+
+    def _term(self, coefficient: float, node: int) -> Any:
+        """SCIP drops a faint coefficient, or its square, however far its node moves. Such a term keeps its interval."""
+        if not 0 < abs(coefficient) < (_FAINT**0.5 if self._is_vast[node] else _FAINT):
+            return coefficient * self._of[node]
+        lower, upper = sorted((coefficient * self._low[node], coefficient * self._high[node]))
+        return self._variable(lower, upper, False, lambda values: coefficient * values[node])
 
     def _discrete(self, node: int, kind: str, arguments: Any, coefficients: Any) -> Any:
         """At a jump, both values are allowed."""
@@ -144,7 +153,7 @@ class _Contact(pyscipopt.Heur):
         try:
             self._built = _Builder(statement)
             model = self._built.model
-            model.setParams({"misc/catchctrlc": False, "limits/gap": 0.0} | statement["settings"])
+            model.setParams({"misc/catchctrlc": False, "limits/gap": 0.0})
             if has_point:
                 model.setHeuristics(SCIP_PARAMSETTING.FAST)
             model.includeHeur(self, "search", "points of the search", "Y", 10_000_000, timingmask=_TIMING)

@@ -21,6 +21,7 @@ _KINDS = {elementary.CODES[name]: name for name in _EXPRESSIBLE} | {
 }  # fmt: skip
 _LARGEST_COPIED = 100  # nodes of a shared expression. A larger one gets a variable
 _DEEPEST = 50
+_VAST = 1e5  # the typical size of a node. Scaling leaves only what wide integers feed so large
 _LARGEST_EXPONENT = 30.0  # beyond this, exp passes what SCIP takes for huge
 
 
@@ -44,6 +45,7 @@ def statement(presolved: Presolved, rows: Array, factor: float) -> dict[str, Any
         "low": ranges.low.tolist(),
         "high": ranges.high.tolist(),
         "rows": [row for row in rows.tolist() if row[2] > -math.inf or row[3] < math.inf],
+        "is_vast": (problem.sizes.nodes > _VAST).tolist(),
         "objective": problem.objective,
         "factor": factor,
     }

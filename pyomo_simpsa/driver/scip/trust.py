@@ -21,21 +21,22 @@ def objective_factor(presolved: Presolved, best: Point | None) -> float:
     return float(2.0 ** math.floor(math.log2(_LEVEL / size)))
 
 
-def margin(presolved: Presolved, bound: float, factor: float) -> float:
+def margin(bound: float, factor: float) -> float:
     """What to take off a bound of the multiplied objective, in the problem's own unit."""
     return _FEASIBILITY * (1 + abs(bound)) / factor
 
 
 def is_well_scaled(presolved: Presolved) -> bool:
-    """Whether no sum has a term that can move it so much further than another that the tolerance hides the second."""
+    """Whether each nonlinear term has finite ends, and the tolerance on no term of a sum hides another."""
     tape, ranges = presolved.problem.tape, presolved.ranges
     sums = tape.code[(tape.code["op"] == ops.LINEAR) & (tape.code["last"] - tape.code["first"] > 1)]
+    is_open = np.isinf(ranges.high - ranges.low)[tape.code["out"][tape.code["op"] > ops.LINEAR]]
+    if is_open.any():
+        return False
     if not len(sums):
         return True
-    widths = (ranges.high - ranges.low)[tape.terms["node"]]
-    moves = np.abs(tape.terms["coefficient"]) * np.minimum(
-        widths, np.maximum(presolved.problem.sizes.nodes, 1e-300)[tape.terms["node"]]
-    )
+    spans = np.minimum(ranges.high - ranges.low, presolved.problem.sizes.nodes)
+    moves = np.abs(tape.terms["coefficient"]) * spans[tape.terms["node"]]
     ends = np.stack([sums["first"], sums["last"]], axis=1).ravel().astype(np.int64)
     moves = np.append(np.where(moves > 0, moves, np.nan), np.nan)
     return not (np.fmax.reduceat(moves, ends)[::2] > _WIDEST_SPREAD * np.fmin.reduceat(moves, ends)[::2]).any()

@@ -143,7 +143,8 @@ class Model:
         return has_ray and proves_infeasible(self._program, np.array(ray))
 
     def bounds_below(self, cutoff: float, duals: Array) -> tuple[Array, Array]:
-        return bounds_below(self._program, duals, cutoff)
+        """The duals may be from before the last rows were added."""
+        return bounds_below(self._program, np.pad(duals, (0, len(self._program.rows.counts) - len(duals))), cutoff)
 
     def run(self, task: Callable[[], _Result]) -> _Result | None:
         """Do this in HiGHS's thread. None if it had to be left there."""
