@@ -28,6 +28,7 @@ def exchanger_cost(exists, duty, resistance, one_end, other_end):
 
 def build():
     m = pyo.ConcreteModel("heat exchanger network")
+    m.steam_price = pyo.Param(initialize=80, mutable=True)  # dollars a year for each kW
     m.matches = pyo.Set(initialize=[(h, c, k) for h in HOT for c in COLD for k in STAGES])
     m.temperature = t = pyo.Var(list(STREAMS), [0, 1, 2], bounds=lambda _, s, k: tuple(sorted(STREAMS[s][:2])))
     m.duty = pyo.Var(m.matches, domain=pyo.NonNegativeReals)
@@ -67,7 +68,8 @@ def build():
         for h in HOT
     )
     heaters = sum(
-        80 * m.utility[c] + exchanger_cost(m.has_utility[c], m.utility[c], 1.2, STEAM - t[c, 0], STEAM - COLD[c][1])
+        m.steam_price * m.utility[c]
+        + exchanger_cost(m.has_utility[c], m.utility[c], 1.2, STEAM - t[c, 0], STEAM - COLD[c][1])
         for c in COLD
     )
     m.cost = pyo.Objective(expr=exchangers + coolers + heaters)

@@ -3,7 +3,7 @@
 from pyomo_simpsa._version import __version__
 from pyomo_simpsa.driver.report.plots import plot_history, plot_seeds
 from pyomo_simpsa.errors import BlackBoxError, CheckpointError, ModelError, OptionError
-from pyomo_simpsa.plugin.entry import compare, diagnose, explain
+from pyomo_simpsa.plugin.entry import compare, diagnose, explain, pareto, sweep
 from pyomo_simpsa.plugin.modelling import maximum, minimum
 from pyomo_simpsa.plugin.standing_in import as_ipopt
 from pyomo_simpsa.translate.calls.outputs import simulator
@@ -20,7 +20,9 @@ __all__ = [
     "explain",
     "maximum",
     "minimum",
+    "pareto",
     "plot_history",
     "plot_seeds",
     "simulator",
+    "sweep",
 ]

@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from pyomo.core import BooleanVar
 
 from pyomo_simpsa.chain import budget, trace
 from pyomo_simpsa.chain.budget import Usage
@@ -34,7 +33,7 @@ from pyomo_simpsa.presolve.bounds import shut_exactly
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.relaxation.proof.culprit import loosest_terms, open_term
 from pyomo_simpsa.results import History, Multipliers, Outcome, Solution, Stop
-from pyomo_simpsa.translate.model import Translation, implied_values
+from pyomo_simpsa.translate.model import Translation, by_component
 
 # When chains end differently, the first of these speaks for the whole search.
 _STOPS = {
@@ -124,9 +123,7 @@ def _keep_feasible(
             values = presolved.problem.decode(point.x + 0.0)
             verdict = check(values)
         if verdict.is_feasible:
-            variables = translation.variables.items()
-            pairs = [(v, bool(values[j]) if v.ctype is BooleanVar else values[j]) for j, v in variables]
-            kept.append((point, Solution(pairs + implied_values(translation, pairs), verdict.objective, verdict.worst)))
+            kept.append((point, Solution(by_component(translation, values), verdict.objective, verdict.worst)))
     kept[1:] = sorted(kept[1:], key=lambda pair: pair[0].objective)
     outcome.solutions = [solution for _, solution in kept]
     outcome.violation = outcome.solutions[0].violation if kept else None

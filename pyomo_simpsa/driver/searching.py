@@ -27,6 +27,8 @@ from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.translate.model import Translation
 from pyomo_simpsa.translate.verify import violations_of_data
 
+STARTS_ALONE = 1.0  # an allowance of work in which the starts are refined, and no move is made
+
 
 class Finding(NamedTuple):
     """Its points are feasible, best first, and in the units of the problem as it was given."""
@@ -36,6 +38,8 @@ class Finding(NamedTuple):
     is_cut_short: bool = False  # by a limit
     is_unbounded: bool = False
     work: float = 0.0
+    objectives: tuple[float, ...] = ()  # of the points, as they are minimised
+    is_optimal: bool = False  # to the gap that was asked for
 
 
 def settle_data(translation: Translation, tolerance: float) -> None:
@@ -79,12 +83,18 @@ def search(
         return Finding([], is_refuted=True)
     scaled, (chain,) = presolved.problem, make_chains(presolved, dataclasses.replace(options, threads=1, chains=1))
     report = run_round(chain, [x / scaled.units.variables for x in starts], allowed, clock)
+    is_cut_short = report.stop in (budget.RUNNING, budget.TIME, budget.EVALUATIONS, budget.INTERRUPTED)
+    if report.stop == budget.RUNNING and report.solutions and allowed > STARTS_ALONE:  # have the last digits put right
+        chain.context.budget.stop(budget.CONVERGED)
+        report = run_round(chain, [], 0.0, clock)
     if report.error is not None:
         raise report.error
     points = [problem.encode(scaled.decode(point.x + 0.0)) for point in report.solutions]
-    is_cut_short = report.stop in (budget.RUNNING, budget.TIME, budget.EVALUATIONS, budget.INTERRUPTED)
     is_refuted, is_unbounded = report.stop == budget.INFEASIBLE, report.stop == budget.UNBOUNDED
-    return Finding([] if is_refuted else points, is_refuted, is_cut_short, is_unbounded, report.work)
+    if is_refuted:
+        return Finding([], is_refuted=True, work=report.work)
+    objectives = tuple(scaled.units.objective * point.objective for point in report.solutions)
+    return Finding(points, False, is_cut_short, is_unbounded, report.work, objectives, report.stop == budget.OPTIMAL)
 
 
 def multipliers(problem: Problem, options: Options, clock: Clock, x: Array) -> tuple[Array, Array] | None:

@@ -13,10 +13,11 @@ from pyomo_simpsa.plugin import startup
 from pyomo_simpsa.plugin.legacy import LegacyMSimpsa
 from pyomo_simpsa.plugin.local import LegacyLocal, Local
 from pyomo_simpsa.plugin.solver import MSimpsa
-from pyomo_simpsa.validation import SECONDS, convert
+from pyomo_simpsa.validation import SECONDS, convert, whole
 
 if TYPE_CHECKING:
     from pyomo_simpsa.driver.diagnosis.diagnosis import Diagnosis
+    from pyomo_simpsa.driver.studies.tables import Front, Sweep
 
 for _name in ("simpsa", "msimpsa"):  # the class keeps the last name
     SolverFactory.register(_name, doc="M-SIMPSA: simplex and simulated annealing for MINLP")(MSimpsa, LegacyMSimpsa)
@@ -65,6 +66,39 @@ def diagnose(model: Any, relax: Iterable[Any] | None = None, timelimit: float | 
     from pyomo_simpsa.driver.diagnosis import diagnosis
 
     return diagnosis.diagnose(model, relax, *_read(options, timelimit))
+
+
+def sweep(
+    model: Any, grid: Iterable[Any], outputs: Iterable[Any] = (), timelimit: float | None = None, **options: Any
+) -> Sweep:
+    """Solve the model at every point of a grid, such as `[(model.price, [1, 2, 3]), (model.purity, [0.9, 0.99])]`.
+
+    Each parameter is a mutable Param or a fixed variable. `outputs` are variables or expressions to report. The model
+    is left as it was. `timelimit` is for the whole sweep, and other keywords are options of `solve`.
+    """
+    startup.pipeline()
+    from pyomo_simpsa.driver.studies import grid as grids
+
+    return grids.sweep(model, grid, outputs, *_read(options, timelimit))
+
+
+def pareto(
+    model: Any,
+    objectives: Iterable[Any],
+    points: int = 20,
+    outputs: Iterable[Any] = (),
+    timelimit: float | None = None,
+    **options: Any,
+) -> Front:
+    """Find this many evenly spread points at which no objective can gain unless another loses, with both ends.
+
+    The objectives may be inactive, and of either sense. A front may have fewer points, if its designs are few. The
+    other arguments are those of `sweep`.
+    """
+    startup.pipeline()
+    from pyomo_simpsa.driver.studies import front
+
+    return front.pareto(model, objectives, convert("points", whole(2), points), outputs, *_read(options, timelimit))
 
 
 def _read(options: Mapping[str, Any], timelimit: float | None) -> tuple[Options, float | None]:

@@ -19,7 +19,6 @@ from pyomo_simpsa.tape.schedule import feeds, nodes_with
 WELL_SCALED = 1e-4, 1e9  # sizes that the papers' penalties, and most other solvers, take as they are
 _LARGEST_UNIT = 2.0**500
 _TAME_EXPONENTIAL = 2.0**8  # nearer to 1 than this, an exponential keeps its unit
-_JUMPS = (ops.LE, ops.LT, ops.EQ, ops.FLOOR, ops.CEIL, ops.CALL)
 _ALIKE = (ops.MIN, ops.MAX, ops.LE, ops.LT, ops.EQ)
 _ANY_UNIT = (ops.VAR, ops.LINEAR, ops.MUL, ops.DIV, ops.SQUARE, ops.POWER, ops.SQRT, ops.ABS, ops.IF, *_ALIKE)
 _TAKES_ANY_UNIT = np.isin(np.arange(ops.COUNT), _ANY_UNIT)  # by operation
@@ -85,7 +84,7 @@ class _Restater:
         self._added: list[Node] = []
         self._conversions: dict[tuple[int, float], int] = {}
         # Under a step or a black box, a value must come out the same to the last bit.
-        self._is_exact = feeds(problem.tape, nodes_with(problem.tape, *_JUMPS)).tolist()
+        self._is_exact = feeds(problem.tape, nodes_with(problem.tape, *ops.JUMPS)).tolist()
         codes, arguments = self._nodes["op"], self._terms["node"]
         readers = codes.repeat(self._nodes["last"] - self._nodes["first"])
         units = _power_of_two(problem.sizes.nodes)
@@ -130,7 +129,7 @@ class _Restater:
         if op in _ALIKE or op == ops.IF:
             unit = 2.0 ** round(math.log2(max(self._sizes[argument] for argument in arguments[-2:])))
             restated = [self.in_unit(a, 1.0) for a in arguments[:-2]] + [self.in_unit(a, unit) for a in arguments[-2:]]
-            unit = 1.0 if op in _JUMPS else unit
+            unit = 1.0 if op in ops.JUMPS else unit
         elif op == ops.EXP and not self._is_exact[node] and max(size, 1 / size) > _TAME_EXPONENTIAL:
             unit = size
             restated = [self.in_unit(arguments[0], 1.0, -math.log(unit))]

@@ -20,6 +20,7 @@ ABS, COSH, ACOS, SIN, COS, TAN = range(29, 35)
 
 COUNT = TAN + 1
 
+JUMPS = (LE, LT, EQ, FLOOR, CEIL, CALL)  # under these, the last bit of a value counts
 KINKS = (IF, MIN, MAX, LE, LT, EQ, FLOOR, CEIL, ABS)
 
 # A node's arguments are terms[first:last]; `a` and `b` repeat the first two. Unsigned indices spare Numba's

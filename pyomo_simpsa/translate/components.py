@@ -50,9 +50,10 @@ class Contents:
     dormant: dict[int, Any] = field(default_factory=dict)  # disjuncts without rows, by the id of their free indicator
 
 
-def collect(model: Any) -> Contents:
+def collect(model: Any, has_objective: bool = True) -> Contents:
+    """Without `has_objective`, the model's objectives are passed over."""
     _check_kind(model)
-    return _Collector(model).collect()
+    return _Collector(model, has_objective).collect()
 
 
 def statement_names(model: Any) -> list[str]:
@@ -66,7 +67,8 @@ def statement_names(model: Any) -> list[str]:
 
 
 class _Collector:
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, has_objective: bool) -> None:
+        self._has_objective = has_objective
         self._model, self._contents, self._suffixes = model, Contents(), Suffixes()
         self._pending: list[tuple[Any, Any]] = [(model, None)]
         self._places: dict[int, list[Any]] = defaultdict(list, {id(model): [None]})  # the disjuncts that a member is in
@@ -95,6 +97,8 @@ class _Collector:
     def _visit(self, block: Any, disjunct: Any) -> None:
         for component in block.component_objects(descend_into=False):
             kind = component.ctype
+            if kind is Objective and not self._has_objective:
+                continue
             if kind is BooleanVar:
                 self._take_booleans(component)
             elif kind is Suffix:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo.core import Constraint, LogicalConstraint, SOSConstraint, maximize
+from pyomo.core import BooleanVar, Constraint, LogicalConstraint, SOSConstraint, maximize
 from pyomo.core.expr import is_potentially_variable
 from pyomo.gdp import Disjunct, Disjunction
 
@@ -80,6 +80,12 @@ def translate_contents(
         problem, contents, variables, walker.fixed_variables, builder.row_sources, walker.boxes, warnings,
         builder.variable_sources, None if walker.has_hidden_data else walker.named,
     )  # fmt: skip
+
+
+def by_component(translation: Translation, values: list[float]) -> list[tuple[Any, Any]]:
+    """What to load into the model, from the values of the problem's variables."""
+    pairs = [(v, bool(values[j]) if v.ctype is BooleanVar else values[j]) for j, v in translation.variables.items()]
+    return pairs + implied_values(translation, pairs)
 
 
 def implied_values(translation: Translation, values: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:

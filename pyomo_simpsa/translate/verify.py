@@ -70,6 +70,17 @@ def verify(
     return 0.0 if objective is None else evaluate(objective), [violation for violation in found if violation]
 
 
+def values_of(translation: Translation, values: list[float], expressions: list[Any]) -> list[float]:
+    """At these values of the problem's variables. NaN where one is undefined, or reads a variable without a value."""
+    evaluate, results = _Evaluator(translation, values, True), []
+    for expression in expressions:
+        try:
+            results.append(float(evaluate(expression)))
+        except (TypeError, ValueError):
+            results.append(math.nan)
+    return results
+
+
 def violations_of_data(translation: Translation) -> tuple[list[Violation], dict[int, Violation]]:
     """What is missed whatever the search does: by fixed variables, and by row where a row has no free variable."""
     problem, variables = translation.problem, (_outside_domain(v, v.value) for v in translation.fixed_variables)
@@ -245,5 +256,6 @@ class _Evaluator:
             return arguments[0]
         if isinstance(node, numeric.ExternalFunctionExpression):
             undefined = not self._calls or any(isinstance(a, float) and math.isnan(a) for a in arguments)
-            return math.nan if undefined else self._boxes[id(node._fcn)](tuple(arguments), externals.output_of(node))
+            box = self._boxes.get(id(node._fcn)) or externals.wrap(node._fcn)
+            return math.nan if undefined else box(tuple(arguments), externals.output_of(node))
         return constant_result(node, arguments)

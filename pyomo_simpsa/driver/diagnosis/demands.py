@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import enum
 import math
 from collections.abc import Collection, Iterator, Sequence
@@ -14,11 +13,11 @@ from pyomo.core import BooleanVar, Constraint, LogicalConstraint, SOSConstraint
 
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.driver.searching import settle_data
+from pyomo_simpsa.driver.variants import Variant, opened
 from pyomo_simpsa.presolve.bounds import Infeasible
 from pyomo_simpsa.presolve.sizes import estimate_sizes
-from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.graph import Affine, Graph, join, value_of
-from pyomo_simpsa.tape.problem import Likeness, Problem, Units
+from pyomo_simpsa.tape.graph import value_of
+from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.translate.expressions import constant_leaf
 from pyomo_simpsa.translate.model import translate
 from pyomo_simpsa.translate.statements import Condition
@@ -74,25 +73,26 @@ class Demands:
 
     def elastic(self, relaxed: Sequence[Demand]) -> Problem:
         """Minimise the sum of the changes of these demands, each in its own size. The slacks follow the variables."""
-        builder = _Variant(self._problem, self._box(relaxed))
+        builder = Variant(self._problem, self._box(relaxed))
         rows, graph = builder.rows, builder.graph
         for demand in relaxed:
-            slack = builder.add_slack(demand)
+            sides = (demand.side,) if demand.side else (1, -1)
+            slack = graph.combine((side * demand.size, builder.add_variable(0.0, INF)) for side in sides)
             if demand.is_on_variable:
                 node = value_of(int(self._problem.variable_nodes[demand.place]))
                 lower, upper = demand.old if demand.side <= 0 else -INF, demand.old if demand.side >= 0 else INF
                 builder.add_row(graph.node(graph.subtract(node, slack)), lower, upper)
             else:
-                body = _opened(graph, int(rows["node"][demand.place]))
+                body = opened(graph, int(rows["node"][demand.place]))
                 rows["node"][demand.place] = graph.node(graph.subtract(body, slack))
-        return builder.finish(graph.node(graph.total(builder.slacks)))
+        return builder.finish(graph.node(graph.total(builder.variables)))
 
     def pushing(self, demand: Demand) -> Problem:
         """Come as near to one limit as the others allow. Without a slack, the model keeps its structure."""
-        builder = _Variant(self._problem, self._box([demand]))
+        builder = Variant(self._problem, self._box([demand]))
         if not demand.is_on_variable:
             builder.rows["upper" if demand.side > 0 else "lower"][demand.place] = demand.side * INF
-        body = _opened(builder.graph, self.node_of(demand))
+        body = opened(builder.graph, self.node_of(demand))
         return builder.finish(builder.graph.node(builder.graph.multiply(float(demand.side), body)))
 
     def can_push(self, demand: Demand) -> bool:
@@ -100,7 +100,7 @@ class Demands:
 
     def without(self, dropped: Sequence[Demand]) -> Problem:
         """Any point will do."""
-        builder = _Variant(self._problem, self._box(dropped))
+        builder = Variant(self._problem, self._box(dropped))
         is_kept = np.ones(len(builder.rows), bool)
         is_kept[[demand.place for demand in dropped if not demand.is_on_variable]] = False
         return builder.finish(builder.graph.node(0.0), is_kept)
@@ -158,63 +158,3 @@ def _is_a_decision(leaf: Any) -> bool:
 
 def _size(limit: float, typical: float) -> float:
     return abs(limit) if abs(limit) > _NOMINAL * typical else typical
-
-
-def _opened(graph: Graph, node: int) -> Affine:
-    """A sum as its terms, so that a row with a slack is no deeper than it was."""
-    op, arguments, coefficients, constant = graph.nodes[node]
-    if op != ops.LINEAR or len(set(arguments)) < len(arguments):
-        return value_of(node)
-    return Affine(constant, dict(zip(arguments, coefficients, strict=True)))
-
-
-class _Variant:
-    """A copy of a problem, while rows and slacks are added to it."""
-
-    def __init__(self, problem: Problem, box: Array) -> None:
-        self._problem, self._box, self.graph, self.rows = problem, box, problem.graph.copy(), problem.rows.copy()
-        self.slacks: list[Affine] = []
-        self._added = [(problem.objective, -1, -INF, INF)]  # it must have a value
-
-    def add_row(self, node: int, lower: float, upper: float) -> None:
-        self._added.append((node, -1, lower, upper))
-
-    def add_slack(self, demand: Demand) -> Affine:
-        """Return by how much the demand's limit rises."""
-        terms = {}
-        for side in (demand.side,) if demand.side else (1, -1):
-            node = self.graph.add(ops.VAR, constant=float(len(self._box) + len(self.slacks)))
-            self.slacks.append(value_of(node))
-            terms[node] = side * demand.size
-        return Affine(0.0, terms)
-
-    def finish(self, objective: int, is_kept: Array | None = None) -> Problem:
-        """With `is_kept`, it has only those rows."""
-        problem, count, added = self._problem, len(self.slacks), len(self._added) * (is_kept is None)
-        kept = np.arange(len(self.rows)) if is_kept is None else np.flatnonzero(is_kept)
-        rows = join(self.rows[kept], np.array(self._added[:added], ops.ROW))
-        variables = join(self._box, np.array([(0, INF, 0, INF, False, False)] * count, ops.VARIABLE))
-        variables["low"], variables["high"] = variables["lower"], variables["upper"]
-        variant = dataclasses.replace(
-            problem,
-            graph=self.graph,
-            objective=objective,
-            sense=1.0,
-            rows=rows,
-            variables=variables,
-            variable_nodes=np.append(problem.variable_nodes, [*map(self.graph.node, self.slacks)]).astype(np.int64),
-            start=np.append(problem.start, np.zeros(count)),
-            variable_names=[""] * len(variables),
-            row_names=[""] * len(rows),
-            variable_factors=np.append(problem.variable_factors, np.ones(count)),
-            row_factors=np.append(problem.row_factors[kept], np.full(added, math.nan)),
-            units=Units(np.ones(len(variables)), np.ones(len(rows)), 1.0),
-            likeness=Likeness(lambda: _with_unlike(problem.likeness, count)),
-        )
-        variant.calls = problem.calls if (variant.tape.code["op"] == ops.CALL).any() else []
-        return variant
-
-
-def _with_unlike(likeness: Likeness, count: int) -> tuple[Array, dict[int, list[float]]]:
-    kinds, values = likeness.found
-    return np.append(kinds, max([*kinds.tolist(), *values]) + 1 + np.arange(count)), values

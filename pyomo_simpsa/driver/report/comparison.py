@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import html
 import statistics
 from dataclasses import asdict, dataclass
 from typing import Any
+
+from pyomo_simpsa.driver.report.tables import as_html, as_text
 
 _SAME_OBJECTIVE = 1e-4
 _TITLES = ("solver", "best objective", "median", "violation", "feasible", "success", "median s", "bound", "gap", "note")
@@ -39,16 +40,10 @@ class Comparison:
         )
 
     def __repr__(self) -> str:
-        rows = [_TITLES, *self._cells()]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        aligns = "<>>>>>>>><"
-        return "\n".join("  ".join(map("{:{}{}}".format, row, aligns, widths)).rstrip() for row in rows)
+        return as_text([_TITLES, *self._cells()], "<>>>>>>>><")
 
     def _repr_html_(self) -> str:
-        def line(tag: str, cells: tuple[str, ...]) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-        return "<table>" + line("th", _TITLES) + "".join(line("td", row) for row in self._cells()) + "</table>"
+        return as_html([_TITLES, *self._cells()])
 
     def _cells(self) -> list[tuple[str, ...]]:
         formats = ("", ".8g", ".8g", ".1e", ".0%", ".0%", ".3f", ".8g", ".2%", "")

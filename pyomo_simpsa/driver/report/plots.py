@@ -20,7 +20,7 @@ def plot_history(results: Any) -> Any:
         + ["temperature"] * bool((history.temperature > 0).any())
         + ["design"] * bool(history.design)
     )
-    figure, axes = _pyplot().subplots(len(panels), sharex=True, figsize=(7, 1.9 * len(panels)), layout="constrained")
+    figure, axes = pyplot().subplots(len(panels), sharex=True, figsize=(7, 1.9 * len(panels)), layout="constrained")
     axis, effort = dict(zip(panels, axes, strict=True)), history.evaluations
     for name, panel in axis.items():
         panel.set_ylabel(name)
@@ -59,7 +59,7 @@ def plot_seeds(results: Iterable[Any]) -> Any:
     """Plot how the objective is spread over several solves of one model. Return the matplotlib figure."""
     objectives = [r.incumbent_objective if "incumbent_objective" in r else r.solver.objective for r in results]
     feasible = [objective for objective in objectives if objective is not None]
-    figure, axis = _pyplot().subplots(figsize=(7, 3), layout="constrained")
+    figure, axis = pyplot().subplots(figsize=(7, 3), layout="constrained")
     centre = sum(feasible) / max(len(feasible), 1)
     reach = 1e-3 * max(abs(centre), 1e-3)  # or runs that agree would be spread by their rounding errors
     axis.hist(feasible, bins=41, range=(min([centre - reach, *feasible]), max([centre + reach, *feasible])))
@@ -77,7 +77,7 @@ def _draw_design(figure: Any, axis: Any, history: History) -> None:
     figure.colorbar(mesh, ax=axis, pad=0.01, label="design").locator.set_params(nbins=4)
 
 
-def _pyplot() -> Any:
+def pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:

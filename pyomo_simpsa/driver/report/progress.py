@@ -38,6 +38,24 @@ class ProgressBar:
             self._bar.close()
 
 
+class CountingBar:
+    """For many searches in a row, whose number may still grow."""
+
+    def __init__(self, title: str, wanted: bool) -> None:
+        layout = f"{title} {{bar:20}} {{n}}/{{total}} searches, {{elapsed}}"
+        is_wanted = wanted and _has_audience()
+        self._bar = _bar_type()(total=0, bar_format=layout, leave=False, delay=_DELAY) if is_wanted else None
+
+    def update(self, planned: int = 0, done: int = 0) -> None:
+        if self._bar is not None:
+            self._bar.total += planned
+            self._bar.update(done)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
 @functools.cache
 def _bar_type() -> Any:
     """Left to itself, tqdm starts a thread that never ends, and makes a lock between processes."""
