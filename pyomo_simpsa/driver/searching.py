@@ -84,7 +84,7 @@ def search(
     scaled, (chain,) = presolved.problem, make_chains(presolved, dataclasses.replace(options, threads=1, chains=1))
     report = run_round(chain, [x / scaled.units.variables for x in starts], allowed, clock)
     is_cut_short = report.stop in (budget.RUNNING, budget.TIME, budget.EVALUATIONS, budget.INTERRUPTED)
-    if report.stop == budget.RUNNING and report.solutions and allowed > STARTS_ALONE:  # have the last digits put right
+    if report.stop == budget.RUNNING and report.solutions:  # have the last digits put right
         chain.context.budget.stop(budget.CONVERGED)
         report = run_round(chain, [], 0.0, clock)
     if report.error is not None:

@@ -1,8 +1,8 @@
 """Solve neighbouring problems for much less than each would cost alone.
 
 A few, far apart, get a full search. Each design that a problem keeps is tried at its neighbours, and travels on while
-it is among their best. Every problem then gets a short search, and those where the design changes get a longer one,
-since a design that wins over a narrow range is likely to lie there.
+it is among their best. Shorter searches then go to where the best point jumps, since a design that wins over a narrow
+range is likely to lie there, and to the problems that are farthest from any search.
 """
 
 from __future__ import annotations
@@ -24,9 +24,10 @@ from pyomo_simpsa.driver.studies.dispatch import Dispatcher, Job
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.tape.problem import Problem
 
-_SITES_PER_FULL_SEARCH = 12
-_SHORT, _LONGER = 0.04, 0.25  # of a full search's work
-_KEPT = 3  # designs at each site
+_SITES_PER_FULL_SEARCH, _SITES_PER_PROBE = 17, 20
+_PROBE, _GLANCE = 0.5, 0.05  # of a full search's work: at a chosen site, and at any that has no point
+_JUMP = 3.0  # times the steps beside it: a larger step of the best point is a jump
+_KEPT, _NEAR_THE_BEST = 3, 0.01  # designs at each site; the share by which one may trail and still travel on
 _SAME = 1e-6  # relative, of an objective
 _FOR_FIRST_SEARCHES, _FOR_LATER_ONES = 0.5, 0.6  # of the time that is left
 
@@ -36,7 +37,6 @@ class Status(enum.Enum):
 
     OPTIMAL = "optimal"
     FEASIBLE = "feasible"
-    UNFINISHED = "feasible, search unfinished"
     UNBOUNDED = "unbounded"
     INFEASIBLE = "infeasible"
     NOTHING_FOUND = "no point found"
@@ -70,7 +70,7 @@ class Site:
         if self.problem is None or self.verdict is not None:
             return self.verdict or Status.INFEASIBLE
         if self.entries:
-            return Status.FEASIBLE if self.searched else Status.UNFINISHED
+            return Status.FEASIBLE
         return Status.NOTHING_FOUND if self.searched else Status.NOT_REACHED
 
 
@@ -87,17 +87,20 @@ class Sharing:
         """What is found stays in the sites if this is interrupted. Only a study's first sites get full searches."""
         if is_first:
             self._full_work = []
-            self.search(sites, _far_apart(sites), 1.0, _FOR_FIRST_SEARCHES)
+            first = _far_apart(sites, 1 + math.ceil(len(sites) / _SITES_PER_FULL_SEARCH))
+            self.search(sites, first, 1.0, _FOR_FIRST_SEARCHES)
         self.spread(sites)
-        self.search(sites, range(len(sites)), 1.0 if self._options.wants_proof else _SHORT, _FOR_LATER_ONES)
+        if self._options.wants_proof:
+            self.search(sites, range(len(sites)), 1.0, 1.0)
+        self.search(sites, [k for k, site in enumerate(sites) if not site.entries], _GLANCE, _FOR_LATER_ONES)
         self.spread(sites)
-        while edges := [k for k, site in enumerate(sites) if site.searched < 1 and _is_beside_a_point(sites, site)]:
-            if not self.search(sites, edges, 1.0, _FOR_LATER_ONES):
-                break
+        while self.search(sites, [k for k in range(len(sites)) if _is_beside_a_point(sites, k)], 1.0, _FOR_LATER_ONES):
             self.spread(sites)
-        changes = [k for k, site in enumerate(sites) if site.searched < _LONGER and _is_at_a_change(sites, k)]
-        most = math.ceil(len(sites) / _SITES_PER_FULL_SEARCH)
-        self.search(sites, changes[:: math.ceil(len(changes) / most) or 1], _LONGER, _FOR_LATER_ONES)
+        count = math.ceil(len(sites) / _SITES_PER_PROBE)
+        self.search(sites, _far_apart(sites, count, _at_jumps(sites)), _PROBE, _FOR_LATER_ONES)
+        self.spread(sites)
+        jumps = _at_jumps(sites)
+        self.search(sites, jumps.intersection(_far_apart(sites, count, jumps)), _PROBE, _FOR_LATER_ONES)
         self.spread(sites)
 
     def search(self, sites: list[Site], chosen: Iterable[int], share: float, of_the_time: float) -> int:
@@ -123,17 +126,27 @@ class Sharing:
         """Forward and backward, until nothing is left to try."""
         order = sorted(range(len(sites)), key=lambda k: sites[k].position)
         while any(site.offered for site in sites):
-            for k, site in ((k, sites[k]) for k in order if sites[k].offered):
-                sources, starts, site.offered = {j for j, _ in site.offered}, [x for _, x in site.offered], []
-                if site.is_open and site.problem is not None:
-                    problem = dataclasses.replace(site.problem, start=np.full(len(starts[0]), math.nan))
-                    options = dataclasses.replace(self._options, pool_size=self._kept, gap=None, abs_gap=None)
-                    finding = self._dispatcher.here(Job(problem, options, starts, STARTS_ALONE))
-                    self._take(sites, k, finding, sources if len(sources) == 1 else ())
+            for k in (k for k in order if sites[k].offered):
+                offers, sites[k].offered = sites[k].offered, []
+                has_kept_shape = self._try(sites, k, offers, self._kept)
+                # For a pool, a start is refined with next to no barrier, and a long step can then leave its branch.
+                for offer in (offer for offer, has_kept in zip(offers, has_kept_shape, strict=True) if not has_kept):
+                    self._try(sites, k, [offer], 1)
             order.reverse()
 
-    def _take(self, sites: list[Site], number: int, finding: Finding, sources: Collection[int] = ()) -> None:
-        """New designs are offered to the neighbours, except to those that they must have come from."""
+    def _try(self, sites: list[Site], k: int, offers: list[tuple[int, Array]], pool_size: int) -> list[bool]:
+        """Refine the offered points. Return for each whether a point of its shape came out."""
+        if (problem := sites[k].problem) is None or not sites[k].is_open:
+            return [True] * len(offers)
+        problem = dataclasses.replace(problem, start=np.full(len(problem.start), math.nan))
+        options = dataclasses.replace(self._options, pool_size=pool_size, gap=None, abs_gap=None)
+        finding = self._dispatcher.here(Job(problem, options, [x for _, x in offers], STARTS_ALONE))
+        self._take(sites, k, finding, offers)
+        shapes = {_shape(x, problem.variables) for x in finding.points}
+        return [_shape(x, problem.variables) in shapes for _, x in offers]
+
+    def _take(self, sites: list[Site], number: int, finding: Finding, offers: Iterable[tuple[int, Array]] = ()) -> None:
+        """A new design that is near the best is offered to each neighbour, unless it is what that one offered."""
         site = sites[number]
         assert site.problem is not None
         if finding.is_unbounded or (finding.is_refuted and not site.entries):
@@ -147,10 +160,20 @@ class Sharing:
         for entry in sorted([*found, *site.entries], key=lambda entry: entry.objective):
             kept += [entry] * (len(kept) < self._kept and not any(_is_covered(entry, other) for other in kept))
         site.entries, site.verdict = kept, Status.OPTIMAL if finding.is_optimal else None
-        for k in (k for k in site.neighbours if k not in sources):
-            sites[k].offered += [(number, entry.x) for entry in news if any(entry is other for other in kept)]
+        echoes = {(k, _shape(x, variables)) for k, x in offers}
+        for entry in (entry for entry in kept if any(entry is other for other in news)):
+            if entry.objective - kept[0].objective <= _NEAR_THE_BEST * abs(kept[0].objective):
+                for k in (k for k in site.neighbours if (k, _shape(entry.x, variables)) not in echoes):
+                    sites[k].offered.append((number, entry.x))
         if kept and (best is None or not _is_covered(kept[0], best)) and kept[0] is not best:
             self._on_gain(site)
+
+
+def _shape(x: Array, variables: Array) -> bytes:
+    """The discrete values, and which other variables are on a bound."""
+    is_free, reach = variables["lower"] < variables["upper"], _SAME * np.abs(x).clip(_SAME)
+    sides = 1.0 * (variables["upper"] - x < reach) - (x - variables["lower"] < reach)
+    return (np.where(variables["discrete"], x, sides)[is_free] + 0.0).tobytes()
 
 
 def _is_covered(entry: Entry, other: Entry) -> bool:
@@ -161,23 +184,43 @@ def _is_covered(entry: Entry, other: Entry) -> bool:
     return abs(entry.objective - other.objective) <= margin
 
 
-def _far_apart(sites: list[Site]) -> list[int]:
-    """Each next one is the farthest from those before it."""
-    numbers = [k for k, site in enumerate(sites) if site.is_open]
-    if not numbers:
-        return []
-    positions = np.array([sites[k].position for k in numbers])
-    chosen, distances = [int(positions.sum(axis=1).argmin())], np.full(len(numbers), math.inf)
-    while len(chosen) < min(1 + math.ceil(len(numbers) / _SITES_PER_FULL_SEARCH), len(numbers)):
-        distances = np.minimum(distances, np.linalg.norm(positions - positions[chosen[-1]], axis=1))
-        chosen.append(int(distances.argmax()))
-    return [numbers[k] for k in chosen]
+def _far_apart(sites: list[Site], count: int, preferred: Collection[int] = ()) -> list[int]:
+    """Each next one is the farthest from all that have been searched, and is one of the preferred while any is left."""
+    positions, chosen = np.array([site.position for site in sites], float), list[int]()
+    distances = np.array([math.inf if site.is_open else 0.0 for site in sites])
+    is_preferred = np.isin(np.arange(len(sites)), list(preferred))
+    searched = [k for k, site in enumerate(sites) if site.searched >= _PROBE]
+    while len(chosen) < count:
+        for k in searched:
+            distances = np.minimum(distances, np.linalg.norm(positions - positions[k], axis=1))
+        if not distances.any():
+            break
+        k = int(np.lexsort((-positions.sum(axis=1), distances, is_preferred & (distances > 0)))[-1])
+        chosen, searched = [*chosen, k], [k]
+        is_preferred[sites[k].neighbours] = False
+    return chosen
 
 
-def _is_beside_a_point(sites: list[Site], site: Site) -> bool:
-    return site.is_open and not site.entries and any(sites[k].entries for k in site.neighbours)
+def _is_beside_a_point(sites: list[Site], k: int) -> bool:
+    return not sites[k].entries and any(sites[j].entries for j in sites[k].neighbours)
 
 
-def _is_at_a_change(sites: list[Site], k: int) -> bool:
-    others = [sites[j].entries[0].design for j in sites[k].neighbours if j > k and sites[j].entries]
-    return bool(sites[k].entries) and any(design != sites[k].entries[0].design for design in others)
+def _at_jumps(sites: list[Site]) -> set[int]:
+    """The sites between which the design changes, or the best point moves much further than it does beside them."""
+    best = {k: site.entries[0] for k, site in enumerate(sites) if site.entries}
+    if not best:
+        return set()
+    spans = np.ptp([entry.x for entry in best.values()], axis=0)
+    scales = np.where(spans > _SAME * np.abs(next(iter(best.values())).x) + _SAME * spans.max(), spans, math.inf)
+    steps = {
+        (k, j): float(np.abs((best[k].x - best[j].x) / scales).max())
+        for k in best
+        for j in sites[k].neighbours
+        if j in best
+    }
+    jumps = set()
+    for (k, j), step in steps.items():
+        beside = [steps[k, i] for i in sites[k].neighbours if i != j and i in best]
+        if best[k].design != best[j].design or step > _JUMP * min(beside, default=math.inf):
+            jumps.add(k)
+    return jumps

@@ -35,8 +35,7 @@ class Table:
 
     @property
     def statuses(self) -> list[str]:
-        """By row: "feasible", "optimal" (to the `gap` asked for), "infeasible" (proven), "no point found", "unbounded",
-        or "feasible, search unfinished"."""
+        """By row: "feasible", "optimal" (to `gap`), "infeasible" (proven), "no point found" or "unbounded"."""
         return [row.status for row in self._rows]
 
     @property
