@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.derivatives import compute_gradients, compute_hessian, find_gradients, find_hessian
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
+from pyomo_simpsa.tape.schedule import Tape
+from pyomo_simpsa.tape.values import run_tape
 from pyomo_simpsa.translate.model import translate
 from pyomo_simpsa.translate.verify import verify
 from tests.tape.expressions import PYOMO, SMOOTH, SYMPY, build, model_at, points, pyomo_value, run, trees
@@ -125,3 +127,10 @@ def test_a_quotient_under_a_step_is_exact(m):
     m.objective = pyo.Objective(expr=pyo.floor((m.x + 1) / 49))
     problem = translate(m).problem
     assert run(problem, [48.0])[problem.objective] == 1
+
+
+def test_an_unknown_code_is_an_error():
+    nodes = np.zeros(1, ops.NODE)
+    nodes["op"] = ops.COUNT
+    with pytest.raises(ValueError, match="unknown operation"):
+        run_tape(Tape(nodes, np.zeros(0, ops.TERM), np.zeros(1)), np.zeros(1), np.zeros(1, ops.VARIABLE), 0, 1, 0)

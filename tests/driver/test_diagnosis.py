@@ -1,0 +1,95 @@
+import math
+
+import pyomo.environ as pyo
+import pytest
+from pyomo.gdp import Disjunction
+
+from pyomo_simpsa import OptionError, diagnose
+
+pytestmark = pytest.mark.usefixtures("solve")
+
+
+def reactor(m, unit=1.0):
+    """The conversion is at most 2 * 4 / (1 + 2 * 4) = 8/9."""
+    m.volume, m.conversion = pyo.Var(bounds=(0, 4 * unit)), pyo.Var(domain=pyo.NonNegativeReals)
+    m.flow, m.spare = pyo.Var(initialize=1.0), pyo.Var(bounds=(0, 1))
+    m.flow.fix()
+    m.balance = pyo.Constraint(expr=m.flow * m.conversion == 2 * m.volume / unit * (1 - m.conversion))
+    m.wanted, m.harmless = pyo.Constraint(expr=m.conversion >= 0.95), pyo.Constraint(expr=m.spare <= m.conversion)
+    m.cost = pyo.Objective(expr=m.volume + m.spare)
+    return m
+
+
+def changes(repair):
+    return [(change.component.name, change.old, pytest.approx(change.new, rel=1e-4)) for change in repair.changes]
+
+
+def holds(m):
+    return all(min(row.lslack(), row.uslack()) > -1e-6 for row in m.component_data_objects(pyo.Constraint, active=True))
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e6])
+def test_the_smallest_change_comes_first_in_any_unit(m, unit):
+    found = diagnose(reactor(m, unit))
+    assert [changes(repair) for repair in found.repairs] == [
+        [("wanted", 0.95, 8 / 9)],
+        [("flow", 1, 8 / 19)],
+        [("volume", 4 * unit, 9.5 * unit)],
+    ]
+    assert found.is_proven and {"wanted", "balance", "volume", "flow"} == {part.name for part in found.conflict}
+    assert "'wanted': lower the limit from 0.95 to 0.8889" in str(found)
+    assert (m.volume.value, m.wanted.lb, m.flow.fixed) == (None, 0.95, True)
+
+
+@pytest.mark.parametrize("k", range(3))
+def test_each_repair_makes_the_model_hold(m, k):
+    diagnose(reactor(m)).repairs[k].apply()
+    assert holds(m) and m.volume.value <= m.volume.ub
+    assert diagnose(m).is_feasible
+
+
+def test_only_what_is_named_may_change(m):
+    assert [changes(repair) for repair in diagnose(reactor(m), relax=[m.flow]).repairs] == [[("flow", 1, 8 / 19)]]
+    assert diagnose(m, relax=[m.harmless]).repairs == []
+    with pytest.raises(OptionError, match="'relax' takes components"):
+        diagnose(m, relax=["flow"])
+
+
+def test_a_feasible_model_has_neither_repairs_nor_a_conflict(m):
+    reactor(m).wanted.deactivate()
+    found = diagnose(m)
+    assert (found.is_feasible, found.repairs, found.conflict, str(found)) == (True, [], [], "The model is feasible.")
+
+
+def test_a_plain_solve_names_a_repair(m, solve):
+    solver = solve(reactor(m)).solver
+    assert solver.is_proven and "'wanted': lower the limit from 0.95 to 0.8889" in solver.message
+    assert "more time" not in solver.message
+
+
+def test_one_value_fixed_too_many_is_reported_and_a_redundant_row_is_not(m, solve):
+    m.f = pyo.Var(range(3), initialize={0: 1, 1: 2, 2: 3.5})
+    m.mixer, m.again = (
+        pyo.Constraint(expr=m.f[0] + m.f[1] == m.f[2]),
+        pyo.Constraint(expr=2 * m.f[2] == 2 * (m.f[0] + m.f[1])),
+    )
+    m.f[0].fix(), m.f[1].fix()
+    assert solve(m, load_solutions=False).solver.termination_condition == "locallyOptimal"
+    m.again.deactivate(), m.f[2].fix(3.5)
+    assert "over-specified by 1" in (report := str(diagnose(m))) and "'f[2]'" in report
+
+
+def test_integers_and_disjunctions(m):
+    m.n, m.x = pyo.Var(domain=pyo.Integers, bounds=(0, 9)), pyo.Var(bounds=(0, 20))
+    m.choice = Disjunction(expr=[[m.x == 3 * m.n], [m.x == 5 * m.n]])
+    m.least, m.most = pyo.Constraint(expr=m.x >= 7), pyo.Constraint(expr=m.x <= 8.5)
+    found = diagnose(m, relax=[m.least, m.most])
+    assert [changes(repair) for repair in found.repairs] == [[("most", 8.5, 9)], [("least", 7, 6)]]
+    assert found.is_proven
+
+
+def test_a_black_box_gives_a_repair_but_no_proof(m):
+    m.x, m.f = pyo.Var(bounds=(0, 3)), pyo.ExternalFunction(lambda x: math.sin(x))
+    m.wanted = pyo.Constraint(expr=m.f(m.x) >= 1.2)
+    found = diagnose(m, effort=0.2)
+    assert changes(found.repairs[0]) == [("wanted", 1.2, 1.0)] and not found.is_proven
