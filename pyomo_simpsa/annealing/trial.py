@@ -15,6 +15,7 @@ from pyomo_simpsa.compiled.jit import Array, Record, kernel, signed, step, table
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.values import run_tape
 
+_DUST = 1e-13  # the problem is scaled, so its forms are about 1
 _CANCELLING = 1e6  # a sum that shrinks by this factor has lost digits, and is added up again
 
 CHANGE = table(variable="i8", before="f8", step="f8")
@@ -48,6 +49,8 @@ def refresh(trial: Trial) -> None:
     for c in range(len(network.cells)):
         if network.tape.code[c].op != ops.VAR:
             _compute(network, c)
+        else:
+            _clear_dust(network, c)
         if network.cells[c].is_row:
             state.broken += gap(network.cells[c], network.tape.values[c]) > 0
             state.undefined += math.isnan(network.tape.values[c])
@@ -167,6 +170,7 @@ def foreseen_rise(network: Network, j: Any, length: float) -> float:
 def _propagate(trial: Trial) -> None:
     network, state = trial.network, trial.state[0]
     for k in range(state.touched):  # so far, these are forms
+        _clear_dust(network, trial.touched[k])
         _tell_users(trial, trial.touched[k])
     while state.queued:
         c = _pop(trial)
@@ -176,6 +180,13 @@ def _propagate(trial: Trial) -> None:
             state.work += work.PER_CELL + work.PER_TERM * (node.last - node.first)
         cell.is_queued = cell.is_stale = False
         _tell_users(trial, c)
+
+
+@step
+def _clear_dust(network: Network, c: int) -> None:
+    """Updates leave a form at 1e-17 where it should be zero, and its logarithm would then have a value."""
+    if abs(network.tape.values[c]) < _DUST:
+        network.tape.values[c] = 0.0
 
 
 @step

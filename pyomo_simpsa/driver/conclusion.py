@@ -74,7 +74,7 @@ def conclude(
             (report.explanation for report in reports if report.stop == budget.INFEASIBLE and report.explanation),
             "Presolve proved the model infeasible: its linear rows contradict each other.",
         )
-        outcome.message += _worst_rows(outcome, check, presolved, None if points else closest)
+        outcome.message += _undefined(reports) or _worst_rows(outcome, check, presolved, None if points else closest)
     elif kept := _keep_feasible(outcome, translation, check, presolved, options, points):
         outcome.multipliers = functools.cache(lambda k: _multipliers(translation, presolved, options, kept[k].x))
         _take_bound(outcome, check, presolved, kept[0], reports, options)
@@ -206,15 +206,16 @@ def _nothing_feasible(
 ) -> str:
     message = f"No feasible point was found before {outcome.stop.value}; it is not proven that there is none."
     message += next((f" {report.explanation}" for report in reports if report.explanation), "")
-    undefined = [
-        name for name in (reports[0].undefined if reports else []) if all(name in r.undefined for r in reports)
-    ]
-    if undefined:
-        names = ", ".join(f"'{name}'" for name in undefined[:3])
-        return (
-            f"{message} Undefined at every point tried: {names}. Look for a logarithm, root or quotient out of range."
-        )
+    if undefined := _undefined(reports):
+        return f"{message}{undefined}"
     return f"{message}{_worst_rows(outcome, check, presolved, closest)} {_ADVICE.get(outcome.stop, '')}".strip()
+
+
+def _undefined(reports: list[Report]) -> str:
+    first = reports[0].undefined if reports else []
+    names = ", ".join([f"'{name}'" for name in first if all(name in report.undefined for report in reports)][:3])
+    hint = "Look for a logarithm, root or quotient out of range."
+    return f" Undefined at every point tried: {names}. {hint}" if names else ""
 
 
 def _worst_rows(outcome: Outcome, check: Checker, presolved: Presolved, closest: Point | None) -> str:

@@ -6,8 +6,9 @@ from typing import ClassVar
 
 from pyomo_simpsa.chain import penalties
 from pyomo_simpsa.chain.context import ChainContext
-from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.simpsa.space import Space
+from pyomo_simpsa.chain.evaluation import Run
+from pyomo_simpsa.compiled.jit import Array, kernel
+from pyomo_simpsa.simpsa.space import Space, cost_at
 
 
 class InnerSearch:
@@ -19,3 +20,9 @@ class InnerSearch:
     def search(self, context: ChainContext, space: Space) -> list[Array]:
         """Start from `space.x`. Return the free variables' values at each point that the method ends on."""
         raise NotImplementedError
+
+
+@kernel
+def cost_of(run: Run, space: Space, point: Array) -> float:
+    """`cost_at`, for Python."""
+    return cost_at(run, space, point)

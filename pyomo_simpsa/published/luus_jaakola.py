@@ -12,7 +12,7 @@ from pyomo_simpsa.chain.evaluation import Run, halted
 from pyomo_simpsa.compiled.jit import Array, copy_array, kernel
 from pyomo_simpsa.published.inner import InnerSearch
 from pyomo_simpsa.simpsa.space import Space, cost_at, limits
-from pyomo_simpsa.validation import POSITIVE, between, option, whole
+from pyomo_simpsa.validation import POSITIVE, SHARE, between, option, whole
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class LuusJaakola(InnerSearch):
     contraction: float = option(0.95, between(0, 1), "Each region is this share of the last.")
     region: float = option(1.0, POSITIVE, "Width of the first region, as a share of each interval.")
     restoration: float = option(
-        0.01, between(-1e-300, 1), "Share of the largest relative move that is added to every region between passes."
+        0.01, SHARE, "Share of the largest relative move that is added to every region between passes."
     )
 
     def search(self, context: ChainContext, space: Space) -> list[Array]:

@@ -15,10 +15,10 @@ from pyomo_simpsa.chain import penalties
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.published.asa import Landscape, anneal
-from pyomo_simpsa.published.inner import InnerSearch
+from pyomo_simpsa.published.inner import InnerSearch, cost_of
 from pyomo_simpsa.published.simplex_methods import quench
 from pyomo_simpsa.simpsa.simplex import REDRAW
-from pyomo_simpsa.simpsa.space import Space, cost_of
+from pyomo_simpsa.simpsa.space import Space
 from pyomo_simpsa.validation import POSITIVE, one_of, option, whole
 
 _LOCAL_SHARE, _LOCAL_TOLERANCE = 1e-3, 1e-10

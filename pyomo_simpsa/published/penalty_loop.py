@@ -9,8 +9,8 @@ import numpy as np
 from pyomo_simpsa.chain import penalties
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.published.inner import InnerSearch
-from pyomo_simpsa.simpsa.space import Space, cost_of
+from pyomo_simpsa.published.inner import InnerSearch, cost_of
+from pyomo_simpsa.simpsa.space import Space
 
 _FIRST_MU, _LARGEST_MU, _GROWTH = 10.0, 1e3, 10.0
 _SETTLED = 1e-3

@@ -18,7 +18,7 @@ from pyomo_simpsa.compiled.jit import Array, copy_array, kernel, step
 from pyomo_simpsa.published.inner import InnerSearch
 from pyomo_simpsa.simpsa.simplex import highest, lowest
 from pyomo_simpsa.simpsa.space import Space, cost_at, limits, mirror
-from pyomo_simpsa.validation import POSITIVE, between, one_of, option, whole
+from pyomo_simpsa.validation import CHANCE, POSITIVE, between, one_of, option, whole
 
 _MEAN_REFLECTION, _REFLECTION_DEVIATION = 2.0, 0.5  # equation 14
 
@@ -78,7 +78,7 @@ class SimplexAnnealing(InnerSearch):
 @dataclass(frozen=True)
 class ParallelSimplexAnnealing(SimplexAnnealing):
     populations: int = option(10, whole(2), "Number of subpopulations.")
-    exchange: float = option(0.001, between(0, 1.000001), "Chance, at each temperature, that two trade best points.")
+    exchange: float = option(0.001, CHANCE, "Chance, at each temperature, that two trade best points.")
 
     def search(self, context: ChainContext, space: Space) -> list[Array]:
         return [self._anneal(context, space, self.populations, self.exchange)]

@@ -9,11 +9,11 @@ from typing import ClassVar
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.chain.evaluation import Run, halted
 from pyomo_simpsa.compiled.jit import Array, kernel
-from pyomo_simpsa.published.inner import InnerSearch
+from pyomo_simpsa.published.inner import InnerSearch, cost_of
 from pyomo_simpsa.simpsa.cooling import new_schedule
 from pyomo_simpsa.simpsa.simplex import CLIP, REDRAW, Simplex, build, lowest, reflect_or_reduce
 from pyomo_simpsa.simpsa.simpsa import MOVES_PER_VARIABLE, simpsa
-from pyomo_simpsa.simpsa.space import Space, cost_of
+from pyomo_simpsa.simpsa.space import Space
 from pyomo_simpsa.validation import POSITIVE, one_of, option
 
 _RESTART_SHARES = (0.1, 0.01, 0.1, 0.01, 0.1, 0.01)

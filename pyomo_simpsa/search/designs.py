@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from pyomo_simpsa.presolve.linear import linear_rows
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.search.repair import CONFLICT, Repairer, fix_in_order
 
+_FEW = 8  # discrete variables
 _TERMS_PER_POLL = int(work.POLL_INTERVAL / work.PER_REPAIRED_TERM)  # one variable may take millions
 
 
@@ -37,6 +39,15 @@ class Designs:
     def note_visit(self, x: Array) -> None:
         if self._remembers:
             self._visits[self._key(x)] = self.times_tried(x) + 1
+
+    def untried_neighbours(self, x: Array) -> list[Array]:
+        """x with one discrete variable moved by one, if there are few such designs."""
+        found = []
+        for j, step in itertools.product(self._discrete if len(self._discrete) <= _FEW else (), (-1, 1)):
+            wanted = x + step * (np.arange(len(x)) == j)
+            if self._remembers and self._variables["lower"][j] <= wanted[j] <= self._variables["upper"][j]:
+                found.append(self.rounded(wanted, np.append(j, self._discrete[self._discrete != j])))
+        return [design for design in found if design is not None and not self.times_tried(design)]
 
     def _key(self, x: Array) -> bytes:
         return (x[self._discrete] + 0.0).tobytes()

@@ -79,7 +79,7 @@ class MetropolisSearch:
                 self._refute("The relaxation proved the model infeasible.")
             elif turn.reach is Reach.EVERY_DESIGN and not incumbents.has_target:
                 self._finish("every design has been tried")
-            elif not budget.stopped and self._stopping.is_due(self._pursues_goal()) and not self._selector.has_leads:
+            elif not budget.stopped and self._may_end():
                 self._finish(self._stopping.explanation() + self._why_unproven())
             elif self._is_stale():
                 self._restart()
@@ -265,6 +265,15 @@ class MetropolisSearch:
         incumbents = self._incumbents
         wants_more = (incumbents.has_target or incumbents.size > 1) and self._settings.gap is None
         return not wants_more and incumbents.is_within(self._settings.closing_gap)
+
+    def _may_end(self) -> bool:
+        """Not while a design one step from the best is untried. A black box is spared those calls."""
+        if not self._stopping.is_due(self._pursues_goal()) or self._selector.has_leads:
+            return False
+        best = self._incumbents.best
+        for x in self._cycle.designs.untried_neighbours(best.x) if best is not None and self._cycle.can_relax else []:
+            self._try(Start(x))
+        return not self._budget.stopped and self._stopping.is_due(self._pursues_goal())
 
     def _pursues_goal(self) -> bool:
         """Whether the user has said what to wait for: a target, or a proof that a point is optimal."""

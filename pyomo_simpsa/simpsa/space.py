@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pyomo_simpsa.chain import draws
 from pyomo_simpsa.chain.evaluation import Run, evaluate
 from pyomo_simpsa.compiled.bundle import Bundle
-from pyomo_simpsa.compiled.jit import Array, kernel, step
+from pyomo_simpsa.compiled.jit import Array, step
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,3 @@ def mirror(value: float, low: float, high: float) -> float:
         return value
     offset = (value - low) % (2 * (high - low))
     return min(low + min(offset, 2 * (high - low) - offset), high)
-
-
-@kernel
-def cost_of(run: Run, space: Space, point: Array) -> float:
-    """`cost_at`, for Python."""
-    return cost_at(run, space, point)

@@ -85,10 +85,10 @@ def translate_contents(
 def by_component(translation: Translation, values: list[float]) -> list[tuple[Any, Any]]:
     """What to load into the model, from the values of the problem's variables."""
     pairs = [(v, bool(values[j]) if v.ctype is BooleanVar else values[j]) for j, v in translation.variables.items()]
-    return pairs + implied_values(translation, pairs)
+    return pairs + _implied_values(translation, pairs)
 
 
-def implied_values(translation: Translation, values: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+def _implied_values(translation: Translation, values: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
     """Values for the Booleans, and the binaries, that are in the problem only through their partners."""
     known = {id(variable): value for variable, value in values} if translation.contents.booleans else {}
     implied: list[tuple[Any, Any]] = []

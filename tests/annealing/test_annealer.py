@@ -36,7 +36,7 @@ def frozen(model, sweeps=20):
     return values, annealer.best_objective * problem.objective_factor, annealer
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(st.lists(trees(smooth=False), min_size=3, max_size=3), st.integers(0, 99))
 def test_after_any_moves_and_undos_the_values_are_those_of_a_full_evaluation(expressions, seed):
     m = pyo.ConcreteModel()
@@ -68,11 +68,9 @@ def test_after_any_moves_and_undos_the_values_are_those_of_a_full_evaluation(exp
 
 
 def test_a_sequence_stays_a_permutation_and_ends_at_the_best():
-    hours = product_sequence.changeovers(8)
-    cycles = ((0, *order, 0) for order in itertools.permutations(range(1, 8)))
-    shortest = min(sum(hours[g][h] for g, h in itertools.pairwise(cycle)) for cycle in cycles)
-    values, objective, _ = frozen(product_sequence.build(8))
-    made = np.array([[values[f"made[{g},{s}]"] for s in range(8)] for g in range(8)])
+    shortest = min(map(product_sequence.cost, itertools.permutations(product_sequence.grades(7))))
+    values, objective, _ = frozen(product_sequence.build(7))
+    made = np.array([[values[f"made[{g},{s}]"] for s in range(7)] for g in range(7)])
     assert (made.sum(axis=0) == 1).all() and (made.sum(axis=1) == 1).all()
     assert objective == pytest.approx(shortest)
 

@@ -40,7 +40,7 @@ def test_a_fruitless_search_names_the_worst_row(m, solve, preset):
     m.x = pyo.Var(bounds=(0, 7), initialize=1)
     m.harmless = pyo.Constraint(expr=m.x <= 6)
     m.too_much = pyo.Constraint(expr=pyo.sin(m.x) + pyo.cos(m.x) >= 1.9)
-    assert_infeasible(solve(m, preset=preset), "did not prove", "'too_much' by 0.486")
+    assert_infeasible(solve(m, preset=preset), "it is not proven that there is none", "'too_much' by 0.486")
     assert m.x.value == 1
 
 

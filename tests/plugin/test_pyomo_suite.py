@@ -29,3 +29,7 @@ def test_pyomo_suite(case, test, monkeypatch):
         pyo.SolverFactory._cls, "msimpsa_v2", pyo.SolverFactory.get_class("msimpsa")
     )  # their name for it
     test(case(), *("msimpsa", SOLVER, None)[: len(inspect.signature(test).parameters) - 1])
+
+
+def test_pyomos_tests_are_found():
+    assert len(pyomo_tests()) >= 30

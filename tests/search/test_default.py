@@ -10,13 +10,16 @@ from examples import (
     kinetic_fit,
     msimpsa_paper,
     multi_period,
+    reactor_black_box,
     recycle_superstructure,
     williams_otto,
 )
 from examples import published_problems as problems
 from pyomo_simpsa.options import Options
+from pyomo_simpsa.search.catalogue import BLACK_BOX_MOVES, MOVES
 
 FLOWSHEETS = [alkylation, chemical_equilibrium, heat_exchanger_network, williams_otto]
+EXAMPLE_FOR = {"evolution": reactor_black_box, "recycles": williams_otto, "magnitudes": extraction}
 SWITCHES = [name for name, field in Options.__dataclass_fields__.items() if field.metadata["switch"]]
 
 
@@ -71,9 +74,21 @@ def test_a_thousand_variables(solve):
 
 
 @pytest.mark.parametrize("switch", SWITCHES)
-def test_each_switch_can_be_turned_off(solve, switch):
+def test_the_search_does_without_each_switch(solve, switch):
     results = solve(msimpsa_paper.five(), options={switch: False})
     assert results.solver.objective == pytest.approx(99.23963, rel=1e-4)
+
+
+@pytest.mark.parametrize("switch", SWITCHES)
+def test_no_switch_is_ignored(solve, switch):
+    def trace(**options):
+        example = EXAMPLE_FOR.get(switch, recycle_superstructure)
+        model = msimpsa_paper.EXAMPLES[6][0]() if switch == "memory" else example.build()
+        return solve(model, max_evaluations=60 if switch == "evolution" else 100_000, **options).solver.moves
+
+    with_it, without = trace(), trace(**{switch: False})
+    assert with_it != without
+    assert not {move.name for move in [*MOVES, *BLACK_BOX_MOVES] if move.switch == switch} & set(without)
 
 
 def test_a_rugged_separable_objective(solve):

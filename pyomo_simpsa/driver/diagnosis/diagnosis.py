@@ -163,7 +163,7 @@ def _surplus(demands: Demands, found: list[Mended]) -> str:
 
 def _unit_of(row: Any) -> Any:
     """The block around a row, no deeper than a flowsheet's unit. None for the model itself."""
-    blocks = [row.parent_block()]
+    blocks = [getattr(row, "source", row).parent_block()]
     while blocks[-1].parent_block() is not None:
         blocks.append(blocks[-1].parent_block())
     return blocks[:-1][-2:][0] if len(blocks) > 1 else None

@@ -13,7 +13,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from pyomo.core import BooleanVar
 
 from pyomo_simpsa.chain.clock import Clock
 from pyomo_simpsa.compiled.jit import Array
@@ -23,7 +22,7 @@ from pyomo_simpsa.driver.diagnosis.repairs import Change, Repair
 from pyomo_simpsa.driver.searching import Finding, multipliers, search
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.tape.problem import Problem
-from pyomo_simpsa.translate.model import implied_values
+from pyomo_simpsa.translate.model import by_component
 
 GLANCE = 0.05  # of the usual effort, for a search that starts beside its answer
 _NONE = 1e-9  # a relative change
@@ -91,8 +90,7 @@ class Mender:
         mended = {id(demand.component) for demand, _ in changed}
         if math.isnan(verdict.objective) or math.inf in gaps.values() or not mended.issuperset(gaps):
             return None
-        pairs = [(v, bool(values[j]) if v.ctype is BooleanVar else values[j]) for j, v in translation.variables.items()]
-        repair = Repair([c for _, c in changed if c is not None], pairs + implied_values(translation, pairs))
+        repair = Repair([c for _, c in changed if c is not None], by_component(translation, values))
         return Mended([demand for demand, _ in changed], repair, x)
 
     def _mend(self, relaxed: list[Demand], share: float, is_thorough: bool, *starts: Array) -> Mended | None:

@@ -36,6 +36,7 @@ INF = math.inf
 _TIE_BREAK = 1e-3  # the weight of the objectives that a search does not aim at
 _EACH_FURTHER = 0.1  # of that, in turn. With equal weights, two ends of three objectives could be one point
 _WORTH_A_TIE_BREAK = 1e-2  # of a range. Beside a smooth minimum, the tolerance alone buys a small gain
+_SAME_POINT = 0.1  # of an even spacing
 _MOST_LATTICES, _MOST_GROWTH = 3, 3.0
 _FOR_THE_ENDS = 0.25  # of the time that is left
 
@@ -108,16 +109,17 @@ class _Tracer:
                 nearest = sites[int(np.linalg.norm(weights - position, axis=1).argmin())]
                 nearest.offered += [(-1, entry.x) for entry in source.entries[:1]]
             self._lattices.append(sites)
-            sharing.solve(sites, is_first=not found)
-            before, found = found, len(self._distinct(sites))
+            # A missed piece would let the points that it dominates pass, so the first lattice is searched throughout.
+            sharing.solve(sites, is_first=not found, probes_all=not found)
+            before, found = found, len(self._distinct(sites, points))
             if found >= points or found <= before:
                 return
             count *= min(points / found, _MOST_GROWTH) + 1 / points
 
     def best(self, points: int) -> list[tuple[Checked, Status]]:
         """From the finest lattice, with the ends. The others fill in only if it has too few points."""
-        sites = self._distinct(self._lattices[-1] if self._lattices else [])
-        sites = sites if len(sites) >= points else self._distinct(self._inner)
+        sites = self._distinct(self._lattices[-1] if self._lattices else [], points)
+        sites = sites if len(sites) >= points else self._distinct(self._inner, points)
         costs = np.array([self._costs(site) for site in sites]).reshape(len(sites), len(self._objectives))
         kept = sorted(thinned(costs / _ranges(costs), points), key=lambda k: tuple(costs[k])) if sites else []
         return [(point, sites[k].status) for k in kept if (point := self.check(sites[k])) is not None]
@@ -128,14 +130,14 @@ class _Tracer:
             self._checked[id(site.entries[0])] = site.entries[0], point and point._replace(objective=point.numbers[0])
         return self._checked[id(site.entries[0])][1] if site.entries else None
 
-    def _distinct(self, inner: list[Site]) -> list[Site]:
+    def _distinct(self, inner: list[Site], points: int) -> list[Site]:
         """Those that no other dominates, here or in any lattice. The ends go first."""
         wanted, others = [*self._ends, *inner], [site for site in self._inner if all(site is not s for s in inner)]
         sites = [site for site in wanted + others if self.check(site) is not None]
         if not sites:
             return []
         costs, count = np.array([self._costs(site) for site in sites]), sum(bool(self.check(site)) for site in wanted)
-        return [sites[k] for k in undominated(costs / _ranges(costs)) if k < count]
+        return [sites[k] for k in undominated(costs / _ranges(costs), _SAME_POINT / points) if k < count]
 
     def _costs(self, site: Site) -> Array:
         point = self.check(site)

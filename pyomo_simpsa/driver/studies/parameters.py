@@ -13,7 +13,6 @@ from pyomo.core import BooleanVar, Constraint
 from pyomo.core.expr import identify_mutable_parameters, identify_variables
 
 from pyomo_simpsa.driver.studies.folding import folded
-from pyomo_simpsa.driver.studies.tables import assign
 from pyomo_simpsa.errors import ModelError, OptionError
 from pyomo_simpsa.translate import domains
 from pyomo_simpsa.translate.builder import Builder
@@ -90,8 +89,9 @@ class Parametric:
             for parameter, value in zip(self._parameters, values, strict=True):
                 stack.callback(setattr, parameter, "_value", parameter._value)  # a Param may have had none
                 if parameter.is_variable_type():
-                    stack.callback(setattr, parameter, "_stale", parameter._stale)
-                assign(parameter, value)
+                    parameter._value = value  # `set_value` would change which of the model's variables are stale
+                else:
+                    parameter.set_value(value)
             yield
 
     def current(self) -> Translation:

@@ -25,6 +25,7 @@ from pyomo_simpsa.options import Options
 from pyomo_simpsa.tape.problem import Problem
 
 _SITES_PER_FULL_SEARCH, _SITES_PER_PROBE = 17, 20
+_FEWEST_FULL_SEARCHES = 4
 _PROBE, _GLANCE = 0.5, 0.05  # of a full search's work: at a chosen site, and at any that has no point
 _JUMP = 3.0  # times the steps beside it: a larger step of the best point is a jump
 _KEPT, _NEAR_THE_BEST = 3, 0.01  # designs at each site; the share by which one may trail and still travel on
@@ -83,11 +84,11 @@ class Sharing:
         self._full_work: list[float] = []
         self._on_gain = on_gain
 
-    def solve(self, sites: list[Site], is_first: bool = True) -> None:
+    def solve(self, sites: list[Site], is_first: bool = True, probes_all: bool = False) -> None:
         """What is found stays in the sites if this is interrupted. Only a study's first sites get full searches."""
         if is_first:
             self._full_work = []
-            first = _far_apart(sites, 1 + math.ceil(len(sites) / _SITES_PER_FULL_SEARCH))
+            first = _far_apart(sites, max(1 + math.ceil(len(sites) / _SITES_PER_FULL_SEARCH), _FEWEST_FULL_SEARCHES))
             self.search(sites, first, 1.0, _FOR_FIRST_SEARCHES)
         self.spread(sites)
         if self._options.wants_proof:
@@ -96,7 +97,7 @@ class Sharing:
         self.spread(sites)
         while self.search(sites, [k for k in range(len(sites)) if _is_beside_a_point(sites, k)], 1.0, _FOR_LATER_ONES):
             self.spread(sites)
-        count = math.ceil(len(sites) / _SITES_PER_PROBE)
+        count = len(sites) if probes_all else max(math.ceil(len(sites) / _SITES_PER_PROBE), 2)
         self.search(sites, _far_apart(sites, count, _at_jumps(sites)), _PROBE, _FOR_LATER_ONES)
         self.spread(sites)
         jumps = _at_jumps(sites)

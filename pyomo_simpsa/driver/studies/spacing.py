@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_simpsa.compiled.jit import Array
 
 APART = 1e-6  # less than this is the searches' own error
-_SAME_POINT = 1e-4
+_TIE = 1e-10
 
 
 def lattice(corners: int, least: int) -> tuple[Array, list[list[int]]]:
@@ -21,14 +21,13 @@ def lattice(corners: int, least: int) -> tuple[Array, list[list[int]]]:
     return counts / steps, [np.flatnonzero(np.abs(counts - own).sum(axis=1) == 2).tolist() for own in counts]
 
 
-def undominated(costs: Array) -> list[int]:
-    """Of points that are all but the same, the first is kept."""
-    distinct: list[int] = []
-    for k, own in enumerate(costs):
-        distinct += [k] * bool((np.abs(costs[distinct] - own).max(axis=1) > _SAME_POINT).all())
-    gains = costs[distinct][:, None] - costs[distinct][None]  # of the second point on the first
-    is_beaten = ((gains >= -APART * _SAME_POINT).all(axis=2) & (gains > 0).any(axis=2)).any(axis=1)
-    return [k for k, beaten in zip(distinct, is_beaten, strict=True) if not beaten]
+def undominated(costs: Array, spacing: float) -> list[int]:
+    """Of those that are closer together than the spacing, the first is kept."""
+    gains, kept = costs[:, None] - costs[None], list[int]()  # of the second point on the first
+    is_beaten = ((gains >= -_TIE).all(axis=2) & (gains > APART).any(axis=2)).any(axis=1)
+    for k in np.flatnonzero(~is_beaten).tolist():
+        kept += [k] * bool((np.abs(gains[k, kept]).max(axis=1) > spacing).all())
+    return kept
 
 
 def thinned(costs: Array, count: int) -> list[int]:

@@ -57,7 +57,7 @@ class Table:
         if (values := self._rows[k].values) is None:
             raise ValueError(f"Row {k} has no point to load: its status is '{self._rows[k].status}'.")
         for component, value in values:
-            assign(component, value)
+            _assign(component, value)
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -127,7 +127,7 @@ class Front(Table):
         return figure
 
 
-def assign(component: Any, value: Any) -> None:
+def _assign(component: Any, value: Any) -> None:
     if component.is_parameter_type() or component.ctype is BooleanVar:
         component.set_value(value)
     else:
