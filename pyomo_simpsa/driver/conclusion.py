@@ -42,6 +42,7 @@ _STOPS = {
     budget.TARGET: Stop.TARGET, budget.INTERRUPTED: Stop.INTERRUPTED, budget.CALLBACK: Stop.CALLBACK,
     budget.TIME: Stop.TIME, budget.EVALUATIONS: Stop.EVALUATIONS, budget.CONVERGED: Stop.CONVERGED,
 }  # fmt: skip
+_LARGEST_EXPLAINED = 20_000  # nodes. Finding what weakens a larger bound would take longer than a local solve
 _ADVICE = {
     Stop.TIME: "Allow more time.",
     Stop.EVALUATIONS: "Allow more evaluations.",
@@ -173,7 +174,8 @@ def _feasible(outcome: Outcome, presolved: Presolved, reports: list[Report]) -> 
 
 
 def _about_the_bound(outcome: Outcome, presolved: Presolved) -> str:
-    is_wanted = outcome.stop is not Stop.TARGET
+    is_small = len(presolved.problem.tape.code) < _LARGEST_EXPLAINED
+    is_wanted = outcome.stop is not Stop.TARGET and (is_small or outcome.wants_proof)
     if not math.isfinite(outcome.bound):
         term = open_term(presolved) if is_wanted else None
         return f"There is no finite bound: {term}." if term else "No finite bound was reached."

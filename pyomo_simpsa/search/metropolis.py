@@ -79,6 +79,8 @@ class MetropolisSearch:
                 self._refute("The relaxation proved the model infeasible.")
             elif turn.reach is Reach.EVERY_DESIGN and not incumbents.has_target:
                 self._finish("every design has been tried")
+            elif turn.reach is Reach.ONE_OPTIMUM and not self._pursues_goal():
+                self._finish("every random start led to the same optimum")
             elif not budget.stopped and self._may_end():
                 self._finish(self._stopping.explanation() + self._why_unproven())
             elif self._is_stale():

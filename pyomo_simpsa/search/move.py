@@ -47,7 +47,7 @@ class Terms(NamedTuple):
 class Reach(enum.IntEnum):
     """How much a turn has searched to the end."""
 
-    NOTHING, REGION, RELAXATION, EVERY_DESIGN = range(4)
+    NOTHING, REGION, RELAXATION, ONE_OPTIMUM, EVERY_DESIGN = range(5)
 
 
 class Turn(NamedTuple):

@@ -26,6 +26,7 @@ class Traits:
     nodes: int
     designs: float
     evaluation: float  # the work of one
+    effort: float
     refines: bool  # whether a cycle has a local solve
     has_milps: bool
     is_sweepable: bool  # whether the designs are few, and decide everything
@@ -46,6 +47,7 @@ class Traits:
             nodes=len(presolved.problem.tape.code),
             designs=designs,
             evaluation=evaluation,
+            effort=settings.effort,
             refines=settings.refinement,
             has_milps=settings.milp and len(rows) > 0,
             is_sweepable=is_small and equalities >= continuous and not len(presolved.elimination.free),

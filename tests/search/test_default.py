@@ -112,3 +112,12 @@ def test_refinement_ends_at_the_target(solve):
     whole, short = (solve(problems.rosenbrock(10), target=target, max_evaluations=500) for target in (1e-12, 1.0))
     assert 1e-3 < short.solver.objective <= 1
     assert short.solver.evaluations < whole.solver.evaluations
+
+
+@pytest.mark.parametrize("depth", [0, 3])
+def test_a_large_smooth_model_ends_early_only_if_every_start_agrees(m, solve, depth):
+    m.x = pyo.Var(range(400), bounds=(-2, 2), initialize=1)
+    bowl = sum((x - k / 400) ** 2 + 0.1 * x**4 for k, x in m.x.items() if k > 5)
+    m.cost = pyo.Objective(expr=bowl + sum(depth * (m.x[k] ** 2 - 1) ** 2 + m.x[k] for k in range(6)))
+    solver = solve(m, max_evaluations=20_000).solver
+    assert ("every random start led to the same optimum" in solver.message) == (depth == 0)

@@ -14,6 +14,7 @@ from pyomo_simpsa.search.move import Move, Start, Steps, Terms, Turn, View
 from pyomo_simpsa.search.traits import Traits
 
 _SHARE, _DELAY = 3.0, 2000  # the second is evaluations, before a model without values gets this
+_AS_IPOPT = Approach(0.1)  # a plain local solve often needs no help, and takes far less than the blocks do
 
 
 class Equations(Move):
@@ -44,6 +45,10 @@ class Equations(Move):
         x = self.designs.repaired(given) if view.current is None or is_afresh else view.current.x.copy()
         if (box := self.cycle.refiner.box_of(x)) is None:
             return Turn()
+        if self._runs == 1 and self._has_values and context.problem.objective_name and not self.traits.discrete:
+            converged = (yield Start(x, _AS_IPOPT)).converged
+            if converged and context.incumbents.best is not None:
+                return Turn(is_spent=True)
         if self._runs == 1:
             is_closed = solver.close_at_once(x, box)
             if is_closed or solver.is_initialised(x, box):
