@@ -3,7 +3,7 @@
 import dataclasses
 from pathlib import Path
 
-from pyomo_simpsa.options import Options
+from pyomo_simpsa.options import LocalOptions, Options
 from pyomo_simpsa.published.chain import INNER_SEARCHES
 
 PAGE = Path(__file__).with_name("options.md")
@@ -19,7 +19,7 @@ SWITCHES = """## Switches
 
 Each is true or false. Left unset, all are on in the default search. Under `preset="paper"` or another `method`, the
 equalities are still eliminated, `refinement` and `restarts` are off unless asked for, and the other steps do not
-exist. [Benchmarks](benchmarks.md#what-each-switch-contributes) shows what each is worth.
+exist. [The algorithm](algorithm.md#the-moves) says which moves each one turns off.
 """
 
 
@@ -37,7 +37,8 @@ def render():
         f"| `{field.name}` | {field.metadata['doc']} |\n" for field in fields if field.metadata["switch"]
     )
     parts = [INTRODUCTION, table(field for field in fields if not field.metadata["switch"]), SWITCHES]
-    parts += [f"| Switch | Step |\n|---|---|\n{switches}", "## Parameters of the published methods\n"]
+    parts += [f"| Switch | Step |\n|---|---|\n{switches}", "## Options of `msimpsa.local`\n"]
+    parts += [table(dataclasses.fields(LocalOptions)), "## Parameters of the published methods\n"]
     parts += ['These go in `method_options`. Those of `simpsa` also serve `preset="paper"`.\n']
     for method, declaration in list(INNER_SEARCHES.items())[1:]:
         parts += [f"### `{method}`\n", table(dataclasses.fields(declaration))]

@@ -131,7 +131,7 @@ def _search(
             watcher.close()
         watcher.save([point for report in reports for point in report.solutions], final=True)
         conclude(outcome, translation, check, presolved, options, coordinator, reports)
-    complaint = "" if partner is None or outcome.is_gap_closed else partner.complaint
+    complaint = "" if partner is None or outcome.is_gap_closed or outcome.stop is Stop.UNBOUNDED else partner.complaint
     outcome.message = " ".join(filter(None, [outcome.message, complaint, *watcher.notes]))
     outcome.error = clock.interruption.error or outcome.error
 

@@ -19,7 +19,7 @@ from pyomo_simpsa.driver.registry import make_chains, refiner_settings
 from pyomo_simpsa.nlp.black_boxes import make_refiner
 from pyomo_simpsa.nlp.multipliers import multipliers_at
 from pyomo_simpsa.options import Options
-from pyomo_simpsa.presolve.bounds import Infeasible, below_epsilon_bounds
+from pyomo_simpsa.presolve.bounds import Infeasible, below_epsilon_bounds, shut_exactly
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.presolve.scaling import has_extreme_sizes, scale
 from pyomo_simpsa.presolve.sizes import estimate_sizes
@@ -27,6 +27,7 @@ from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.translate.model import Translation
 from pyomo_simpsa.translate.verify import violations_of_data
 
+_DUST = 1e-15
 STARTS_ALONE = 1.0  # an allowance of work in which the starts are refined, and no move is made
 
 
@@ -89,12 +90,18 @@ def search(
         report = run_round(chain, [], 0.0, clock)
     if report.error is not None:
         raise report.error
-    points = [problem.encode(scaled.decode(point.x + 0.0)) for point in report.solutions]
+    points = [problem.encode(scaled.decode(_without_dust(presolved, point.x) + 0.0)) for point in report.solutions]
     is_refuted, is_unbounded = report.stop == budget.INFEASIBLE, report.stop == budget.UNBOUNDED
     if is_refuted:
         return Finding([], is_refuted=True, work=report.work)
     objectives = tuple(scaled.units.objective * point.objective for point in report.solutions)
     return Finding(points, False, is_cut_short, is_unbounded, report.work, objectives, report.stop == budget.OPTIMAL)
+
+
+def _without_dust(presolved: Presolved, x: Array) -> Array:
+    """A unit that is off gets a flow of exactly zero, where that is too small a change to matter to any row."""
+    shut = x if presolved.problem.calls else shut_exactly(presolved.problem, presolved.rows, presolved.variables, x)
+    return np.where(np.abs(x) < _DUST * presolved.problem.variable_sizes, shut, x)
 
 
 def multipliers(problem: Problem, options: Options, clock: Clock, x: Array) -> tuple[Array, Array] | None:

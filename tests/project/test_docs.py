@@ -7,11 +7,18 @@ from pathlib import Path
 import matplotlib
 import pytest
 
-from docs import make_options
+from docs import make_api, make_options
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = ["alkylation", "best_batch_plants", "external_simulator", "gdp_superstructure", "pipe_sizing"]
+EXAMPLES = [
+    "alkylation",
+    "best_batch_plants",
+    "cost_and_emissions",
+    "external_simulator",
+    "gdp_superstructure",
+    "pipe_sizing",
+]
 
 matplotlib.use("agg")
 
@@ -31,16 +38,26 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not leads_somewhere(page.parent / (link[0] or page.name), link[1])] == []
 
 
-def test_the_options_page_is_current():
-    assert make_options.PAGE.read_text(encoding="utf-8") == make_options.render()
+def leads_somewhere(path, anchor):
+    headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE) if anchor else []
+    return anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings] or (
+        not anchor and path.exists()
+    )
+
+
+@pytest.mark.parametrize("maker", [make_options, make_api], ids=["options", "api"])
+def test_a_generated_page_is_current(maker):
+    assert maker.PAGE.read_text(encoding="utf-8") == maker.render()
 
 
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules")
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_examples_run_as_scripts(name, capsys):
+def test_examples_run_as_scripts(name, capsys, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    monkeypatch.chdir(tmp_path)
     runpy.run_module(f"examples.{name}", run_name="__main__")
     assert len(capsys.readouterr().out.splitlines()) >= 5

@@ -13,7 +13,10 @@ from pyomo_simpsa.driver.diagnosis.demands import Kind
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """One limit, bound or fixed value, from `old` to `new`. A logical rule goes from active (True) to not (False)."""
+    """The limit, bound or fixed value of one `component` goes from `old` to `new`.
+
+    A logical rule goes from active (True) to not active (False).
+    """
 
     component: Any
     old: float
