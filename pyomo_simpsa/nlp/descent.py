@@ -104,8 +104,11 @@ class Descent:
         """As the user gives them. Else a variable's size is its value, but at least 1 unless its range is smaller."""
         problem = self._problem
         widths = problem.variables["upper"] - problem.variables["lower"]
-        sizes = np.maximum(np.abs(x), np.minimum(widths, 1.0))
-        return np.where(np.isnan(problem.variable_factors), sizes, 1 / problem.variable_factors) * self.is_free
+        sizes, factors = (
+            np.maximum(np.abs(x), np.minimum(widths, 1.0)),
+            problem.variable_factors * problem.units.variables,
+        )
+        return np.where(np.isnan(factors), sizes, 1 / factors) * self.is_free
 
     def _by_barrier(self, x: Array, live: Array, request: Request, budget: Budget) -> Iterator[Attempt]:
         if (iterate := self._iterate) is None:

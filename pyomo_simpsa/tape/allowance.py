@@ -24,7 +24,7 @@ from pyomo_simpsa.tape.schedule import Tape, depends_on, nodes_with
 EPSILON = 2.0**-53  # the relative error of one operation
 ULPS = 4.0  # times the estimated rounding error of a row is always allowed
 NEAR_ZERO = 1e-4  # a variable that can vanish counts as at least this share of its typical size
-_MOST_MAGNIFIED = 1e6  # times a row's size: how far a variable's floor may move that row
+_MOST_MAGNIFIED = 1e5  # times a row's size: how far a variable's floor may move that row
 _MOST_BOUGHT = 1e4  # likewise for the objective, so that a floor buys no more of it than the tolerance
 _MOST_SWEEPS = 30  # over the rows, in which a lowered floor is passed on
 _RESOLVED = 100.0  # times the rounding error of its row: a term below this is lost

@@ -188,3 +188,16 @@ def test_a_unit_that_is_off_has_no_flow_at_all(solve, seed):
     m = plant(random.Random(seed))
     solve(m, seed=seed)
     assert all(m.feed[i].value == 0 for i in m.on if not m.on[i].value)
+
+
+def test_the_allowance_of_a_trace_flow_buys_no_recovery(m, solve):
+    m.flow, m.recovery = pyo.Var(range(3), bounds=(0, 0.1)), pyo.Var()
+    m.first, m.second = pyo.Constraint(expr=m.flow[1] <= 0.75 * m.flow[0]), pyo.Constraint(expr=m.flow[2] <= m.flow[1])
+    m.ratio, m.cost = (
+        pyo.Constraint(expr=m.recovery == m.flow[2] / m.flow[0]),
+        pyo.Objective(expr=m.flow[0] - m.recovery),
+    )
+    for variable, value in zip(m.flow.values(), (1.001e-7, 0.7508e-7, 0.7509e-7), strict=True):
+        variable.value = value
+    m.recovery.value = 0.7509 / 1.001
+    assert solve(m, max_evaluations=20_000).solver.objective > -0.75 - 5e-5

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import lsmr, splu
 from pyomo_simpsa import work
 from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.linalg.factorisation import ITERATIONS, affordable_order, dense
+from pyomo_simpsa.linalg.factorisation import ITERATIONS, affordable_order, dense, solve_quasi_definite
 from pyomo_simpsa.nlp.equations.blocks import Block
 from pyomo_simpsa.tape.derivatives import compute_gradients
 from pyomo_simpsa.tape.functions import Functions
@@ -68,7 +68,7 @@ class Newton:
                 return True
             while (moved := self._advance(x, residuals, entries, norms, scales, damping)) is None:
                 damping = max(30 * damping, _FIRST_DAMPING)
-                if damping > _MOST_DAMPING:
+                if damping > _MOST_DAMPING or self._budget.is_out_of_time():
                     return False
             residuals, damping = moved, damping / 10 if least_squares or damping > 1e-7 else 0.0
         return False
@@ -130,7 +130,17 @@ class Newton:
                 return lambda right: lsmr(sparse, right, math.sqrt(damping), 1e-12, 1e-12, maxiter=ITERATIONS)[0]
             if not damping:
                 return splu(sparse).solve
+            if size > _ALWAYS_AFFORDABLE:  # one parameter in every row would fill the normal equations' factors
+                return lambda right: self._damped_step(entries, damping, right)
             factors = splu(csc_array(sparse.T @ sparse + damping * identity(size)))
             return lambda right: factors.solve(sparse.T @ right)
         except (RuntimeError, np.linalg.LinAlgError):
             return lambda right: np.full(size, math.inf)
+
+    def _damped_step(self, entries: Array, damping: float, right: Array) -> Array:
+        """By [I A; A' -damping I] (remainder, step) = (right, 0)."""
+        (rows, columns), size = self._where, len(self._nodes)
+        diagonal = np.arange(2 * size)
+        where = np.concatenate([rows, columns + size, diagonal]), np.concatenate([columns + size, rows, diagonal])
+        weights = np.concatenate([entries, entries, np.ones(size), np.full(size, -damping)])
+        return solve_quasi_definite(weights, where, np.append(right, np.zeros(size)))[size:]

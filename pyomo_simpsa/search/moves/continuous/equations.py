@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+import itertools
+from collections.abc import Generator, Iterator
 from functools import cached_property
 
 import numpy as np
 
+from pyomo_simpsa import work
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.nlp.refiner import FLOWSHEET_APPROACHES, Approach, Refined
+from pyomo_simpsa.nlp.descent import COLD_MU, Descent, Request
+from pyomo_simpsa.nlp.refiner import FLOWSHEET_APPROACHES, NEARBY, Approach, Refined
 from pyomo_simpsa.presolve.regions import centre, given_point
 from pyomo_simpsa.search.move import Move, Start, Steps, Terms, Turn, View
 from pyomo_simpsa.search.traits import Traits
 
 _SHARE, _DELAY = 3.0, 2000  # the second is evaluations, before a model without values gets this
-_AS_IPOPT = Approach(0.1)  # a plain local solve often needs no help, and takes far less than the blocks do
+_QUICK = 2  # of the local solver's attempts. The later ones take as long as the blocks do
+_LARGE, _AS_IPOPT = 1000, Request(1e-8, 150)  # continuous variables; the tolerance and the iterations
 
 
 class Equations(Move):
@@ -45,19 +49,32 @@ class Equations(Move):
         x = self.designs.repaired(given) if view.current is None or is_afresh else view.current.x.copy()
         if (box := self.cycle.refiner.box_of(x)) is None:
             return Turn()
-        if self._runs == 1 and self._has_values and context.problem.objective_name and not self.traits.discrete:
-            converged = (yield Start(x, _AS_IPOPT)).converged
-            if converged and context.incumbents.best is not None:
-                return Turn(is_spent=True)
+        if self._runs == 1 and context.problem.objective_name and not self.traits.discrete:
+            for start in self._plain_starts(x):
+                if ((yield start).converged and context.incumbents.best is not None) or context.budget.poll():
+                    return Turn(is_spent=True)
         if self._runs == 1:
             is_closed = solver.close_at_once(x, box)
             if is_closed or solver.is_initialised(x, box):
                 yield from self._freed(x, FLOWSHEET_APPROACHES)
-            if is_closed or context.incumbents.best is not None or context.budget.stopped:
+            if is_closed or context.incumbents.best is not None or context.budget.poll():
                 return Turn(is_spent=context.incumbents.best is not None)
         x, complaint = solver.solve(x, box)
         yield from self._freed(x, FLOWSHEET_APPROACHES[: 1 if complaint else None])
         return Turn(is_spent=context.incumbents.best is not None, complaint=complaint)
+
+    def _plain_starts(self, x: Array) -> Iterator[Start]:
+        """A local solve often needs no help, and takes far less time than the blocks do."""
+        context = self.context
+        if self._has_values:
+            yield Start(x, Approach(COLD_MU))
+        if self.traits.continuous >= _LARGE and self.traits.is_nearly_square and not context.budget.stopped:
+            work_of_one = work.interior_point_iteration(self.traits.evaluation, len(x), self.traits.rows)
+            for attempt in itertools.islice(Descent(context.problem).attempts(_AS_IPOPT, context.budget), _QUICK):
+                context.budget.spend(attempt.iterations * work_of_one)
+                if attempt.converged or context.budget.poll():
+                    yield Start(attempt.x, NEARBY)
+                    return
 
     def _freed(self, x: Array, approaches: tuple[Approach, ...]) -> Generator[Start, Refined, None]:
         """Refine x in one way after another, until one ends at a feasible local optimum."""
