@@ -94,7 +94,7 @@ class Options:
     )
     relaxation: bool | None = _switch("Start from roundings of the continuous relaxation.")
     milp: bool | None = _switch("Take starts from MILP relaxations: of the whole model, and of neighbourhoods.")
-    coordinate_moves: bool | None = _switch("Search by the annealer, and by tabu search.")
+    coordinate_moves: bool | None = _switch("Search by the annealer, which changes a few variables at a time.")
     neighbourhoods: bool | None = _switch("Search large neighbourhoods of the accepted point by MILPs.")
     equations: bool | None = _switch("Solve the equalities block by block, then move the decisions by continuation.")
     simplex: bool | None = _switch("Anneal the continuous variables by SIMPSA's simplex.")

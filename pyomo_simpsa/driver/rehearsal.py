@@ -7,7 +7,6 @@ import threading
 
 import numpy as np
 
-from pyomo_simpsa.annealing.tabu import Walk, walk_on
 from pyomo_simpsa.chain.clock import Clock
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.presolve.reduction import Presolved
@@ -34,8 +33,6 @@ def load_kernels(clock: Clock | None = None) -> None:
     context = ChainContext(Presolved(_toy_problem(), _TOLERANCE, True, True), _TOLERANCE)
     with interruption.caught(), context.running(Clock(None)):
         MetropolisSearch(context, Settings()).rehearse(Sweep, Anneal)
-        context.evaluator.begin_step(0.0)
-        walk_on(context.evaluator.run(), Walk.allocate(context.presolved, np.zeros(3)))
         context.evaluator.passes(np.zeros(3))
         branch_and_bound(_toy_program(), math.inf, 0.0, math.inf, math.inf, lambda: False)
     interruption.raise_if_happened()

@@ -15,7 +15,6 @@ from pyomo_simpsa.search.moves.discrete.dive import Dive
 from pyomo_simpsa.search.moves.discrete.flip import Flip
 from pyomo_simpsa.search.moves.discrete.probe import Probe
 from pyomo_simpsa.search.moves.discrete.sweep import Sweep
-from pyomo_simpsa.search.moves.discrete.tabu import Tabu
 from pyomo_simpsa.search.moves.evolve import Evolve
 from pyomo_simpsa.search.moves.milp.neighbourhood import Neighbourhood
 from pyomo_simpsa.search.moves.milp.outer_approximation import OuterApproximation
@@ -28,7 +27,6 @@ from pyomo_simpsa.search.moves.scatter import Scatter
 MOVES: list[type[Move]] = [
     Sweep,
     Anneal,
-    Tabu,
     Equations,
     Steer,
     Superstructure,

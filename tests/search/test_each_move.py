@@ -47,7 +47,7 @@ def chain(m):
 MODELS = {
     wells: ["scatter", "shake", "coordinates", "simplex", "magnitudes"],
     units: ["flip", "dive", "probe", "outer approximation", "neighbourhood", "undercover", "tangent"],
-    counts: ["sweep", "anneal", "tabu"],
+    counts: ["sweep", "anneal"],
     chain: ["steer"],
 }
 OWN_TESTS = {"equations", "window", "topology", "superstructure"}
