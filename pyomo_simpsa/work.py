@@ -12,7 +12,7 @@ PER_NODE, PER_TERM, PER_TRANSCENDENTAL, PER_ROW = 2.5, 0.8, 14.0, 1.5
 PER_EVALUATION = 60.0  # ranking a point and keeping the best
 PER_VERTEX = 16.0  # a move of the simplex
 PER_NEWTON_RUN, PER_NEWTON_NODE = 20.0, 5.0  # one run of a recycle block
-FEASIBILITY_TEST, GRADIENTS = 6.0, 2.5  # runs of the tape
+FEASIBILITY_TEST = 6.0  # runs of the tape
 PER_REPAIRED_TERM = 15.0  # by the repair of a design
 
 # The annealer: a trial, a variable's use in a form, an update of a slope, and a cell that a change reaches

@@ -160,7 +160,7 @@ class _Contact(pyscipopt.Heur):
             model.optimizeNogil()
             with self.changed:
                 self._note()
-                ending = model.getStatus()
+                ending: str = model.getStatus()
                 self.bound = self._limit if ending == "infeasible" else self.bound if ending == "optimal" else -INF
         except Exception as error:
             ending = f"failed: {error}"

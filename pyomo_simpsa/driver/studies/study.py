@@ -45,7 +45,7 @@ def check_options(options: Options, title: str) -> None:
         raise OptionError(f"{title}() proves a gap with the built-in prover alone. Leave out option 'prover'.")
 
 
-def named_outputs(outputs: Iterable[Any], taken: Iterable[str]) -> dict[str, Any]:
+def named_outputs(outputs: Any, taken: Iterable[str]) -> dict[str, Any]:
     """An indexed component gives a column for each member. A name that is taken is not repeated."""
     named, taken = {}, set(taken)
     for output in [outputs] if hasattr(outputs, "is_indexed") else outputs:

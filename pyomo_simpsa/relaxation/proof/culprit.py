@@ -42,8 +42,8 @@ def open_term(presolved: Presolved) -> str | None:
     if entry.op == ops.CALL:
         return f"the black box '{problem.calls[int(entry.constant)].box.name}' in '{place}' has no envelope"
     j = _widest_variable(presolved, node)
-    is_open = j is not None and np.isinf(presolved.variables["upper"][j] - presolved.variables["lower"][j])
-    cause = f"since '{problem.variable_names[j or 0]}' lacks a bound" if is_open else "over its arguments' ranges"
+    lacks_bound = j is not None and np.isinf(presolved.variables["upper"][j] - presolved.variables["lower"][j])
+    cause = f"since '{problem.variable_names[j or 0]}' lacks a bound" if lacks_bound else "over its arguments' ranges"
     return f"{_NAMES.get(entry.op, 'a power')} in '{place}' has no envelope {cause}"
 
 

@@ -13,10 +13,12 @@ from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.descent import COLD_MU, Descent, Request
 from pyomo_simpsa.nlp.refiner import FLOWSHEET_APPROACHES, NEARBY, Approach, Refined
 from pyomo_simpsa.presolve.regions import centre, given_point
-from pyomo_simpsa.search.move import Move, Start, Steps, Terms, Turn, View
+from pyomo_simpsa.presolve.surplus import find_surplus
+from pyomo_simpsa.search.move import Move, Reach, Start, Steps, Terms, Turn, View
 from pyomo_simpsa.search.traits import Traits
 
 _SHARE, _DELAY = 3.0, 2000  # the second is evaluations, before a model without values gets this
+_FEWEST_RUNS = 3
 _QUICK = 2  # of the local solver's attempts. The later ones take as long as the blocks do
 _LARGE, _AS_IPOPT = 1000, Request(1e-8, 150)  # continuous variables; the tolerance and the iterations
 
@@ -61,7 +63,14 @@ class Equations(Move):
                 return Turn(is_spent=context.incumbents.best is not None)
         x, complaint = solver.solve(x, box)
         yield from self._freed(x, FLOWSHEET_APPROACHES[: 1 if complaint else None])
-        return Turn(is_spent=context.incumbents.best is not None, complaint=complaint)
+        # With equations to spare, repeated failure means that they disagree, and the search need not wait long.
+        is_hopeless = self._runs >= _FEWEST_RUNS and context.incumbents.best is None and self._is_over_specified
+        reach = Reach.RELAXATION if is_hopeless else Reach.NOTHING
+        return Turn(is_spent=context.incumbents.best is not None or is_hopeless, complaint=complaint, reach=reach)
+
+    @cached_property
+    def _is_over_specified(self) -> bool:
+        return not self.traits.discrete and find_surplus(self.context.problem).excess > 0
 
     def _plain_starts(self, x: Array) -> Iterator[Start]:
         """A local solve often needs no help, and takes far less time than the blocks do."""

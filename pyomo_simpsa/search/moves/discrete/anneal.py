@@ -13,6 +13,7 @@ from pyomo_simpsa.search.move import Move, Reach, Start, Steps, Terms, Turn, Vie
 from pyomo_simpsa.search.traits import Traits
 
 _SHARE, _WHEN_MIXED = 10.0, 0.5  # the second where it has to search continuous variables too
+_WHILE_AHEAD = 50.0  # its share while no other move has beaten its best
 _LONGEST_TURN = 2e7
 _GROWTH = 1.25  # of each anneal's length over the last one's
 # Where it sees the whole problem, it goes first until so many anneals gain nothing, or so many meet the best value.
@@ -25,7 +26,7 @@ class Anneal(Move):
 
     name, switch = "anneal", "coordinate_moves"
     _anneals = _anneals_at_gain = _meetings = 0
-    _frozen_at, _is_running = 0.0, False
+    _frozen_at, _is_running, _own_best = 0.0, False, math.inf
 
     @staticmethod
     def applies(traits: Traits) -> bool:
@@ -60,7 +61,10 @@ class Anneal(Move):
         if not (is_pure and (found.is_feasible or self._is_running or self._anneals < _MEETINGS)):
             return Turn(terms=Terms(_WHEN_MIXED), reach=Reach.REGION)
         has_leads = self._anneals < self._anneals_at_gain + _IDLE_ANNEALS and self._meetings < _MEETINGS
-        return Turn(terms=Terms(math.inf if has_leads else _SHARE), has_leads=has_leads, reach=Reach.REGION)
+        self._own_best = min(self._own_best, found.objective)
+        is_ahead = view.best is not None and not view.best.gains_on(Point(found.x, self._own_best, self._own_best))
+        share = math.inf if has_leads else _WHILE_AHEAD if is_ahead and self._own_best < math.inf else _SHARE
+        return Turn(terms=Terms(share), has_leads=has_leads, reach=Reach.REGION)
 
     def _begin(self, view: View) -> bool:
         annealer, sweeps, self._anneals = self._annealer, math.ceil(_GROWTH**self._anneals), self._anneals + 1
