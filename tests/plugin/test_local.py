@@ -96,3 +96,16 @@ def test_it_stands_in_for_ipopt_only_inside_the_block(m):
             pyo.SolverFactory("ipopt").solve(projection(m), options={"ma57_automatic_scaling": "yes"})
         )
     assert (pyo.value(m.cost), type(pyo.SolverFactory("ipopt"))) == (pytest.approx(2, rel=1e-6), before)
+
+
+def test_pyomos_multistart_runs_on_it(m):
+    with pyomo_simpsa.as_ipopt():
+        pyo.SolverFactory("multistart").solve(two_wells(m), strategy="midpoint_guess_and_bound", iterations=30)
+    assert abs(m.x.value) == pytest.approx(1, abs=0.02)
+
+
+def test_the_default_search_gives_the_dual_at_a_kink_where_it_is_unique(m, solve):
+    m.x, m.y, m.dual = pyo.Var(bounds=(-5, 5)), pyo.Var(bounds=(-5, 5)), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.row, m.cost = pyo.Constraint(expr=m.x + m.y >= 3), pyo.Objective(expr=9 * abs(m.x - 1) + m.y**2)
+    solve(m)
+    assert m.dual[m.row] == pytest.approx(4, rel=1e-4)

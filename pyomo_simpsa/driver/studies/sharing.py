@@ -160,7 +160,7 @@ class Sharing:
         kept: list[Entry] = []
         for entry in sorted([*found, *site.entries], key=lambda entry: entry.objective):
             kept += [entry] * (len(kept) < self._kept and not any(_is_covered(entry, other) for other in kept))
-        site.entries, site.verdict = kept, Status.OPTIMAL if finding.is_optimal else None
+        site.entries, site.verdict = (kept[:1], Status.OPTIMAL) if finding.is_optimal else (kept, None)
         echoes = {(k, _shape(x, variables)) for k, x in offers}
         for entry in (entry for entry in kept if any(entry is other for other in news)):
             if entry.objective - kept[0].objective <= _NEAR_THE_BEST * abs(kept[0].objective):
