@@ -50,7 +50,8 @@ def plain_ssa(size, rule, seed):
             worst = order[costs[order[: size + 1]].argmax()]
             centre = (points[order[: size + 1]].sum(axis=0) - points[worst]) / size
             trial = points[worst] + np.random.normal(2, 0.5) * (centre - points[worst])
-            if (is_outside := np.abs(trial) > 10).any() and rule == 3:
+            is_outside = np.abs(trial) > 10
+            if is_outside.any() and rule == 3:
                 continue
             for i in np.flatnonzero(is_outside):
                 edge = math.copysign(10, trial[i])

@@ -13,7 +13,7 @@ from typing import Any
 from pyomo_simpsa.chain.signals import Interruption
 from pyomo_simpsa.compiled.jit import around_compiling
 
-_NOTICE = "pyomo-simpsa: compiling its kernels. This happens once after installing, and takes about half a minute."
+_NOTICE = "pyomo-simpsa: compiling its kernels. This happens once after installing, and takes about a minute."
 
 
 class Clock:

@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunction
 
+from examples.benchmarks.sweeps import tanks
 from pyomo_simpsa import ModelError, OptionError, pareto, sweep
 from pyomo_simpsa.driver.studies import parameters
 
@@ -84,6 +85,14 @@ def test_a_design_that_one_search_finds_reaches_its_neighbours(m):
     m.cost = pyo.Objective(expr=1e-9 * m.x**2 - pyo.exp(-((m.x - 777 - m.p) ** 2)))
     objectives = sweep(m, [(m.p, np.linspace(-10, 10, 41))]).to_dataframe()["objective"]
     assert (objectives < -0.99).all()
+
+
+def test_a_branch_is_followed_back_from_where_a_search_found_it():
+    """Each number of tanks in use is a local optimum. Five are cheapest from a yield of about 0.46 up."""
+    m, yields = tanks(), np.linspace(0.2, 0.65, 50)
+    table = sweep(m, [(m.wanted, yields)], outputs=[m.time[k] for k in m.tanks]).to_dataframe()
+    times = table[[m.time[k].name for k in m.tanks]]
+    assert (times[yields > 0.46] > 0.05).all(axis=None)
 
 
 def test_a_gap_is_proven_at_each_point():

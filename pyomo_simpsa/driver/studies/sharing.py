@@ -31,6 +31,9 @@ _JUMP = 3.0  # times the steps beside it: a larger step of the best point is a j
 _KEPT, _NEAR_THE_BEST = 3, 0.01  # designs at each site; the share by which one may trail and still travel on
 _SAME = 1e-6  # relative, of an objective
 _FOR_FIRST_SEARCHES, _FOR_LATER_ONES = 0.5, 0.6  # of the time that is left
+_STAYS_WITHIN = 0.25  # of its own value: how far a variable may go while a solve is held to its branch
+
+Offer = tuple[int, Array]  # a site, and a point of it
 
 
 class Status(enum.Enum):
@@ -58,7 +61,7 @@ class Site:
     position: tuple[float, ...]
     neighbours: list[int] = field(default_factory=list)
     entries: list[Entry] = field(default_factory=list)  # best first
-    offered: list[tuple[int, Array]] = field(default_factory=list)  # points not yet tried, each after its source
+    offered: list[Offer] = field(default_factory=list)  # not yet tried
     searched: float = 0.0  # the share of a full search that it has had
     verdict: Status | None = None  # what a search has proven
 
@@ -129,24 +132,34 @@ class Sharing:
         while any(site.offered for site in sites):
             for k in (k for k in order if sites[k].offered):
                 offers, sites[k].offered = sites[k].offered, []
-                has_kept_shape = self._try(sites, k, offers, self._kept)
-                # For a pool, a start is refined with next to no barrier, and a long step can then leave its branch.
-                for offer in (offer for offer, has_kept in zip(offers, has_kept_shape, strict=True) if not has_kept):
-                    self._try(sites, k, [offer], 1)
+                for offer in self._try(sites, k, offers):
+                    self._try_nearby(sites, k, offer)
             order.reverse()
 
-    def _try(self, sites: list[Site], k: int, offers: list[tuple[int, Array]], pool_size: int) -> list[bool]:
-        """Refine the offered points. Return for each whether a point of its shape came out."""
+    def _try(self, sites: list[Site], k: int, offers: list[Offer]) -> list[Offer]:
+        """Refine the offered points. Return those of whose shape no point came out."""
         if (problem := sites[k].problem) is None or not sites[k].is_open:
-            return [True] * len(offers)
+            return []
+        finding = self._refined(problem, [x for _, x in offers], self._kept)
+        self._take(sites, k, finding, offers)
+        # A feasible offer also comes back as it went in, which says nothing of where refining took it.
+        moved = [x for x in finding.points if not any(np.allclose(x, offer, _SAME, 0) for _, offer in offers)]
+        shapes = {_shape(x, problem.variables) for x in moved}
+        return [offer for offer in offers if _shape(offer[1], problem.variables) not in shapes]
+
+    def _try_nearby(self, sites: list[Site], k: int, offer: Offer) -> None:
+        """One long step can take a local solve off its branch. So it is held near the offer first, and then set free."""
+        if (problem := sites[k].problem) is None or not sites[k].is_open:
+            return
+        held = self._refined(dataclasses.replace(problem, variables=_near(offer[1], problem.variables)), [offer[1]], 1)
+        self._take(sites, k, self._refined(problem, held.points or [offer[1]], 1), [offer])
+
+    def _refined(self, problem: Problem, starts: list[Array], pool_size: int) -> Finding:
         problem = dataclasses.replace(problem, start=np.full(len(problem.start), math.nan))
         options = dataclasses.replace(self._options, pool_size=pool_size, gap=None, abs_gap=None)
-        finding = self._dispatcher.here(Job(problem, options, [x for _, x in offers], STARTS_ALONE))
-        self._take(sites, k, finding, offers)
-        shapes = {_shape(x, problem.variables) for x in finding.points}
-        return [_shape(x, problem.variables) in shapes for _, x in offers]
+        return self._dispatcher.here(Job(problem, options, starts, STARTS_ALONE))
 
-    def _take(self, sites: list[Site], number: int, finding: Finding, offers: Iterable[tuple[int, Array]] = ()) -> None:
+    def _take(self, sites: list[Site], number: int, finding: Finding, offers: Iterable[Offer] = ()) -> None:
         """A new design that is near the best is offered to each neighbour, unless it is what that one offered."""
         site = sites[number]
         assert site.problem is not None
@@ -168,6 +181,13 @@ class Sharing:
                     sites[k].offered.append((number, entry.x))
         if kept and (best is None or not _is_covered(kept[0], best)) and kept[0] is not best:
             self._on_gain(site)
+
+
+def _near(x: Array, variables: Array) -> Array:
+    near, reach = variables.copy(), _STAYS_WITHIN * np.abs(x) * ~variables["discrete"]
+    for side, sign in (("lower", -1), ("upper", 1)):
+        near[side] = np.clip(x + sign * reach, variables["lower"], variables["upper"])
+    return near
 
 
 def _shape(x: Array, variables: Array) -> bytes:
