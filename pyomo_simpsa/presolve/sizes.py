@@ -39,11 +39,13 @@ def estimate_sizes(problem: Problem, doubts_data: bool = False) -> Sizes:
     nodes, terms = problem.graph.arrays()
     count = len(nodes)
     meant = meant_data(problem, doubts_data)
+    ranges = _intervals(problem, meant)
     clues = np.zeros(len(terms) + 3 * count + 2 * len(problem.rows), _CLUE)
-    written = _gather_clues(meant.nodes, terms, meant.rows, meant.variables, meant.is_big_m, problem.start, clues)
+    data = meant.nodes, terms, meant.rows, meant.variables, meant.is_big_m
+    written = _gather_clues(*data, problem.start, ranges, clues)
     logarithms = np.zeros((5, count))
     _fit(clues[:written], logarithms)
-    fitted, ranges = np.exp2(logarithms[0].clip(-_WIDEST, _WIDEST)), _intervals(problem, meant)
+    fitted = np.exp2(logarithms[0].clip(-_WIDEST, _WIDEST))
     moving, typical = np.zeros(count), np.zeros(count)
     _settle_sizes(meant.nodes, terms, problem.variables, ranges, fitted, moving, typical)
     bodies = problem.rows["node"]
@@ -84,8 +86,9 @@ def _intervals(problem: Problem, meant: Meant) -> Ranges:
 
 @kernel
 def _gather_clues(
-    nodes: Array, terms: Array, rows: Array, variables: Array, is_big_m: Array, start: Array, clues: Array
-) -> int:
+    nodes: Array, terms: Array, rows: Array, variables: Array, is_big_m: Array, start: Array, ranges: Ranges,
+    clues: Array,
+) -> int:  # fmt: skip
     count = signed(0)
     for i in range(len(nodes)):
         node = nodes[i]
@@ -94,7 +97,7 @@ def _gather_clues(
         elif node.op == ops.LINEAR:
             count = _sum_clues(clues, count, i, nodes, terms, variables, is_big_m)
         else:
-            count = _function_clues(clues, count, i, nodes, terms)
+            count = _function_clues(clues, count, i, nodes, terms, ranges)
     for r in range(len(rows)):
         count = _about(clues, count, signed(rows[r].node), rows[r].lower, _TERM)
         if rows[r].upper != rows[r].lower:
@@ -147,7 +150,7 @@ def _sum_clues(clues: Array, count: int, i: int, nodes: Array, terms: Array, var
 
 
 @step
-def _function_clues(clues: Array, count: int, i: int, nodes: Array, terms: Array) -> int:
+def _function_clues(clues: Array, count: int, i: int, nodes: Array, terms: Array, ranges: Ranges) -> int:
     node = nodes[i]
     op, a, b = node.op, signed(node.a), signed(node.b)
     by_a, by_b = _exponents(node)
@@ -169,7 +172,10 @@ def _function_clues(clues: Array, count: int, i: int, nodes: Array, terms: Array
     # A logarithm is near 1 whatever its argument; an exponential can be anything, but its argument cannot.
     is_logarithm = op == ops.LOG or op == ops.LOG10
     count = _about(clues, count, b, 1.0, _HINT if is_logarithm else _TERM)
-    return _about(clues, count, i, 1.0, _HINT if op == ops.EXP or op == ops.POW else _TERM)
+    if op == ops.EXP or op == ops.POW:  # an Arrhenius factor never comes near 1, and may lie far below its limit
+        clues[count].side = _CEILING if 0 < ranges.high[i] < 1 else _FLOOR * (ranges.low[i] > 1)
+        return _about(clues, count, i, _within(1.0, ranges.low[i], ranges.high[i]), _HINT)
+    return _about(clues, count, i, 1.0, _TERM)
 
 
 @step

@@ -443,6 +443,16 @@ def test_a_start_of_rounding_noise_sets_no_size(m, solved, domain):
     assert m.duty.value == pytest.approx(1e7)
 
 
+def test_an_arrhenius_factor_does_not_shrink_a_reactor_that_can_be_switched_off(m):
+    m.on, m.volume, m.temperature = pyo.Var(domain=pyo.Binary), pyo.Var(bounds=(0, 10)), pyo.Var(bounds=(300, 500))
+    m.fraction, m.extent = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, 50))
+    m.switch = pyo.Constraint(expr=m.volume <= 10 * m.on)
+    m.rate = pyo.Constraint(expr=m.extent == m.volume * 1e13 * pyo.exp(-9500 / m.temperature) * m.fraction)
+    m.balance = pyo.Constraint(expr=30 * (1 - m.fraction) == m.extent)
+    problem = translate(m).problem
+    assert estimate_sizes(problem).nodes[problem.variable_nodes].min() > 0.01
+
+
 def test_a_root_is_recognised_however_wrong_the_sizes(m):
     m.fraction, m.log_amount = pyo.Var(bounds=(1e-30, 1), initialize=1e-25), pyo.Var(initialize=-50)
     m.definition = pyo.Constraint(expr=pyo.exp(m.log_amount) == 5e4 * m.fraction)
