@@ -148,7 +148,7 @@ class Sharing:
         return [offer for offer in offers if _shape(offer[1], problem.variables) not in shapes]
 
     def _try_nearby(self, sites: list[Site], k: int, offer: Offer) -> None:
-        """One long step can take a local solve off its branch. So it is held near the offer first, and then set free."""
+        """One long step can take a local solve off its branch. So it is held near the offer, and then set free."""
         if (problem := sites[k].problem) is None or not sites[k].is_open:
             return
         held = self._refined(dataclasses.replace(problem, variables=_near(offer[1], problem.variables)), [offer[1]], 1)
