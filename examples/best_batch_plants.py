@@ -1,4 +1,4 @@
-"""The five cheapest designs of the batch plant, from one solve."""
+"""The five cheapest designs of the small batch plant, from one solve."""
 
 import pyomo.environ as pyo
 
@@ -14,5 +14,5 @@ def best_designs(model, count=5):
 
 
 if __name__ == "__main__":
-    for units, cost in best_designs(batch_plant.build()):
+    for units, cost in best_designs(batch_plant.build(batch_plant.SMALL)):
         print(f"units {units}  cost {cost:,.0f}")

@@ -49,15 +49,15 @@ class StoppingRule:
         count = 1 + len(presolved.discrete) + len(presolved.continuous)
         self._size, self._longest = count + len(presolved.discrete), PATIENCE.longest * max(1.0, count / 300)
         self._calls = PATIENCE.calls * min(count, 30) * work.BLACK_BOX_CALL * len(presolved.problem.calls)
-        # Runners-up have smaller basins than the winner, and in a large model the first cycles already take long.
-        hidden = PATIENCE.most_optima * max(has_kinks, 2 * (incumbents.size > 1))
-        self._fewest = hidden or PATIENCE.fewest_optima * min(1.0, 100 / count) ** (2 / 3)
+        # In a large model the first cycles already take long.
+        self._fewest = PATIENCE.most_optima if has_kinks else PATIENCE.fewest_optima * min(1.0, 100 / count) ** (2 / 3)
         self._leaders: list[Point] = []
         self._optima: set[str] = set()
         self._is_exhausted = False
         self._work_at_gain, self._idle_work, self._idle_cycles = 0.0, 0.0, 0
         # How often the best value was met again: after a restart, from an independent start, and in either way.
         self._returns = self._hits = self._rediscoveries = 0
+        self._pool_hits = [0] * incumbents.size  # from independent starts, for each place in the pool
 
     def observe(self, point: Point, leads: bool, is_independent: bool) -> None:
         """`leads` says that the point is the best since the last restart."""
@@ -68,10 +68,13 @@ class StoppingRule:
         if has_gained(self._leaders, leaders, self._margin):
             self._leaders, self._work_at_gain, self._idle_work = leaders, self._budget.work, 0.0
             self._returns = self._hits = self._rediscoveries = self._idle_cycles = 0
-            self._is_exhausted = False
-        elif point.is_feasible and not self._leaders[0].gains_on(point):
-            self._returns, self._hits = self._returns + leads, self._hits + is_independent
-            self._rediscoveries += leads or is_independent
+            self._is_exhausted, self._pool_hits = False, [0] * self._incumbents.size
+        elif point.is_feasible:
+            for place, leader in enumerate(self._leaders if is_independent else []):
+                self._pool_hits[place] += not (leader.gains_on(point) or point.gains_on(leader))
+            if not self._leaders[0].gains_on(point):
+                self._returns, self._hits = self._returns + leads, self._hits + is_independent
+                self._rediscoveries += leads or is_independent
 
     def end_move(self, began: float, has_exhausted: bool = False) -> None:
         """One long move, such as a MILP that was cut short, says little about what the other moves would find."""
@@ -89,6 +92,8 @@ class StoppingRule:
     def _wait(self) -> float:
         confidence = (1 + self._returns / self._effort) * (1 + self._hits / self._effort)
         optima = max((len(self._optima) or PATIENCE.most_optima) / confidence, self._fewest)
+        if self._incumbents.size > 1:  # runners-up have smaller basins, so the one met least often decides
+            optima = max(optima, 2 * PATIENCE.most_optima / (1 + min(self._pool_hits) / self._effort))
         wait = min(PATIENCE.unit * (self._size * optima) ** 1.5, self._longest)
         wait += self._calls * math.sqrt(min(optima, PATIENCE.most_optima) / 6)
         return wait * math.sqrt(max(len(self._leaders), 1)) * (PATIENCE.once_exhausted if self._is_exhausted else 1.0)

@@ -127,6 +127,12 @@ def test_the_best_designs_against_enumeration(solve):
     assert [cost for _, cost in found] == pytest.approx(sorted(costs.values())[:5])
 
 
+def test_a_full_pool_ends_the_search_once_each_of_its_designs_has_been_met_again(solve):
+    results = solve(batch_plant.build(batch_plant.SMALL), pool_size=5, load_solutions=False)
+    assert len(results.solution) == 5
+    assert results.solver.moves["scatter"]["turns"] < 15 * 3**3  # starts for each design
+
+
 @pytest.mark.parametrize("options", [{}, {"preset": "paper"}, {"method": "crs"}])
 def test_a_pool_through_the_new_interface(options):
     model = msimpsa_paper.one()
