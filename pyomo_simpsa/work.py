@@ -91,9 +91,9 @@ def library_factorisation(multiplications: float) -> float:
 def barrier(
     tape: float, products: int, slots: int, multiplications: float, iterations: int, factorisations: int
 ) -> float:
-    return iterations * (1e3 + 7 * tape + 3 * products + 60 * slots) + factorisations * (
-        20 * slots + 1.2 * multiplications
-    )
+    # The long columns of a dense factor are eliminated in blocks, at a third of the price.
+    factorisation = 20 * slots + 0.4 * multiplications + 0.8 * min(multiplications, 30 * slots)
+    return iterations * (1e3 + 7 * tape + 3 * products + 60 * slots) + factorisations * factorisation
 
 
 def _callbacks(tape: float) -> float:

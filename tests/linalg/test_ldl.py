@@ -13,12 +13,17 @@ def solved(matrix, size, right, x):
     return negative, ldl.solve(matrix, size, right, x) if negative >= 0 else np.inf
 
 
-def factorised(dense, right):
+def as_matrix(dense):
     size, upper = len(dense), csc_array(np.triu(dense, 1))
-    matrix, x = ldl.Matrix.allocate(size, upper.nnz, size * size), np.zeros(size)
+    matrix = ldl.Matrix.allocate(size, upper.nnz, size * size)
     matrix.starts[:], matrix.rows[:], matrix.entries[:] = upper.indptr, upper.indices, upper.data
     matrix.diagonal[:] = np.diag(dense)
-    return solved(matrix, size, right, x)[0], x
+    return matrix
+
+
+def factorised(dense, right):
+    x = np.zeros(len(dense))
+    return solved(as_matrix(dense), len(dense), right, x)[0], x
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -29,6 +34,17 @@ def test_a_quasi_definite_system_is_solved_and_its_inertia_is_counted(seed):
     negative, x = factorised(dense, right)
     assert negative == (np.linalg.eigvalsh(dense) < 0).sum()
     assert x == pytest.approx(np.linalg.solve(dense, right), abs=1e-10)
+
+
+@pytest.mark.parametrize("density", [0.03, 0.1, 1.0])
+def test_factors_with_long_columns_need_no_refinement(density):
+    random, size = np.random.default_rng(0), 90
+    half = random.normal(size=(size, size)) * (random.random((size, size)) < density)
+    dense = half + half.T + np.diag(random.choice([-60.0, 60.0], size))
+    matrix = as_matrix(dense)
+    solved(matrix, size, np.ones(size), np.zeros(size))
+    factor = csc_array((matrix.factor_entries, matrix.factor_rows, matrix.factor_starts), (size, size)) + np.eye(size)
+    assert factor / matrix.inverse_pivots @ factor.T == pytest.approx(dense, abs=1e-10)
 
 
 def test_a_vanishing_pivot_is_reported():
