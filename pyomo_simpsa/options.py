@@ -96,7 +96,7 @@ class Options:
     milp: bool | None = _switch("Take starts from MILP relaxations: of the whole model, and of neighbourhoods.")
     coordinate_moves: bool | None = _switch("Search by the annealer, which changes a few variables at a time.")
     neighbourhoods: bool | None = _switch("Search large neighbourhoods of the accepted point by MILPs.")
-    equations: bool | None = _switch("Solve the equalities block by block, then move the decisions by continuation.")
+    equations: bool | None = _switch("Start flat, solve the equalities block by block, and steer the decisions.")
     simplex: bool | None = _switch("Anneal the continuous variables by SIMPSA's simplex.")
     evolution: bool | None = _switch("Search the inputs of black boxes by an evolution strategy with regression.")
     flips: bool | None = _switch("Change a few discrete variables of the accepted point.")

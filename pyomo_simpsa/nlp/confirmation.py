@@ -87,7 +87,7 @@ class Confirmer:
             is_near = context.evaluator.was_refused and (converged or point.violation < _WORTH_PROJECTING)
         if not is_near:
             return point
-        mended = None if context.variables["discrete"].all() else self._mend(x)
+        mended = None if context.variables["discrete"].all() else self.mend(x)
         if mended is not None or point is None:
             return mended
         return point._replace(merit=math.inf)
@@ -130,7 +130,8 @@ class Confirmer:
         self._context.budget.spend((self._projector.steps - steps) * work.projection_step(self._functions.cost))
         return x
 
-    def _mend(self, x: Array) -> Point | None:
+    def mend(self, x: Array) -> Point | None:
+        """x moved onto its rows, if that makes it feasible."""
         context, lenient = self._context, None
         for snap in (False, True):
             point = self._judge(self.projected(x, snap))

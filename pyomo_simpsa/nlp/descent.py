@@ -7,6 +7,7 @@ equations are solved block by block, and both begin again from there.
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -23,7 +24,7 @@ from pyomo_simpsa.nlp.black_boxes import make_refiner
 from pyomo_simpsa.nlp.libraries import pounce
 from pyomo_simpsa.nlp.libraries.subproblem import LocalSolution, Subproblem, Watch
 from pyomo_simpsa.nlp.multipliers import reduced_costs
-from pyomo_simpsa.nlp.refiner import FLOWSHEET_APPROACHES, WARM, Refiner, RefinerSettings
+from pyomo_simpsa.nlp.refiner import ENGINE, FLOWSHEET_APPROACHES, TOLERANCE, WARM, Refiner, RefinerSettings
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.presolve.scaling import scale
 from pyomo_simpsa.presolve.sizes import estimate_sizes
@@ -60,7 +61,7 @@ class Attempt(NamedTuple):
 class Descent:
     """Keeps the derivatives' layout and the ordering for as long as the same variables are free."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, most_multiplications: float = _MOST_MULTIPLICATIONS) -> None:
         self._problem, self.is_free = problem, problem.variables["lower"] < problem.variables["upper"]
         columns = np.where(self.is_free, np.arange(len(self.is_free)), -1)
         gradients = find_gradients(problem.tape, columns, problem.results)
@@ -68,7 +69,7 @@ class Descent:
         self._is_moved = (gradients.stop > gradients.start)[problem.rows["node"]]
         self._iterate: Iterate | None = None
         if not problem.calls and (hessian := functions.hessian) is not None:
-            system = lay_out(gradients, hessian, problem.rows["node"], self.is_free, _MOST_MULTIPLICATIONS)
+            system = lay_out(gradients, hessian, problem.rows["node"], self.is_free, most_multiplications)
             if system is not None:
                 self._iterate = Iterate.allocate(problem.tape, gradients, hessian, system, problem.variables)
 
@@ -80,7 +81,7 @@ class Descent:
         """The caller stops at the first that it accepts. `Infeasible` is raised on a proof."""
         problem = self._problem
         x = np.clip(np.nan_to_num(problem.start), problem.variables["lower"], problem.variables["upper"])
-        live = self._is_moved & ((problem.rows["guard"] < 0) | (x[problem.rows["guard"]] > 0.5))
+        live = self._live_at(x)
         if not self.is_free.any():
             yield Attempt(x, "no method", converged=True, duals=np.zeros(len(live)))
             return
@@ -96,6 +97,19 @@ class Descent:
             for method in (self._by_barrier, self._by_library):
                 yield from (attempt._replace(complaint=complaint) for attempt in method(start, live, warm, budget))
 
+    def quickly(self, starts: list[Array], budget: Budget) -> Array | None:
+        """The first optimum that the barrier method alone reaches from one of these, or where time ran out."""
+        for mu, x in itertools.product((COLD_MU, _WARM_MU), starts):
+            with budget.metered(ENGINE):
+                for attempt in self._by_barrier(x, self._live_at(x), Request(TOLERANCE, _OWN_ITERATIONS, mu), budget):
+                    if attempt.converged or budget.poll():
+                        return attempt.x
+        return None
+
+    def _live_at(self, x: Array) -> Array:
+        guards = self._problem.rows["guard"]
+        return self._is_moved & ((guards < 0) | (x[guards] > 0.5))
+
     def reduced_costs(self, x: Array, duals: Array) -> Array:
         self._functions.run(x.copy(), self._problem.variables, forgiving=True)
         return reduced_costs(self._problem, self._functions, duals)
@@ -103,11 +117,8 @@ class Descent:
     def _scales(self, x: Array) -> Array:
         """As the user gives them. Else a variable's size is its value, but at least 1 unless its range is smaller."""
         problem = self._problem
-        widths = problem.variables["upper"] - problem.variables["lower"]
-        sizes, factors = (
-            np.maximum(np.abs(x), np.minimum(widths, 1.0)),
-            problem.variable_factors * problem.units.variables,
-        )
+        widths, units = problem.variables["upper"] - problem.variables["lower"], problem.units.variables
+        sizes, factors = np.maximum(np.abs(x), np.minimum(widths, 1 / units)), problem.variable_factors * units
         return np.where(np.isnan(factors), sizes, 1 / factors) * self.is_free
 
     def _by_barrier(self, x: Array, live: Array, request: Request, budget: Budget) -> Iterator[Attempt]:
@@ -118,6 +129,7 @@ class Descent:
         course = barrier.Course(request.mu or COLD_MU, request.tolerance, iterations, UNLIMITED, -math.inf)
         course = course._replace(most_push=_PUSH, duals=None if request.duals is None else request.duals[live])
         ending = barrier.minimise(iterate, problem.objective, problem.rows, live, course, self._functions.cost, budget)
+        budget.spend(ending.work)
         converged = ending.status == barrier.CONVERGED
         duals = _by_row(barrier.multipliers(iterate), live) if converged else None
         is_at_limit = ending.status == barrier.RUNNING and ending.iterations == request.iterations

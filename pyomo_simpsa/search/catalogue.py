@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from pyomo_simpsa.search.move import Move
 from pyomo_simpsa.search.moves.continuous.equations import Equations
+from pyomo_simpsa.search.moves.continuous.flat import Flat
 from pyomo_simpsa.search.moves.continuous.magnitudes import Magnitudes
 from pyomo_simpsa.search.moves.continuous.shake import Shake
 from pyomo_simpsa.search.moves.continuous.simplex import Simplex
@@ -27,6 +28,7 @@ from pyomo_simpsa.search.moves.scatter import Scatter
 MOVES: list[type[Move]] = [
     Sweep,
     Anneal,
+    Flat,
     Equations,
     Steer,
     Superstructure,

@@ -27,6 +27,7 @@ class Traits:
     designs: float
     evaluation: float  # the work of one
     effort: float
+    has_values: bool  # whether most continuous variables were given one
     refines: bool  # whether a cycle has a local solve
     has_milps: bool
     is_sweepable: bool  # whether the designs are few, and decide everything
@@ -48,6 +49,7 @@ class Traits:
             designs=designs,
             evaluation=evaluation,
             effort=settings.effort,
+            has_values=bool(np.isfinite(presolved.problem.start[presolved.continuous]).sum() > continuous / 2),
             refines=settings.refinement,
             has_milps=settings.milp and len(rows) > 0,
             is_sweepable=is_small and equalities >= continuous and not len(presolved.elimination.free),

@@ -50,7 +50,7 @@ MODELS = {
     counts: ["sweep", "anneal"],
     chain: ["steer"],
 }
-OWN_TESTS = {"equations", "window", "topology", "superstructure"}
+OWN_TESTS = {"flat", "equations", "window", "topology", "superstructure"}
 BY_NAME = {move.name: move for move in catalogue.MOVES}
 
 

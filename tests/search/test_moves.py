@@ -12,6 +12,7 @@ from pyomo_simpsa.driver.pipeline import presolve
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.search.designs import Designs
 from pyomo_simpsa.search.move import View
+from pyomo_simpsa.search.moves.continuous.flat import Flat
 from pyomo_simpsa.search.moves.continuous.window import Window
 from pyomo_simpsa.search.moves.discrete.dive import Dive
 from pyomo_simpsa.search.moves.discrete.probe import Probe
@@ -75,6 +76,30 @@ def test_a_probe_rounds_to_the_better_side_and_not_the_nearer(m):
     m.cost = pyo.Objective(expr=sum(pyo.exp(12 * (n - 2.6)) - 12 * n for n in m.n.values()))
     with move_on(m, Probe) as probe:
         assert turn(probe)[0].x.tolist() == [2, 2, 2]
+
+
+@pytest.mark.parametrize(("pole", "value"), [(0, 0.9), (1, 0.1)], ids=["undefined at zero", "undefined at one"])
+def test_a_flat_start_is_tried_at_one_and_at_zero(m, pole, value):
+    m.x = pyo.Var(range(121))
+    m.x[0].fix(value)
+    m.steps = pyo.Constraint(range(120), rule=lambda m, k: m.x[k + 1] == m.x[k] + 1e-3 / (m.x[k] - pole))
+    m.cost = pyo.Objective(expr=m.x[120])
+    for _ in range(120):
+        value += 1e-3 / (value - pole)
+    with move_on(m, Flat) as flat:
+        (point,) = turn(flat)
+        assert objective_at(flat, point) == pytest.approx(value)
+
+
+def test_without_a_local_solve_a_flat_start_gives_the_idle_plant(m, monkeypatch):
+    monkeypatch.setattr("pyomo_simpsa.search.moves.continuous.flat._MOST_MULTIPLICATIONS", 0)
+    m.share, m.flow = pyo.Var(range(60), bounds=(0, 1)), pyo.Var(range(61), bounds=(0, 9))
+    m.whole = pyo.Constraint(expr=sum(m.share.values()) == 1)
+    m.split = pyo.Constraint(range(60), rule=lambda m, k: m.flow[k] == m.share[k] * m.flow[60])
+    m.cost = pyo.Objective(expr=5 - m.flow[0])
+    with move_on(m, Flat) as flat:
+        assert turn(flat) == []
+        assert objective_at(flat, flat.context.incumbents.best) == pytest.approx(5)
 
 
 def test_a_window_moves_only_its_own_part():

@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Generator, Iterator
 from functools import cached_property
 
-import numpy as np
-
-from pyomo_simpsa import work
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.nlp.descent import COLD_MU, Descent, Request
+from pyomo_simpsa.nlp.descent import COLD_MU, Descent
 from pyomo_simpsa.nlp.refiner import FLOWSHEET_APPROACHES, NEARBY, Approach, Refined
 from pyomo_simpsa.presolve.regions import centre, given_point
 from pyomo_simpsa.presolve.surplus import find_surplus
@@ -19,8 +15,7 @@ from pyomo_simpsa.search.traits import Traits
 
 _SHARE, _DELAY = 3.0, 2000  # the second is evaluations, before a model without values gets this
 _FEWEST_RUNS = 3
-_QUICK = 2  # of the local solver's attempts. The later ones take as long as the blocks do
-_LARGE, _AS_IPOPT = 1000, Request(1e-8, 150)  # continuous variables; the tolerance and the iterations
+_LARGE = 1000  # continuous variables
 
 
 class Equations(Move):
@@ -33,13 +28,9 @@ class Equations(Move):
     def applies(traits: Traits) -> bool:
         return traits.is_flowsheet
 
-    @cached_property
-    def _has_values(self) -> bool:
-        return bool(np.isfinite(self.context.problem.start[self.continuous]).mean() > 0.5)
-
     def terms(self) -> Terms:
-        if self._has_values or self.traits.is_nearly_square:
-            return Terms(_SHARE, precedes_given_start=self._has_values)
+        if self.traits.has_values or self.traits.is_nearly_square:
+            return Terms(_SHARE, precedes_given_start=self.traits.has_values)
         return Terms(delay=_DELAY * self.traits.evaluation)
 
     def turn(self, view: View) -> Steps:
@@ -47,11 +38,11 @@ class Equations(Move):
             return Turn(is_spent=True)
         context, solver, self._runs = self.context, self.cycle.flowsheet, self._runs + 1
         given = given_point(context.problem.start, context.problem.variables, centre(self.variables))
-        is_afresh = self._has_values and self._runs % 4
+        is_afresh = self.traits.has_values and self._runs % 4
         x = self.designs.repaired(given) if view.current is None or is_afresh else view.current.x.copy()
         if (box := self.cycle.refiner.box_of(x)) is None:
             return Turn()
-        if self._runs == 1 and context.problem.objective_name and not self.traits.discrete:
+        if self._runs == 1 and self.traits.has_values and context.problem.objective_name and not self.traits.discrete:
             for start in self._plain_starts(x):
                 if ((yield start).converged and context.incumbents.best is not None) or context.budget.poll():
                     return Turn(is_spent=True)
@@ -75,15 +66,11 @@ class Equations(Move):
     def _plain_starts(self, x: Array) -> Iterator[Start]:
         """A local solve often needs no help, and takes far less time than the blocks do."""
         context = self.context
-        if self._has_values:
-            yield Start(x, Approach(COLD_MU))
-        if self.traits.continuous >= _LARGE and self.traits.is_nearly_square and not context.budget.stopped:
-            work_of_one = work.interior_point_iteration(self.traits.evaluation, len(x), self.traits.rows)
-            for attempt in itertools.islice(Descent(context.problem).attempts(_AS_IPOPT, context.budget), _QUICK):
-                context.budget.spend(attempt.iterations * work_of_one)
-                if attempt.converged or context.budget.poll():
-                    yield Start(attempt.x, NEARBY)
-                    return
+        yield Start(x, Approach(COLD_MU))
+        if self.traits.continuous < _LARGE or not self.traits.is_nearly_square or context.budget.stopped:
+            return
+        if (found := Descent(context.problem).quickly([x], context.budget)) is not None:
+            yield Start(found, NEARBY)
 
     def _freed(self, x: Array, approaches: tuple[Approach, ...]) -> Generator[Start, Refined, None]:
         """Refine x in one way after another, until one ends at a feasible local optimum."""
