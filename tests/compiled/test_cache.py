@@ -58,11 +58,11 @@ def test_a_small_solve_imports_no_sparse_matrices():
 PROPAGATE = """
 import numpy as np
 from pyomo_simpsa.presolve.bounds import restrict_regions
-from pyomo_simpsa.linalg.ordering import minimum_degree
+from pyomo_simpsa.presolve.regions import grow_regions
 from pyomo_simpsa.tape import ops
 box = np.array([(1, 2, 0, 9, False, False)], ops.VARIABLE)
 restrict_regions(box)
-assert (box["high"][0], minimum_degree(np.array([0, 0]), np.array([1, 2]), 3)[1]) == (2, 0)
+assert (box["high"][0], grow_regions(box, np.ones(1))) == (2, False)
 print(sum(restrict_regions.stats.cache_hits.values()))
 """
 

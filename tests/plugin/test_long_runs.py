@@ -97,6 +97,6 @@ def test_the_progress_bar_shows_on_terminals_only(solve, monkeypatch, terminal, 
     monkeypatch.setattr(progress, "_DELAY", 0)
     monkeypatch.setattr(sys, "stderr", Stream())
     monkeypatch.setattr("pyomo_simpsa.driver.watching._DISPLAY_INTERVAL", 0)
-    solve(batch_plant.build(), progress=wanted, target=0, max_evaluations=200_000)
+    solve(batch_plant.build(), progress=wanted, target=0, max_evaluations=10_000)
     assert ("best " in sys.stderr.getvalue() and "violation" in sys.stderr.getvalue()) == shown
     assert bool(sys.stderr.getvalue()) == shown

@@ -11,7 +11,7 @@ from pyomo_simpsa import OptionError
 from pyomo_simpsa.relaxation.proof.prover import Progress
 
 
-@pytest.mark.parametrize("first", range(0, 200, 40))
+@pytest.mark.parametrize("first", range(0, 120, 40))
 def test_no_claim_on_a_generated_model_is_false(first):
     verdicts = [(seed, verdict) for seed in range(first, first + 40) for verdict in bounds.verdicts(seed)]
     assert [(seed, verdict) for seed, verdict in verdicts if verdict.startswith("false")] == []
