@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pyomo_simpsa.chain.clock import Clock, unless_compiling
+from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.collector import collector_paused
 from pyomo_simpsa.driver.calling import calls_arranged
 from pyomo_simpsa.driver.checking import Checker
 from pyomo_simpsa.driver.conclusion import conclude
-from pyomo_simpsa.driver.diagnosis.diagnosis import Advice, advise
+from pyomo_simpsa.driver.diagnosis.adviser import Adviser
 from pyomo_simpsa.driver.loading import warm_up
 from pyomo_simpsa.driver.parallel.coordinator import Coordinator
 from pyomo_simpsa.driver.parallel.workers import GivenExecutor, LocalWorkers
@@ -30,8 +33,6 @@ from pyomo_simpsa.presolve.bounds import Infeasible
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.results import Outcome, Stop
 from pyomo_simpsa.translate.model import Translation, translate
-
-_LEAST_FOR_REPAIR = 1e9  # work; or else half as much as the search took
 
 _logger = logging.getLogger("pyomo_simpsa")
 
@@ -50,7 +51,7 @@ def _solve(model: Any, options: Options, clock: Clock, log: Log, warm_start: boo
     check_options(options)
     translation = translate(model)
     clock.reserve(clock.elapsed)  # checking and loading the answer walks the model once more
-    problem = translation.problem
+    problem, adviser = translation.problem, Adviser(model, options, clock)
     if problem.calls or options.callback is not None:  # the user's code may make any amount of garbage
         clock.resume_collector()
     for warning in translation.warnings:
@@ -65,35 +66,41 @@ def _solve(model: Any, options: Options, clock: Clock, log: Log, warm_start: boo
         log.heading(model.name, _summary(translation, options))
     with clock.excusing_compilation(), np.errstate(all="ignore"):
         load_kernels(clock)
-        _attempt(model, translation, options, clock, log, outcome)
-        has_given_up = not outcome.solutions and outcome.stop in (Stop.CONVERGED, Stop.PROVED_INFEASIBLE)
-        if has_given_up and not (options.is_published or options.max_evaluations or outcome.error):
-            _advise(model, translation, options, clock, log, outcome)
+        attempt = functools.partial(_attempt, model, translation, options, clock, log, outcome, adviser)
+        attempt()
+        if not (outcome.solutions or outcome.error or outcome.stop in (Stop.UNBOUNDED, Stop.INTERRUPTED)):
+            _advise(adviser, translation, clock, outcome, attempt)
     outcome.message = " ".join([outcome.message, *translation.warnings])
     outcome.seconds = clock.elapsed
     log.outcome(outcome)
     return outcome
 
 
-def _attempt(model: Any, translation: Translation, options: Options, clock: Clock, log: Log, outcome: Outcome) -> None:
+def _attempt(
+    model: Any, translation: Translation, options: Options, clock: Clock, log: Log, outcome: Outcome, adviser: Adviser
+) -> None:
     try:
         with calls_arranged(translation.problem.black_boxes, options) as for_chains:
-            _search(model, translation, presolve(translation, options), for_chains, clock, log, outcome)
+            _search(model, translation, presolve(translation, options), for_chains, clock, log, outcome, adviser)
     except Infeasible as proof:
         outcome.stop, outcome.message = Stop.PROVED_INFEASIBLE, f"Presolve proved the model infeasible: {proof}."
 
 
-def _advise(model: Any, translation: Translation, options: Options, clock: Clock, log: Log, outcome: Outcome) -> None:
+def _advise(
+    adviser: Adviser, translation: Translation, clock: Clock, outcome: Outcome, attempt: Callable[[], None]
+) -> None:
     """Name one repair. If that turns out to need no change, the search goes on from its point."""
-    advice = Advice("", None)
+    advice = None
     with contextlib.suppress(KeyboardInterrupt), clock.interruption.caught():
-        advice = advise(model, options, clock, max(_LEAST_FOR_REPAIR, outcome.work / 2))
+        advice = adviser.advice(outcome.stop in (Stop.CONVERGED, Stop.PROVED_INFEASIBLE), outcome.work)
     outcome.error = clock.interruption.error
-    if advice.repair is not None and not advice.repair.changes:
+    if advice is None:
+        return
+    if advice.repair is not None and advice.needs_no_change:
         known = {id(variable): float(value) for variable, value in advice.repair._values}
         values = [known.get(id(source), math.nan) for source in translation.sources]
         translation.problem.start = translation.problem.encode(values)
-        _attempt(model, translation, options, clock, log, outcome)
+        attempt()
         return
     remedy = f"This would mend it: {advice.repair}." if advice.repair else ""
     parts = outcome.message, advice.surplus, remedy, "pyomo_simpsa.diagnose(model) looks for more."
@@ -113,6 +120,7 @@ def _search(
     clock: Clock,
     log: Log,
     outcome: Outcome,
+    adviser: Adviser,
 ) -> None:
     has_scip = options.prover == "scip"
     threads = max(options.threads - has_scip, 1)
@@ -123,7 +131,11 @@ def _search(
     watcher = Watcher(model, translation, check, presolved, options, clock, log)
     starts = watcher.resume()
     partner = _scip(presolved, options, clock) if has_scip else None
-    coordinator = Coordinator(chains, workers, clock, watcher, partner)
+
+    def monitor(points: Callable[[], list[Point]], merit: float, bound: float, evaluations: int) -> bool:
+        return watcher(points, merit, bound, evaluations) or adviser.look_if_due(merit < math.inf)
+
+    coordinator = Coordinator(chains, workers, clock, monitor, partner)
     with clock.interruption.caught():
         try:
             reports = coordinator.run(starts)

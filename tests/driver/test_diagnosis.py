@@ -5,6 +5,9 @@ import pytest
 from pyomo.gdp import Disjunction
 
 from pyomo_simpsa import OptionError, diagnose
+from pyomo_simpsa.nlp.refiner import Refined
+from pyomo_simpsa.search import catalogue
+from pyomo_simpsa.search.cycle import Cycle
 
 pytestmark = pytest.mark.usefixtures("solve")
 
@@ -65,6 +68,26 @@ def test_a_plain_solve_names_a_repair(m, solve):
     solver = solve(reactor(m)).solver
     assert solver.is_proven and "'wanted': lower the limit from 0.95 to 0.8889" in solver.message
     assert "more time" not in solver.message
+
+
+def waves(m, least):
+    """The sum is at most 2 cos(1), but no bound shows that."""
+    m.x = pyo.Var()
+    m.wanted = pyo.Constraint(expr=pyo.sin(m.x) + pyo.sin(m.x + 2) >= least)
+    return m
+
+
+def test_a_solve_that_its_time_limit_ends_names_a_repair_too(m, solve):
+    solver = solve(waves(m, 1.5), effort=1e9, timelimit=4).solver
+    assert "time limit" in solver.message and "'wanted': lower the limit from 1.5 to 1.081" in solver.message
+
+
+def test_the_search_goes_on_from_a_point_that_the_look_for_a_repair_finds(m, solve, monkeypatch):
+    run = Cycle.run
+    monkeypatch.setattr(catalogue, "MOVES", [catalogue.Scatter])
+    monkeypatch.setattr(Cycle, "run", lambda self, *s: run(self, *s) if self._settings.effort < 1e9 else Refined(None))
+    pyo.assert_optimal_termination(solve(waves(m, 1.08), effort=1e9, timelimit=4))
+    assert holds(m)
 
 
 def test_one_value_fixed_too_many_is_reported_and_a_redundant_row_is_not(m, solve):

@@ -79,7 +79,12 @@ class Diagnosis:
 
 class Advice(NamedTuple):
     surplus: str  # a sentence, if the equations are over-specified
-    repair: Repair | None  # without changes, if the model is feasible after all
+    repair: Repair | None
+
+    @property
+    def needs_no_change(self) -> bool:
+        """Whether the model is feasible after all."""
+        return self.repair is not None and not self.repair.changes
 
 
 def diagnose(model: Any, relax: Iterable[Any] | None, options: Options, time_limit: float | None) -> Diagnosis:
