@@ -76,9 +76,7 @@ class NetworkBuilder:
         self._cell_of: dict[int, int] = {}
         self._cells, self._forms = Graph(), dict[int, _Polynomial]()
         tape = reduced.tape
-        counts = (tape.code["last"] - tape.code["first"]).astype(np.int64)
-        places = np.repeat(tape.code["first"] - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
-        used = np.concatenate([tape.terms["node"][places], reduced.rows["node"], [presolved.problem.objective]])
+        used = np.concatenate([tape.arguments()[1]["node"], reduced.rows["node"], [presolved.problem.objective]])
         self._use_counts = np.bincount(used, minlength=len(tape.values)).tolist()
         self._read(tape)
 

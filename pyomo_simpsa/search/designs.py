@@ -13,6 +13,7 @@ from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.linear import linear_rows
 from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.search.ordered_sets import OrderedSet, find_ordered_sets
 from pyomo_simpsa.search.repair import CONFLICT, Repairer, fix_in_order
 
 _FEW = 8  # discrete variables
@@ -32,6 +33,19 @@ class Designs:
         return Repairer.allocate(
             linear_rows(presolved.problem, presolved.gradients, presolved.rows[:-1]), len(self._variables)
         )
+
+    @cached_property
+    def ordered_sets(self) -> dict[int, OrderedSet]:
+        """By member."""
+        return {j: found for found in find_ordered_sets(self._presolved) for j in found.members.tolist()}
+
+    def concentrated(self, x: Array) -> Array:
+        """A relaxed point in which each ordered set keeps its mean size, with only the two members around that."""
+        x = x.copy()
+        for j, ordered in self.ordered_sets.items():
+            if j == ordered.members[0]:
+                ordered.concentrate(x)
+        return x
 
     def times_tried(self, x: Array) -> int:
         return self._visits.get(self._key(x), 0)
@@ -86,7 +100,8 @@ class Designs:
 
     def rounded_within(self, x: Array, box: Array) -> Array | None:
         """A relaxed point with its design fixed in the box, those that are furthest on first."""
-        x, order = x.copy(), self._discrete[np.argsort(-(x - box["lower"])[self._discrete])]
+        x = self.concentrated(x)
+        order = self._discrete[np.argsort(-(x - box["lower"])[self._discrete])]
         if not self.fix(box, order, x):
             return None
         x[self._discrete] = box["lower"][self._discrete]

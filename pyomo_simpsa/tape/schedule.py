@@ -21,6 +21,12 @@ class Tape(Bundle):
     terms: Array
     values: Array
 
+    def arguments(self) -> tuple[Array, Array]:
+        """Every use of a node as an argument: the line of code that reads it, and the term."""
+        counts = (self.code["last"] - self.code["first"]).astype(np.int64)
+        places = np.repeat(self.code["first"] - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+        return np.repeat(self.code, counts), self.terms[places]
+
     def without_calls(self) -> Tape:
         """The same tape, with black boxes that are never called and have no value."""
         is_call = self.code["op"] == ops.CALL

@@ -56,6 +56,7 @@ class Dive(Move):
 
     def _roundings(self, x: Array, box: Array, noise: float, share: float) -> Iterator[Array]:
         """Boxes that round the variables nearest their next integer; then fewer; then the first, up or else down."""
+        x = self.designs.concentrated(x)
         fractions = x[self.discrete] - np.floor(x[self.discrete] + _DECIDED)
         undecided, scores = self.discrete[fractions > _DECIDED], fractions[fractions > _DECIDED]
         if not len(undecided):

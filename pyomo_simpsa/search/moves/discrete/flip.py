@@ -42,13 +42,20 @@ class Flip(Move):
         if raised.any() and self.random.random() < 0.3:  # units in use are few, so a blind choice would rarely drop one
             first = int(raised.argmax())
             order[[0, first]] = order[[first, 0]]
-        for j in changed.tolist():
-            low, high = variables["low"][j], variables["high"][j]
-            size = 1 if self.random.random() < 0.7 else math.floor((high - low + 1) ** self.random.random())
-            upward = x[j] <= low or (x[j] < high and self.random.random() < 0.5)
-            wanted[j] = min(max(x[j] + (size if upward else -size), low), high)
+        stepped = changed.copy()
+        for k, j in enumerate(changed.tolist()):
+            if (ordered := self.designs.ordered_sets.get(j)) is None:
+                wanted[j] = self._stepped(x[j], variables["low"][j], variables["high"][j])
+            else:
+                stepped[k] = ordered.members[int(self._stepped(x[ordered.members].argmax(), 0, len(ordered.sizes) - 1))]
+                wanted[stepped[k]] = 1.0
         in_use = x[kept] > variables["lower"][kept]
-        return self.designs.rounded(wanted, np.concatenate([changed, kept[in_use], kept[~in_use]]))
+        return self.designs.rounded(wanted, np.concatenate([stepped, kept[in_use], kept[~in_use], changed]))
+
+    def _stepped(self, value: float, low: float, high: float) -> float:
+        size = 1 if self.random.random() < 0.7 else math.floor((high - low + 1) ** self.random.random())
+        upward = value <= low or (value < high and self.random.random() < 0.5)
+        return min(max(value + (size if upward else -size), low), high)
 
     def _wake(self, x: Array) -> Array:
         """Variables at zero may belong to a unit just switched on, and would stay there if started there."""
