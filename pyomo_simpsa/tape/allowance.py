@@ -159,8 +159,24 @@ def _measure_node(allowances: Allowances, node: Record) -> None:
         # A root or quotient can be infinitely steep. That must not widen a row.
         magnitude = min(magnitude + value, value + own.size) if node.op != ops.MUL else magnitude
     noisy |= (node.op == ops.MUL or node.op == ops.DIV) and error > _NOISE * (value + own.size)
+    if node.op != ops.LINEAR and _has_lost_argument(allowances, node):
+        noisy, error = True, max(error, own.size)
     own.error, own.magnitude, own.reach = error, magnitude, min(reach, magnitude)
     own.noisy = noisy and error > _NOISE * value  # noise that is lost in a larger sum does no harm
+
+
+@step
+def _has_lost_argument(allowances: Allowances, node: Record) -> bool:
+    """As in sin(x + 2) or (x + 2 - y)**2 at 1e17, where the slope does not show how wrong the value is."""
+    is_periodic = node.op == ops.SIN or node.op == ops.COS or node.op == ops.TAN
+    for t in range(node.first, node.last):
+        place = allowances.tape.terms[t].node
+        argument = allowances.nodes[place]
+        scale = 1.0 if is_periodic else abs(allowances.tape.values[place]) + argument.size
+        is_read = node.last - node.first == 1 or allowances.gradients.partials[t] != 0
+        if is_read and EPSILON * argument.reach > _NOISE * scale > 0:
+            return True
+    return False
 
 
 @step

@@ -14,6 +14,8 @@ from examples.benchmarks import awkward_models, bounds
 from pyomo_simpsa import OptionError
 from pyomo_simpsa.relaxation.milp import certificates
 from pyomo_simpsa.relaxation.milp.programs import LinearProgram, Rows
+from pyomo_simpsa.search.moves.scatter import Scatter
+from tests.search.moves import move_on
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -129,6 +131,26 @@ def test_a_row_whose_constant_is_lost_does_not_hold(m, solve):
     m.below, m.above = pyo.Constraint(expr=m.x**3 <= m.y + 5), pyo.Constraint(expr=m.x**3 >= m.y + 6)
     m.cost = pyo.Objective(expr=-m.x)
     assert solve(m, effort=0.3).solver.termination_condition == "infeasible"
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        lambda x, y: pyo.sin(x) + pyo.sin(y + 2) >= 1.5,
+        lambda x, y: (x + 2 - y) ** 2 <= 0.1,
+        lambda x, y: pyo.exp(x + 2 - y) <= 1.1,
+        lambda x, y: abs(x + 2 - y) <= 0.1,
+    ],
+)
+def test_nor_does_one_that_loses_it_inside_a_function(m, row):
+    m.x, m.y = pyo.Var(), pyo.Var()
+    m.row = pyo.Constraint(expr=row(m.x, m.y))
+    with move_on(m, Scatter) as move:
+        m.x.value = m.y.value = 1e17
+        while not m.row.slack() >= 0:  # in floating point it does hold
+            m.x.value = m.y.value = m.x.value * 1.1
+        move.context.evaluator.judge(move.context.problem.encode([m.x.value, m.y.value]))
+        assert move.context.incumbents.best is None
 
 
 @pytest.mark.parametrize("zero", [0.3 - 0.1 - 0.2, 1.7 * (0.3 - 0.1 - 0.2), 1000.3 - 1000.1 - 0.2])
