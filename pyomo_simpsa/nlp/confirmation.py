@@ -64,6 +64,13 @@ class Confirmer:
     def _judge(self, x: Array) -> Point | None:
         return self._context.evaluator.judge(x, strictness=self._strictness)
 
+    def slopes_of_objective(self, x: Array) -> Array:
+        functions, slopes = self._functions, np.zeros(len(x))
+        places = functions.gradients.places(np.array([functions.objective]))[1]
+        functions.run(x.copy(), self._problem.variables)
+        slopes[functions.gradients.columns[places]] = functions.differentiate()[places]
+        return slopes
+
     def enforced_rows(self, x: Array) -> Array:
         guards = self._problem.rows["guard"]
         return np.flatnonzero((guards < 0) | (x[guards] > 0.5))

@@ -16,6 +16,8 @@ _DECADES, _LEAST_DECADES = 24, 2.9  # over which the objective must keep falling
 _STRAIGHT, _CURVED, _EXPONENTIAL = 1e3, 10.0, 1.1  # the factor by which the variables grow in one step
 _STEP_LENGTHS = (1.0, 0.5, 0.25)  # tried in turn, where the corrector fails
 _OVERFLOWING = 1e150  # times the objective's typical size
+_ALL_DIGITS = 1e15  # times a variable's typical size: rounding then drowns any term of that size
+_NUDGE = 1e-2  # relative
 _PROJECTIONS = 3
 _NOTABLE = 1e-6  # of the objective: the least fall in a step
 _AS_FAST = 0.9  # of the fastest fall so far
@@ -39,9 +41,21 @@ def runs_away(context: ChainContext, confirmer: Confirmer | None) -> bool:
         (is_far, _STRAIGHT, None),
         (can_vanish & (magnitudes < 1 / FAR), 1 / _STRAIGHT, None),
     ]
-    if confirmer is not None and not problem.calls and is_far.any():
-        ways += [(is_far, _CURVED, confirmer), (is_large, _CURVED, confirmer)]
+    if confirmer is not None and not problem.calls:
+        if point.objective < -_CURVED * problem.sizes.objective:
+            ways.append((is_open & _growing(context, point, is_open, confirmer), _CURVED, confirmer))
+        if is_far.any():
+            ways += [(is_far, _CURVED, confirmer), (is_large, _CURVED, confirmer)]
     return any(moved.any() and _falls(context, point, moved, stride, corrector) for moved, stride, corrector in ways)
+
+
+def _growing(context: ChainContext, point: Point, is_open: Array, confirmer: Confirmer) -> Array:
+    """The variables that must grow in proportion for the objective to fall. Sizes alone do not tell them apart."""
+    is_wanted = is_open & (confirmer.slopes_of_objective(point.x) * point.x < 0)
+    nudged = confirmer.projected(point.x * (1 + _NUDGE * is_wanted), snap=False)
+    growth = np.nan_to_num(nudged / point.x - 1, posinf=0.0)
+    fastest = growth[is_wanted].max(initial=0.0)
+    return (growth > 0.5 * fastest) & (fastest > 1e-3 * _NUDGE)
 
 
 def _falls(context: ChainContext, point: Point, moved: Array, stride: float, corrector: Confirmer | None) -> bool:
@@ -52,7 +66,9 @@ def _falls(context: ChainContext, point: Point, moved: Array, stride: float, cor
     while decades < _DECADES and point.objective > -_OVERFLOWING * context.problem.sizes.objective:
         tries = (_point_near(context, factors**length * point.x, corrector) for length in lengths)
         if (further := next((found for found in tries if found is not None), None)) is None:
-            return corrector is not None and decades >= _LEAST_DECADES and _is_lost(context, factors**2 * point.x)
+            is_beyond_digits = abs(point.x[leader]) > _ALL_DIGITS * context.problem.variable_sizes[leader]
+            has_come_far = corrector is not None and decades >= _LEAST_DECADES
+            return has_come_far and (is_beyond_digits or _is_lost(context, factors**2 * point.x))
         way = math.log(abs(further.x[leader] / point.x[leader]) or 1.0) / math.log(stride)
         if not (way > 0.1 and (point.objective - further.objective) / way > _AS_FAST * fastest):
             return False
