@@ -148,9 +148,9 @@ def _stop(best: _Checked, tried: list[_Checked], start: Array, clock: Clock) -> 
 
 
 def _message(stop: Stop, best: _Checked, tried: list[_Checked]) -> str:
-    attempt = best.attempt
     if stop is Stop.CONVERGED and best.is_feasible:
-        return f"Converged in {attempt.iterations} iterations of {attempt.method}. The optimum is local."
+        iterations = sum(checked.attempt.iterations for checked in tried)
+        return f"Converged after {iterations} iterations, by {best.attempt.method}. The optimum is local."
     if stop is Stop.UNBOUNDED:
         return "The iterates diverge at feasible points, so the objective seems to be unbounded."
     opening = "No feasible point was found near the start" if stop is Stop.CONVERGED else stop.value.capitalize()

@@ -2,6 +2,9 @@
 
 The compiled barrier method goes first, since it takes a tenth of a library's time. POUNCE follows. If both fail, the
 equations are solved block by block, and both begin again from there.
+
+A small model goes to POUNCE first. There either takes milliseconds, and POUNCE follows Ipopt's own path. So of several
+optima or steady states it reaches the one that Ipopt's users expect.
 """
 
 from __future__ import annotations
@@ -19,7 +22,6 @@ from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.barrier import method as barrier
 from pyomo_simpsa.nlp.barrier.iterate import Iterate
-from pyomo_simpsa.nlp.barrier.system import lay_out
 from pyomo_simpsa.nlp.black_boxes import make_refiner
 from pyomo_simpsa.nlp.libraries import pounce
 from pyomo_simpsa.nlp.libraries.subproblem import LocalSolution, Subproblem, Watch
@@ -35,6 +37,7 @@ from pyomo_simpsa.tape.problem import Problem
 COLD_MU, _WARM_MU, _PUSH = 0.1, 1e-5, 1e-2  # the first and the last are Ipopt's
 _OWN_ITERATIONS = 150  # after which the barrier method hands over
 _MOST_MULTIPLICATIONS = 1e9  # in one factorisation. On a denser one, a library's blocked factors are faster
+_SMALL = 50  # free variables, up to which POUNCE takes less time than starting Ipopt does
 _BOUND_GIVE = 1e-8  # relative; Ipopt's `bound_relax_factor`
 _BLOCK_ATTEMPTS = 2
 _FEASIBILITY = 1e-6
@@ -68,10 +71,9 @@ class Descent:
         self._functions = functions = Functions(problem.tape, gradients, problem.objective)
         self._is_moved = (gradients.stop > gradients.start)[problem.rows["node"]]
         self._iterate: Iterate | None = None
-        if not problem.calls and (hessian := functions.hessian) is not None:
-            system = lay_out(gradients, hessian, problem.rows["node"], self.is_free, most_multiplications)
-            if system is not None:
-                self._iterate = Iterate.allocate(problem.tape, gradients, hessian, system, problem.variables)
+        if not problem.calls:
+            nodes = problem.rows["node"]
+            self._iterate = Iterate.prepare(functions, nodes, self.is_free, problem.variables, most_multiplications)
 
     def fits(self, problem: Problem) -> bool:
         is_free = problem.variables["lower"] < problem.variables["upper"]
@@ -88,10 +90,13 @@ class Descent:
         if problem.calls:
             yield self._around_black_boxes(x, budget)
             return
+        by_library = self._by_library(x, live, request, budget)
+        if request.mu is None and np.count_nonzero(self.is_free) <= _SMALL:
+            yield from by_library
         yield from self._by_barrier(x, live, request, budget)
         if request.mu is None:
             yield from self._by_barrier(x, live, request._replace(mu=_WARM_MU), budget)
-        yield from self._by_library(x, live, request, budget)
+        yield from by_library  # unless it has run
         for start, complaint in self._by_blocks(x, budget):
             warm = request._replace(mu=_WARM_MU, duals=None)
             for method in (self._by_barrier, self._by_library):

@@ -12,7 +12,6 @@ from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.barrier import method as barrier
 from pyomo_simpsa.nlp.barrier.iterate import Iterate
-from pyomo_simpsa.nlp.barrier.system import lay_out
 from pyomo_simpsa.nlp.libraries.choice import ITERATIONS, Solvers
 from pyomo_simpsa.nlp.libraries.subproblem import Abandoned, LocalSolution, Subproblem, Watch
 from pyomo_simpsa.tape.functions import Functions
@@ -85,22 +84,16 @@ class LocalSolver:
         return own_work / (1 + own_successes) > (library_work + _LIBRARY_HANDICAP) / (1 + library_successes)
 
     def _iterate_for(self, task: Task) -> Iterate | None:
-        functions, is_relaxed = (
-            self._functions,
-            len(task.x) <= _LARGEST_SHARED or bool(task.scales[self._discrete].any()),
-        )
-        if not self._may_use_barrier or functions.hessian is None:
+        is_relaxed = len(task.x) <= _LARGEST_SHARED or bool(task.scales[self._discrete].any())
+        if not self._may_use_barrier:
             return None
         if is_relaxed not in self._iterates:
             candidates = np.ones(len(task.x), bool)
             candidates[self._discrete] = is_relaxed
-            system = lay_out(
-                functions.gradients, functions.hessian, task.rows["node"], candidates, _MOST_MULTIPLICATIONS
-            )
-            if system is None:
+            iterate = Iterate.prepare(self._functions, task.rows["node"], candidates, task.box, _MOST_MULTIPLICATIONS)
+            if self._functions.hessian is not None and (iterate is None or not iterate.is_exact):
                 self._multiplications = (len(task.x) + len(task.rows)) ** 3 / 6
-            parts = functions.tape, functions.gradients, functions.hessian
-            self._iterates[is_relaxed] = None if system is None else Iterate.allocate(*parts, system, task.box)
+            self._iterates[is_relaxed] = iterate
         return self._iterates[is_relaxed]
 
     def _by_barrier(self, iterate: Iterate, task: Task) -> tuple[LocalSolution, int, float]:

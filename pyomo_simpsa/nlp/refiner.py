@@ -138,10 +138,18 @@ class Refiner:
             # A solve that was cut off is given more only while it leads. It is scaled afresh, which often frees it.
             leads = point.merit < record or (record == math.inf and not point.is_feasible)
             is_over = solution.converged or solution.is_hopeless or not solution.iterations
+            if solution.converged and (leads or solution.has_slowed) and self._is_trace(point, approach):
+                approach = approach._replace(mu=_RESUMING_MU, is_relative=True)
+                continue
             if is_over or not (has_gained and leads) or self.context.budget.stopped:
                 break
             approach = approach._replace(mu=_RESUMING_MU if point.is_feasible else None)
         return best
+
+    def _is_trace(self, point: Point, approach: Approach) -> bool:
+        """Whether the objective is so far below its typical size that the solve's tolerance hides much of it."""
+        is_small = 0 < abs(point.objective) < _TRACE * self.context.problem.sizes.objective
+        return is_small and point.is_feasible and self._is_real and not approach.is_relative
 
     def _with_traces_shut(self, point: Point, box: Array, approach: Approach) -> Point:
         """Streams that are all but shut make an optimum degenerate. Once they are held shut, their rows drop out."""

@@ -76,6 +76,7 @@ class Hessian(NamedTuple):
     columns: Array
     slots: Array
     adjoints: Array  # by node: the caller puts the weights here, and finds zeros afterwards
+    longest: int  # the outer product of two gradients with more entries than this is left out
 
 
 def find_gradients(tape: Tape, column_of: Array, results: Array) -> Gradients:
@@ -113,26 +114,28 @@ def find_gradients(tape: Tape, column_of: Array, results: Array) -> Gradients:
     )
 
 
-def find_hessian(tape: Tape, gradients: Gradients) -> Hessian | None:
+def find_hessian(tape: Tape, gradients: Gradients, longest: int = MOST_GRADIENT_ENTRIES) -> Hessian | None:
     """Lay out the Hessian, or return None if it is too dense to be worth computing."""
     adjoints, nothing = np.zeros(len(tape.values)), np.zeros(0, np.int64)
     code, sizes = tape.code, (gradients.stop - gradients.start).astype(float)
     sizes[gradients.is_swept] = MOST_HESSIAN_PRODUCTS + 1
+    longest = MOST_GRADIENT_ENTRIES if gradients.is_swept.any() else longest
     a, b, op = sizes[code["a"]], sizes[code["b"]], code["op"]
-    both = np.where(op == ops.MUL, a * b, a * a + a * b + b * b)
-    bound = np.where((op == ops.MUL) | (op == ops.DIV) | (op == ops.POW), both, a * a * _has_curvature(op)).sum()
+    aa, ab, bb = (left * right * (np.minimum(left, right) <= longest) for left, right in ((a, a), (a, b), (b, b)))
+    both = np.where(op == ops.MUL, ab, aa + ab + bb)
+    bound = np.where((op == ops.MUL) | (op == ops.DIV) | (op == ops.POW), both, aa * _has_curvature(op)).sum()
     if bound > MOST_HESSIAN_PRODUCTS:
         return None
     keys = np.zeros(int(bound), np.int64)
-    count = second_order(tape, gradients, adjoints, keys, np.zeros(0), True)
+    count = second_order(tape, gradients, adjoints, keys, np.zeros(0), longest, True)
     unique, slots = np.unique(keys[:count], return_inverse=True) if count else (nothing, nothing)
-    return Hessian(unique >> 32, unique & 0xFFFFFFFF, slots, adjoints)
+    return Hessian(unique >> 32, unique & 0xFFFFFFFF, slots, adjoints, longest)
 
 
 def compute_hessian(tape: Tape, gradients: Gradients, hessian: Hessian, entries: Array) -> None:
     """Fill `entries`, after `compute_gradients` at the same point and with the weights in `hessian.adjoints`."""
     entries[:] = 0
-    second_order(tape, gradients, hessian.adjoints, hessian.slots, entries, False)
+    second_order(tape, gradients, hessian.adjoints, hessian.slots, entries, hessian.longest, False)
 
 
 @kernel
@@ -238,7 +241,9 @@ def _set_partials(node: Record, terms: Array, values: Array, partials: Array) ->
 
 
 @kernel
-def second_order(tape: Tape, gradients: Gradients, adjoints: Array, slots: Array, entries: Array, lay_out: bool) -> int:
+def second_order(
+    tape: Tape, gradients: Gradients, adjoints: Array, slots: Array, entries: Array, longest: int, lay_out: bool
+) -> int:
     """Sum the Hessian's products into `entries`; or, to lay it out, write each product's position to `slots`."""
     count = 0
     for i in range(len(tape.code) - 1, -1, -1):
@@ -254,11 +259,16 @@ def second_order(tape: Tape, gradients: Gradients, adjoints: Array, slots: Array
             continue
         _, _, aa, ab, bb = _local_derivatives(node, tape.values[node.a], tape.values[node.b], tape.values[node.out])
         for pair in range(3):
-            if _is_curved(op, pair):
-                left, right = (node.b if pair == 2 else node.a), (node.a if pair == 0 else node.b)
+            left, right = (node.b if pair == 2 else node.a), (node.a if pair == 0 else node.b)
+            if _is_curved(op, pair) and min(_length(gradients, left), _length(gradients, right)) <= longest:
                 factor = weight * (aa if pair == 0 else ab if pair == 1 else bb) if weight != 0 else 0.0
                 count = _add_outer_product(gradients, left, right, pair == 1, factor, slots, entries, count, lay_out)
     return count
+
+
+@step
+def _length(gradients: Gradients, node: int) -> int:
+    return signed(gradients.stop[node] - gradients.start[node])
 
 
 @step

@@ -6,6 +6,8 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_simpsa.nlp.confirmation import Confirmer
+from pyomo_simpsa.search.moves.scatter import Scatter
+from tests.search.moves import move_on, objective_at, turn
 
 
 def pools_by_fractions(seed, size=4):
@@ -40,3 +42,13 @@ def test_an_optimum_that_cannot_be_projected_is_not_lost(solve, monkeypatch, see
     expected, projected = first_profit(), Confirmer.projected
     monkeypatch.setattr(Confirmer, "projected", stalls_at_traces)
     assert first_profit() == pytest.approx(expected, rel=1e-4) and expected > 10
+
+
+def test_an_objective_far_below_its_typical_size_is_still_minimised(m):
+    """The barrier leaves each slack 1e-12 of its size above zero."""
+    m.slack = pyo.Var(range(50), bounds=(0, 1e6))
+    m.place = pyo.Var(range(50), bounds=(0, 1e3))
+    m.rows = pyo.Constraint(range(50), rule=lambda m, k: m.place[k] ** 2 + m.slack[k] >= 5e5 + k)
+    m.cost = pyo.Objective(expr=sum(m.slack.values()))
+    with move_on(m, Scatter) as move:
+        assert objective_at(move, turn(move)[0]) < 1e-7

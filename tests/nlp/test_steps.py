@@ -1,17 +1,22 @@
-"""The projection and Newton's method, each by itself."""
+"""The projection, Newton's method and the barrier method, each by itself."""
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from examples import williams_otto
 from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.driver.pipeline import presolve
 from pyomo_simpsa.nlp.equations.blocks import Block
 from pyomo_simpsa.nlp.equations.newton import Newton
 from pyomo_simpsa.nlp.projection import Projector
+from pyomo_simpsa.nlp.refiner import Approach
 from pyomo_simpsa.options import Options
+from pyomo_simpsa.presolve.regions import random_point
+from pyomo_simpsa.search.moves.scatter import Scatter
 from pyomo_simpsa.tape.functions import Functions
 from pyomo_simpsa.translate.model import translate
+from tests.search.moves import move_on
 
 
 def laid_out(m):
@@ -43,3 +48,9 @@ def test_newtons_method_is_damped_where_a_full_step_would_diverge(m, level, has_
     with np.errstate(all="ignore"):
         assert Newton(problem, functions, block, problem.variables, Budget(), 1e-6).solve(x, 50) == has_root
     assert not has_root or np.arctan(x[0]) - np.arctan(x[1]) == pytest.approx(level, abs=1e-9)
+
+
+def test_a_barrier_that_is_too_weak_for_a_far_start_is_strengthened():
+    with move_on(williams_otto.build(), Scatter) as move, np.errstate(all="ignore"):
+        box, solve = move.variables, move.cycle.refiner.solve
+        assert sum(solve(random_point(move.random, box), box, Approach(1e-6)).converged for _ in range(30)) >= 28

@@ -7,8 +7,10 @@ import pyomo_simpsa
 pytestmark = pytest.mark.usefixtures("solve")
 
 
-@pytest.fixture
-def local():
+@pytest.fixture(params=["as a small model", "as a large one"])
+def local(request, monkeypatch):
+    if "large" in request.param:
+        monkeypatch.setattr("pyomo_simpsa.nlp.descent._SMALL", 0)
     return pyo.SolverFactory("msimpsa.local")
 
 
@@ -31,6 +33,21 @@ def test_it_stops_at_the_nearest_optimum_and_says_so(m, local):
     solver = local.solve(two_wells(m)).solver
     assert (solver.termination_condition, m.x.value) == ("optimal", pytest.approx(-0.987, abs=1e-3))
     assert "local" in solver.message
+
+
+def test_a_small_model_takes_ipopts_path_and_prints_nothing(m, capfd):
+    pytest.importorskip("pounce")
+    assert "POUNCE" in pyo.SolverFactory("msimpsa.local").solve(two_wells(m)).solver.message
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_function_of_a_long_sum_does_not_keep_the_barrier_method_away(m):
+    """Its exact Hessian has nine million entries."""
+    m.x = pyo.Var(range(3000), initialize=0)
+    m.cost = pyo.Objective(expr=sum((x - 1) ** 2 for x in m.x.values()) + sum(m.x.values()) ** 2 / 30_000)
+    solver = pyo.SolverFactory("msimpsa.local").solve(m).solver
+    assert (solver.termination_condition, "barrier" in solver.message) == ("optimal", True)
+    assert [x.value for x in m.x.values()] == pytest.approx([1 / 1.1] * 3000, rel=1e-6)
 
 
 def test_the_new_interface(m):

@@ -14,13 +14,15 @@ import numpy as np
 
 from pyomo_simpsa.compiled.bundle import Bundle
 from pyomo_simpsa.compiled.jit import Array, Record, signed, step, table
-from pyomo_simpsa.nlp.barrier.system import System, tamed
-from pyomo_simpsa.tape.derivatives import Gradients, Hessian, compute_gradients
+from pyomo_simpsa.nlp.barrier.system import System, lay_out, tamed
+from pyomo_simpsa.tape.derivatives import Gradients, compute_gradients, find_hessian
+from pyomo_simpsa.tape.functions import Functions
 from pyomo_simpsa.tape.schedule import Tape
 from pyomo_simpsa.tape.values import FORGIVING, run_tape
 
 INF = math.inf
 FILTER_SIZE = 32
+_LONG_SUM = 100  # variables
 _DAMPING = 1e-4  # keeps the barrier from driving a variable with one bound to infinity
 
 # `owner` is a variable, or for the others a live row. `pull` is the Lagrangian's gradient without the barrier.
@@ -39,6 +41,7 @@ PROGRESS = table(
     objective="f8", infeasibility="f8", merit="f8", violation="f8", filtered="i8", least_infeasibility="f8",
     status="i8", iterations="i8", evaluations="i8", most_evaluations="i8", factorisations="i8", setbacks="i8",
     least_shift="f8", stage_began="i8", last_violation="f8", watched_violation="f8", watched_since="i8",
+    tiny_steps="i8", jams="i8",
 )  # fmt: skip
 
 
@@ -49,6 +52,7 @@ class Iterate(Bundle):
     adjoints: Array
     products: Array  # the Hessian's `slots`
     hessian: Array
+    longest: int  # as in `Hessian`
     system: System
     x: Array
     box: Array
@@ -60,13 +64,31 @@ class Iterate(Bundle):
     filter: Array
     progress: Array  # one element
 
+    @property
+    def is_exact(self) -> bool:
+        return self.longest != _LONG_SUM
+
     @classmethod
-    def allocate(cls, tape: Tape, gradients: Gradients, hessian: Hessian, system: System, box: Array) -> Iterate:
+    def prepare(cls, functions: Functions, nodes: Array, candidates: Array, box: Array, most: float) -> Iterate | None:
+        """With the arguments of `lay_out`, and None likewise.
+
+        One function of a long sum makes the Hessian dense. If the factors are then too large, such curvature is left
+        out, which slows the convergence but does not move the optimum.
+        """
+        tape, gradients = functions.tape, functions.gradients
+        hessian = functions.hessian
+        system = None if hessian is None else lay_out(gradients, hessian, nodes, candidates, most)
+        if system is None and (partial := find_hessian(tape, gradients, _LONG_SUM)) is not None:
+            is_sparser = hessian is None or len(partial.slots) < len(hessian.slots)
+            hessian, system = partial, lay_out(gradients, partial, nodes, candidates, most) if is_sparser else None
+        if hessian is None or system is None:
+            return None
         size, count = len(system.order), len(box)
         return cls(
-            tape, gradients, hessian.adjoints, hessian.slots, np.zeros(len(hessian.rows)), system, np.zeros(count),
-            box.copy(), np.zeros(count, np.int64), np.zeros(3 * size, SLOT), np.zeros(size - count, LIVE_ROW),
-            np.zeros(size), np.zeros(size), np.zeros((FILTER_SIZE, 2)), np.zeros(1, PROGRESS),
+            tape, gradients, hessian.adjoints, hessian.slots, np.zeros(len(hessian.rows)), hessian.longest, system,
+            np.zeros(count), box.copy(), np.zeros(count, np.int64), np.zeros(3 * size, SLOT),
+            np.zeros(size - count, LIVE_ROW), np.zeros(size), np.zeros(size), np.zeros((FILTER_SIZE, 2)),
+            np.zeros(1, PROGRESS),
         )  # fmt: skip
 
 

@@ -19,9 +19,8 @@ from pyomo_simpsa.nlp.barrier.line_search import absorb_residuals, search_line
 from pyomo_simpsa.nlp.barrier.newton import find_direction
 from pyomo_simpsa.nlp.barrier.start import begin
 
-RUNNING, CONVERGED, AT_TARGET, INFEASIBLE, STALLED, UNDEFINED, DOMINATED, SLOWED = range(
-    8
-)  # the last is feasible, but no minimum
+# The last is feasible, but no minimum.
+RUNNING, CONVERGED, AT_TARGET, INFEASIBLE, STALLED, UNDEFINED, DOMINATED, SLOWED = range(8)
 _STAGE_TOLERANCE, _SHRINK, _SHRINK_POWER = 10.0, 0.2, 1.5  # kappa_epsilon, kappa_mu and theta_mu in equation 7
 _FIRST_PRICE, _PRICE_STEP, _MOST_PRICE = 30.0, 100.0, 1e9
 _WATCH, _MOST_EAGER_PRICE = 6, 1e4  # iterations in which the violation should halve
@@ -29,7 +28,9 @@ _MET = 1e-7  # a violation that rounded data may leave
 _MET_AT_TARGET = 1e-3  # of the tolerance. One more step costs less than the projection that it spares
 _WARM_MU = 2e-4  # a solve that starts from less is meant to stay near its rows
 _MOST_SETBACKS, _LAST_ITERATIONS = 3, 12
-_SHORT_STEP, _NO_STEP = 0.2, 1e-8
+_SHORT_STEP, _TINY_STEP, _NO_STEP = 0.2, 0.05, 1e-8
+_JAM, _MOST_JAMS = 3, 8  # tiny steps in a row; and jams, after which a solve hardly ever converges
+_FAR, _STRONGEST = 1e-4, 0.01  # a violation; and the mu to which jams may raise it, as a share of the price
 _LEAST_PROXIMITY, _MOST_PROXIMITY = 1e-2, 1.0
 _LEAST_MU, _OBJECTIVE_ERROR = 1e-12, 10.0  # the second is times the tolerance, and relative
 _DIVERGED, _ACCEPTABLE = 1e15, 1e-6
@@ -144,6 +145,7 @@ def _advance(iterate: Iterate) -> None:
         progress.least_shift = min(max(_LEAST_PROXIMITY, 5 * progress.least_shift), _MOST_PROXIMITY)
     else:
         progress.least_shift *= 0.2 * (progress.least_shift > 1e-7)
+    _watch_steps(iterate, length)
     if length < _NO_STEP:
         progress.setbacks += 1
         absorb_residuals(iterate)
@@ -157,6 +159,21 @@ def _advance(iterate: Iterate) -> None:
         )
     if progress.evaluations >= progress.most_evaluations:
         progress.status = STALLED
+
+
+@step
+def _watch_steps(iterate: Iterate, length: float) -> None:
+    """Tiny steps in a row are a jam. Far from feasible, its usual cause is a barrier too weak for the price."""
+    progress = iterate.progress[0]
+    progress.tiny_steps = progress.tiny_steps + 1 if length < _TINY_STEP else 0
+    if progress.tiny_steps < _JAM:
+        return
+    progress.tiny_steps, progress.jams = 0, progress.jams + 1
+    if progress.jams >= _MOST_JAMS:
+        progress.status = STALLED
+    elif progress.violation > _FAR:
+        progress.mu, progress.filtered = max(progress.mu, min(10 * progress.mu, _STRONGEST * progress.price)), 0
+        measure_trial(iterate)
 
 
 @step

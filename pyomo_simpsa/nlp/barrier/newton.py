@@ -53,7 +53,8 @@ def _compute_hessian(iterate: Iterate) -> None:
             iterate.adjoints[iterate.rows[i].node] += (
                 iterate.rows[i].dual * iterate.system.scales[iterate.rows[i].unknown]
             )
-        second_order(iterate.tape, iterate.gradients, iterate.adjoints, iterate.products, iterate.hessian, False)
+        tape, gradients = iterate.tape, iterate.gradients
+        second_order(tape, gradients, iterate.adjoints, iterate.products, iterate.hessian, iterate.longest, False)
 
 
 @step

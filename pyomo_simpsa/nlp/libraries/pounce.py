@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import functools
 import math
+import os
 from collections.abc import Mapping
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -19,7 +21,9 @@ _SOLVED, _ACCEPTABLE, _INFEASIBLE = 0, 1, 2  # Ipopt's codes
 def library() -> Any:
     """The pounce module, or None where it is not installed."""
     try:
-        import pounce
+        # It reads this once, and would otherwise print notes whatever its `print_level`.
+        with patch.dict(os.environ, RUST_LOG=os.environ.get("RUST_LOG", "off")):
+            import pounce
     except ImportError:
         return None
     return pounce
