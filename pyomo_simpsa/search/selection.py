@@ -1,8 +1,8 @@
 """Whose turn comes next.
 
-Each move is charged for its work, and the one that has been charged least goes next. The charge is divided by the
-move's share, by its gains for that work beside the other moves', and by its recent success. The bound has a fixed part
-of the work instead, since what it gains is not a better point.
+Each move is charged for its work, and the one that would have been charged least after its next turn goes next, as in
+fair queueing. The charge is divided by the move's share, by its gains for that work beside the other moves', and by its
+recent success. The bound has a fixed part of the work instead, since what it gains is not a better point.
 """
 
 from __future__ import annotations
@@ -38,6 +38,7 @@ class _Account:
     work: float = 0.0  # this and the gains fade as the search goes on
     gains: float = 0.0
     recent_success: float = 1.0
+    last_charge: float = 0.0
     has_begun: bool = False
     has_leads: bool = False
 
@@ -87,7 +88,8 @@ class Selector:
         account.recent_success = DIVISION.after_gain**gain if gain else faded
         usual_rate = (1 + sum(other.gains for other in accounts)) / sum(other.work for other in accounts)
         record = (account.gains + 1) / (usual_rate * account.work + 1)
-        account.charged += work / (account.terms.share * account.recent_success * record)
+        account.last_charge = work / (account.terms.share * account.recent_success * record)
+        account.charged += account.last_charge
         if turn.is_spent:
             del self._accounts[move]
 
@@ -101,7 +103,5 @@ class Selector:
 
     def _due(self, move: Move) -> float:
         account = self._accounts[move]
-        return (
-            account.charged
-            + (account.terms.next_work if account.has_begun else self._first_cycle) / account.terms.share
-        )
+        expected = max(account.terms.next_work, 0.0 if account.has_begun else self._first_cycle)
+        return account.charged + max(expected / account.terms.share, account.last_charge)

@@ -103,6 +103,15 @@ def test_a_move_that_gains_gets_more_and_the_other_is_not_starved():
     assert first > 1.5 * second > 0.1
 
 
+def test_a_long_turn_is_saved_up_for():
+    long, short = Fixed(Terms()), Fixed(Terms())
+    selector, order = Selector([long, short], None, 0.1), []
+    for _ in range(19):
+        order.append(move := selector.next(True))
+        selector.charge(move, Terms(), Turn(), 10.0 if move is long else 1.0, 0.0, False)
+    assert order.count(long) == 1
+
+
 def test_a_spent_move_and_one_that_needs_a_point_are_passed_over():
     spent, needy, plain = Fixed(Terms()), Fixed(Terms(needs_current=True)), Fixed(Terms(delay=5.0))
     selector = Selector([spent, needy, plain], None, 0.1)

@@ -58,4 +58,4 @@ class Steer(Move):
             np.clip(-reach, box["low"], box["high"]),
             np.clip(reach, box["low"], box["high"]),
         )
-        return x + self.random.random(len(x)) * (random_point(self.random, region) - x)
+        return random_point(self.random, region)

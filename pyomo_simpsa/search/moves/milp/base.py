@@ -20,6 +20,7 @@ INF = math.inf
 GAP, _LEAST_GAIN = 1e-3, 2e-5  # relative
 _LEAST_DELAY, _DELAY_PER_NODE = 1e6, 2e3  # a MILP costs many cycles, so the cheap moves go first
 _LEAST_WORK, _WORK_PER_NODE, _MOST_FIRST_WORK = 1e7, 3e4, 1e8  # for one MILP, at first
+_ROOT_PER_SQUARED_NODE = 9.0  # work of its first LP, whose iterations grow with the model in number and in cost
 _PROPOSALS_TRIED = 3
 _FEW_SWITCHES = 40  # a MILP in these alone is quick
 
@@ -34,6 +35,10 @@ class MilpMove(Move):
     @property
     def _delay(self) -> float:
         return _LEAST_DELAY + _DELAY_PER_NODE * self.traits.nodes
+
+    @property
+    def _root_work(self) -> float:
+        return _ROOT_PER_SQUARED_NODE * self.traits.nodes**2
 
     @property
     def _usual_work(self) -> float:

@@ -32,7 +32,7 @@ class Neighbourhood(MilpMove):
 
     def terms(self) -> Terms:
         factor = _AMONG_DISJUNCTS if self.traits.guarded_rows else _WHEN_LARGE if len(self.variables) > _LARGE else 1.0
-        return Terms(factor * self._share, self._delay, needs_current=True)
+        return Terms(factor * self._share, self._delay, self._root_work, needs_current=True)
 
     @cached_property
     def _neighbourhoods(self) -> Neighbourhoods:

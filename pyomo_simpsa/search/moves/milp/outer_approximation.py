@@ -37,7 +37,9 @@ class OuterApproximation(MilpMove):
 
     def terms(self) -> Terms:
         """Nothing else sees all disjuncts at once."""
-        return Terms(_SHARE, work.MOVE if self.traits.guarded_rows else _DELAY * self._delay)
+        if self.traits.guarded_rows:
+            return Terms(_SHARE, work.MOVE)
+        return Terms(_SHARE, _DELAY * self._delay, self._root_work)
 
     def turn(self, view: View) -> Steps:
         is_spent = False
