@@ -276,6 +276,8 @@ def _take_objective(contents: Contents, objective: Any, disjunct: Any) -> None:
 
 def _refuse(component: Any) -> None:
     kind = component.ctype.__name__
+    if kind == "Integral" and component.is_fully_discretized():  # it was declared afterwards, and is a plain sum
+        return
     if not component.active or (
         isinstance(component, ActiveComponent) and hasattr(component, "values") and not _active(component)
     ):

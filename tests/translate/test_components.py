@@ -142,6 +142,15 @@ REFUSED = {
 NOT_COMPONENTS_OF_A_MODEL = {"AbstractModel", "Model"}
 
 
+def test_an_integral_that_is_declared_after_the_discretisation_is_a_sum(m, solve):
+    m.t = dae.ContinuousSet(bounds=(0, 2))
+    m.v = pyo.Var(m.t, bounds=(1, 5))
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=4)
+    m.area = dae.Integral(m.t, wrt=m.t, rule=lambda m, t: t * m.v[t])
+    m.cost = pyo.Objective(expr=m.area)
+    assert solve(m).solver.objective == pytest.approx(2)
+
+
 def test_every_registered_component_is_accounted_for():
     pyomos_own = {
         name for name in ModelComponentFactory if ModelComponentFactory.get_class(name).__module__.startswith("pyomo.")
