@@ -39,8 +39,9 @@ class Variant:
         return self.variables[-1]
 
     def finish(self, objective: int, is_kept: Array | None = None) -> Problem:
-        """With `is_kept`, it has only those rows."""
-        problem, count, added = self._problem, len(self.variables), len(self._added) * (is_kept is None)
+        """With `is_kept`, it has only those rows, and does not call a black box for the old objective's sake."""
+        problem, count = self._problem, len(self.variables)
+        added = len(self._added) * (is_kept is None or not problem.calls)
         kept = np.arange(len(self.rows)) if is_kept is None else np.flatnonzero(is_kept)
         rows = join(self.rows[kept], np.array(self._added[:added], ops.ROW))
         variables = join(self._box, np.array([(*ends, *ends, False, False) for ends in self._bounds], ops.VARIABLE))

@@ -111,6 +111,12 @@ def test_integers_and_disjunctions(m):
     assert found.is_proven
 
 
+def test_bounds_that_leave_the_objective_undefined_are_a_conflict(m):
+    m.x, m.y = pyo.Var(bounds=(-3, -1)), pyo.Var(bounds=(0, 1))
+    m.cost = pyo.Objective(expr=pyo.log(m.x) + m.y)
+    assert [component.name for component in diagnose(m).conflict] == ["x"]
+
+
 def test_a_black_box_gives_a_repair_but_no_proof(m):
     m.x, m.f = pyo.Var(bounds=(0, 3)), pyo.ExternalFunction(lambda x: math.sin(x))
     m.wanted = pyo.Constraint(expr=m.f(m.x) >= 1.2)
