@@ -41,7 +41,9 @@ def plain_ssa(size, rule, seed):
     """Algorithm 3 with the parameters of equation 27, written apart from the solver. Whether it finds the optimum."""
     np.random.seed(seed)
     points, order, temperature = np.random.uniform(-10, 10, (10 * size, size)), np.arange(10 * size), 0.1
-    costs = np.array([waves(point) for point in points])
+    costs = np.zeros(len(points))
+    for k in order:
+        costs[k] = waves(points[k])
     while temperature > 0.001 and costs.min() > math.log(1e-2):
         for _ in range(1000):
             for k in range(size + 1):
@@ -56,7 +58,8 @@ def plain_ssa(size, rule, seed):
             for i in np.flatnonzero(is_outside):
                 edge = math.copysign(10, trial[i])
                 trial[i] = 2 * edge - trial[i] if rule == 0 else edge if rule == 1 else np.random.uniform(-10, 10)
-            if np.random.random() < math.exp((costs[worst] - (cost := waves(trial))) / temperature):
+            cost = waves(trial)
+            if np.random.random() < math.exp((costs[worst] - cost) / temperature):
                 points[worst], costs[worst] = trial, cost
         temperature *= 0.99
     return costs.min() <= math.log(1e-2)
