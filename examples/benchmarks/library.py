@@ -2,7 +2,8 @@
 
     python -m examples.benchmarks.library FOLDER FOLDER/minlplib.solu --set small --solvers msimpsa scip_direct
 
-A solver is a Pyomo name, with options after a colon: msimpsa:milp=False. msimpsa:without=flip leaves out one move.
+A solver is a Pyomo name, with options after a colon: msimpsa:milp=False. msimpsa:without=flip leaves out one move,
+and without=tree gives every MILP to HiGHS.
 Each run is a process of its own, forked after a warm-up. Its time covers building the model and solving it, with one
 thread and without starting values.
 """
@@ -66,8 +67,11 @@ def solve(model, solver, seconds, seed=0, target=None, gap=None):
 
 
 def without_move(name):
+    from pyomo_simpsa.relaxation.milp.tree import solve
     from pyomo_simpsa.search import catalogue
 
+    if name == "tree":
+        return unittest.mock.patch.multiple(solve, LARGEST_INVERSE=0, _LEAST_PRESOLVED=0)
     return unittest.mock.patch.object(catalogue, "MOVES", [move for move in catalogue.MOVES if move.name != name])
 
 
@@ -109,7 +113,7 @@ def run_one(path, best, solver, seed, given, pipe):
         results = solve(model, solver, given.seconds, seed, target, GAP if given.prove else None)
         record = {"seconds": time.perf_counter() - began, "gap": gap_of(model, best)}
         if solver.startswith("msimpsa"):
-            record["moves"] = results.solver.moves
+            record["moves"], record["engines"] = results.solver.moves, results.solver.engines
         if given.prove and record["gap"] is not None:
             record["proven_gap"] = proven_gap(model, results)
     except Exception as exception:

@@ -1,6 +1,6 @@
 """What each move costs and earns. It takes the arguments of `library`, and reruns each model without each move it used.
 
-python -m examples.benchmarks.moves FOLDER FOLDER/minlplib.solu --set untuned --seconds 2 --seeds 1
+python -m examples.benchmarks.moves FOLDER FOLDER/minlplib.solu --set untuned --seconds 10 --seeds 1
 """
 
 import statistics
@@ -21,10 +21,13 @@ if __name__ == "__main__":
     paths = {path.stem: (path, best) for path, best in models.items()}
     tasks = [(*model, "msimpsa", seed) for model in models.items() for seed in range(given.seeds)]
     whole = list(library.run_all(tasks, given))
+    for run in (run for run in whole if "branch and bound" in run.get("engines", {})):
+        run["moves"]["tree"] = run["engines"]["branch and bound"]
     print_header(
         "Move", "Runs that used it", "Its share there", "New best points", "Solved", "Without it", "Time without it"
     )
-    for name in (move.name for move in MOVES if move.name != "scatter"):  # a search needs one move that always applies
+    names = [move.name for move in MOVES if move.name != "scatter"]  # a search needs one move that always applies
+    for name in [*names, "tree"]:
         users = [run for run in whole if name in run.get("moves", {})]
         if not users:
             print_row(name, 0, *[""] * 5)
@@ -36,7 +39,7 @@ if __name__ == "__main__":
             name,
             len(users),
             f"{statistics.mean(run['moves'][name]['share'] for run in users):.0%}",
-            sum(run["moves"][name]["gains"] for run in users),
+            sum(run["moves"][name].get("gains", 0) for run in users),
             *(sum(run["solved"] for run in runs) for runs in (users, others)),
             f"{times[1] / times[0]:.2f}",
         )

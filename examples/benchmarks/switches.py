@@ -26,6 +26,15 @@ def cold_column():
     return m
 
 
+def rate_constants():
+    """A local optimum in every decade or so, of twelve."""
+    m = pyo.ConcreteModel()
+    m.k = pyo.Var(range(4), bounds=(1e-12, 1))
+    misses = [pyo.log10(k) + 2.3 * (j + 1) for j, k in m.k.items()]
+    m.misfit = pyo.Objective(expr=sum(miss**2 / 20 + 1 - pyo.cos(4 * miss) for miss in misses))
+    return m
+
+
 def cases():
     """Switch, label, build, best known value, the gap that counts as success, seconds to reach it, other options."""
     otto, unrefined = (williams_otto.build, 121.534226, 1e-4, 1), {"refinement": False}
@@ -33,6 +42,7 @@ def cases():
     return [
         ("relaxation", "Batch plant of 200 variables, to 1%", large_batch_plant, 2356928, 1e-2, 3, {}),
         ("equations", "IDAES column, cold", cold_column, 0, 1e-4, 3, {}),
+        ("magnitudes", "Rate constants that range over twelve decades", rate_constants, 0, 1e-4, 2, {}),
         ("evolution", "Rounded reactor, in 100 calls", *reactor, {"max_evaluations": 100}),
         ("elimination", "Williams-Otto, `refinement=False`", *otto, unrefined),
         ("recycles", "The same", *otto, unrefined),
