@@ -53,7 +53,7 @@ def _sums_of(
     presolved: Presolved, variable_at: dict[int, int]
 ) -> tuple[dict[int, dict[int, float]], dict[int, list[int]]]:
     """By linear node, its coefficients of these variables; and by variable, every node that reads it."""
-    sums, users = defaultdict(dict), defaultdict(list)
+    sums, users = defaultdict[int, dict[int, float]](dict), defaultdict(list)
     tape, is_wanted = presolved.problem.tape, np.zeros(len(presolved.problem.tape.values), bool)
     is_wanted[list(variable_at)] = True
     readers, terms = tape.arguments()

@@ -66,6 +66,6 @@ class Traits:
 
     @property
     def is_nearly_square(self) -> bool:
-        """And so large that a random start has little chance. Where many equalities are redundant, counts say nothing."""
+        """And so large that a random start has little chance. Far more equalities than variables say nothing."""
         freedom = self.continuous - self.plain_equalities
         return self.continuous >= _LARGE and abs(freedom) <= _MOST_FREEDOM * self.continuous
