@@ -119,7 +119,7 @@ class Evaluator:
         return bool(self.ranking["refused"])
 
     def passes(self, x: Array, strictness: float | None = None) -> bool:
-        """The full feasibility test, for the last point judged."""
+        """The full feasibility test, for the last point judged without elimination."""
         strictness = strictness or self.strictness
         return worst_share(self.run(eliminate=False).allowances, x, self.ranking["tolerance"], strictness) <= 1
 

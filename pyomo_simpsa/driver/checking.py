@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.sizes import estimate_sizes
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.allowance import Allowances, objective_rounding, worst_share
+from pyomo_simpsa.tape.allowance import Allowances, has_noise, objective_rounding, worst_share
 from pyomo_simpsa.tape.derivatives import find_gradients
 from pyomo_simpsa.tape.schedule import Tape
 from pyomo_simpsa.tape.values import run_tape
@@ -51,6 +51,12 @@ class Checker:
 
     def nodes_at(self, values: list[float]) -> Array:
         return self._measured_at(values, True).tape.values.copy()
+
+    def owes_to_rounding(self, values: list[float]) -> bool:
+        """Whether the point lies so far out that a row's value, and so its verdict, means nothing."""
+        allowances, x = self._measured_at(values, True), self._problem.encode(values)
+        rows = allowances.rows
+        return has_noise(allowances, x) or bool(rows["drowned"][(rows["guard"] < 0) | (x[rows["guard"]] > 0.5)].any())
 
     def rounding_of_objective(self, values: list[float]) -> float:
         return float(objective_rounding(self._measured_at(values, True)))

@@ -82,11 +82,17 @@ def _falls(context: ChainContext, point: Point, moved: Array, stride: float, cor
 def _point_near(context: ChainContext, x: Array, corrector: Confirmer | None) -> Point | None:
     x = np.where(context.variables["discrete"], np.round(x), x)
     for _ in range(1 if corrector is None else _PROJECTIONS):
-        x = x if corrector is None else corrector.projected(x, snap=False)
-        point = context.evaluator.judge(x, eliminate=corrector is None)
+        x = _completed(context, x) if corrector is None else corrector.projected(x, snap=False)
+        point = context.evaluator.judge(x)
         if point is not None and not math.isnan(point.objective) and context.evaluator.holds_as_far_as_seen(point.x):
             return point
     return None
+
+
+def _completed(context: ChainContext, x: Array) -> Array:
+    """With the variables that equalities compute."""
+    point = context.evaluator.judge(x, eliminate=True)
+    return x if point is None else point.x
 
 
 def _is_lost(context: ChainContext, x: Array) -> bool:

@@ -117,6 +117,13 @@ def test_bounds_that_leave_the_objective_undefined_are_a_conflict(m):
     assert [component.name for component in diagnose(m).conflict] == ["x"]
 
 
+def test_a_point_at_which_rounding_hides_the_conflict_does_not_mend_the_model(m, solve):
+    m.x = pyo.Var(bounds=(0, None))
+    m.row, m.most = pyo.Constraint(expr=pyo.sqrt(m.x + 1) <= pyo.sqrt(m.x) - 1e-3), pyo.Objective(expr=-m.x)
+    assert solve(m).solver.termination_condition == "infeasible"
+    assert not diagnose(m, timelimit=3).is_feasible
+
+
 def test_a_black_box_gives_a_repair_but_no_proof(m):
     m.x, m.f = pyo.Var(bounds=(0, 3)), pyo.ExternalFunction(lambda x: math.sin(x))
     m.wanted = pyo.Constraint(expr=m.f(m.x) >= 1.2)

@@ -126,6 +126,17 @@ def test_a_curve_that_levels_off_is_not_unbounded(m, solve):
     assert solve(m).solver.objective <= 1
 
 
+@pytest.mark.parametrize("method", [None, "simpsa"])
+@pytest.mark.parametrize("power", [1.1, 1.15, 1.2])
+def test_an_optimum_far_beyond_the_typical_sizes_is_not_unbounded(m, solve, power, method):
+    m.x, m.y = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.below, m.above = pyo.Constraint(expr=m.x <= m.y), pyo.Constraint(expr=m.y**power <= 20 * m.x)
+    m.most = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    solver = solve(m, **{"method": method} if method else {}).solver
+    assert solver.termination_condition == "locallyOptimal"
+    assert method or solver.objective == pytest.approx(20 ** (1 / (power - 1)), rel=1e-4)
+
+
 def test_a_row_whose_constant_is_lost_does_not_hold(m, solve):
     m.x, m.y = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
     m.below, m.above = pyo.Constraint(expr=m.x**3 <= m.y + 5), pyo.Constraint(expr=m.x**3 >= m.y + 6)

@@ -90,6 +90,8 @@ class Mender:
         mended = {id(demand.component) for demand, _ in changed}
         if math.isnan(verdict.objective) or math.inf in gaps.values() or not mended.issuperset(gaps):
             return None
+        if self._check.owes_to_rounding(values):
+            return None
         repair = Repair([c for _, c in changed if c is not None], by_component(translation, values))
         return Mended([demand for demand, _ in changed], repair, x)
 
