@@ -17,6 +17,7 @@ from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.tape import ops
 
 _FEWEST_SIZES = 3
+_SAME = 1e-9  # relative
 
 
 class OrderedSet(NamedTuple):
@@ -40,13 +41,20 @@ def find_ordered_sets(presolved: Presolved) -> list[OrderedSet]:
     sums, users = _sums_of(presolved, variable_at)
     found = []
     for node, _, limit, _ in rows[(rows["lower"] == rows["upper"]) & (rows["guard"] < 0)].tolist():
-        terms, own = sums.get(node, {}), problem.graph.nodes[node]
-        if len(terms) >= _FEWEST_SIZES and np.allclose(own.coefficients, limit - own.constant, rtol=1e-9, atol=0):
+        terms = sums.get(node, {})
+        if len(terms) >= _FEWEST_SIZES and _chooses_one(presolved, node, limit, len(terms)):
             shared = Counter(user for j in terms for user in users[j] if user != node)
             # One size may be zero, and so be missing from a sum.
             if all(user in sums and count >= len(terms) - 1 for user, count in shared.items()):
                 found += _ordered(list(terms), [sums[user] for user in sorted(shared, key=lambda u: len(sums[u]))])
     return found
+
+
+def _chooses_one(presolved: Presolved, node: int, limit: float, members: int) -> bool:
+    """The sum's other terms must be zero, as are the sizes that presolve has ruled out."""
+    own, ranges = presolved.problem.graph.nodes[node], presolved.ranges
+    in_use = sum(bool(ranges.low[term] or ranges.high[term]) for term in own.arguments)
+    return in_use == members and np.allclose(own.coefficients, limit - own.constant, rtol=_SAME, atol=0)
 
 
 def _sums_of(

@@ -31,12 +31,19 @@ def test_the_members_are_put_in_the_order_of_their_sizes(m):
     assert orders(pipe(m)) == [[f"chosen[{size}]" for size in sorted(SIZES)]]
 
 
+def test_sizes_that_presolve_rules_out_are_left_out(m):
+    pipe(m)
+    m.fits = pyo.Constraint(expr=sum(size * m.chosen[size] for size in SIZES) <= 6)
+    assert orders(m) == [[f"chosen[{size}]" for size in (0, 1, 3, 5)]]
+
+
 @pytest.mark.parametrize(
     "spoil",
     [
         lambda m: m.add_component("own_row", pyo.Constraint(expr=m.chosen[3] + m.flow <= 1.5)),
         lambda m: m.add_component("product", pyo.Constraint(expr=m.chosen[3] * m.flow <= 0.5)),
         lambda m: m.one.set_value(sum(m.chosen.values()) == 2),
+        lambda m: m.one.set_value(sum(m.chosen.values()) + m.flow == 1),
         lambda m: m.cost.set_value((sum(size % 5 * m.chosen[size] for size in SIZES) - 2.2) ** 2),
     ],
 )
