@@ -34,7 +34,7 @@ _OPTIONS = {
 _LONG, _WHEN_LONG = 2e9, {"mip_heuristic_run_rins": True, "mip_heuristic_run_rens": True, "mip_pool_soft_limit": 10_000}
 _POLL_INTERVAL = 0.01  # seconds
 _GRACE = 0.5  # seconds that HiGHS is waited for once told to stop; after that it is left to end by itself
-_NO_PROBING, _LARGEST_PROBED = 1 << 15, 10_000  # on a larger program, probing has run for a minute without a poll
+_NO_PROBING = 1 << 15
 _HIDDEN = 1e-2  # of a row, whose unit is its typical size
 _STATUS = highspy.HighsModelStatus
 _Result = TypeVar("_Result")
@@ -47,6 +47,8 @@ class Model:
     HiGHS runs in a thread of its own, and so with a scheduler of its own. One that the user's HiGHS had sized would be
     refused.
     """
+
+    largest_probed = 10_000  # on a larger program, probing has run for a minute without a poll
 
     def __init__(self, program: LinearProgram, must_stop: Callable[[], bool]) -> None:
         self._program, self._must_stop = program, must_stop
@@ -64,7 +66,7 @@ class Model:
             rows.columns.astype(np.int32), rows.entries, (integer & self.is_mixed).astype(np.int32),
         )  # fmt: skip
         if self.is_mixed:
-            self._highs.setOptionValue("presolve_rule_off", _NO_PROBING * int(self.size > _LARGEST_PROBED))
+            self._highs.setOptionValue("presolve_rule_off", _NO_PROBING * int(self.size > self.largest_probed))
             self._highs.cbMipInterrupt.subscribe(self._limit_milp)
         elif self.size > 5000:  # a callback at every iteration would slow a small one down
             self._highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(self._is_abandoned))

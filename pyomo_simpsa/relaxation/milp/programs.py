@@ -72,12 +72,6 @@ class LinearProgram(NamedTuple):
     rows: Rows
     offset: float = 0.0
 
-    def cut_off(self, cutoff: float) -> LinearProgram:
-        """As a row, since HiGHS does not prune a MILP by its option `objective_bound`."""
-        columns = np.flatnonzero(self.cost)
-        row = Rows.one(-INF, columns, self.cost[columns], cutoff - self.offset)
-        return self._replace(rows=Rows.stack([self.rows, row])) if cutoff < INF and len(columns) else self
-
     def restricted_to(self, free: Array) -> LinearProgram:
         """The program in these columns, with the others at their lower bounds."""
         rows, held = self.rows, np.where(free, 0.0, self.lower)

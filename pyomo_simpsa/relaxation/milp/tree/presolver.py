@@ -1,4 +1,4 @@
-"""HiGHS's presolve, for a program that is then solved elsewhere."""
+"""HiGHS for the MILP of a move: its presolve, and its search of what stays too large for the tree."""
 
 from __future__ import annotations
 
@@ -17,6 +17,12 @@ _STATUS = highspy.HighsPresolveStatus
 
 
 class Presolver(Model):
+    """Among general integers, HiGHS's propagation can take a hundred times as long as all the rest, and is not counted
+    as work. So it does not probe here, and the cutoff is not given to it as a row.
+    """
+
+    largest_probed = 0
+
     def reduce(self, seconds: float) -> LinearProgram | Answer:
         """An answer where there is nothing left to search."""
         self._highs.setOptionValue("time_limit", min(max(seconds, 0.0), 1e9))

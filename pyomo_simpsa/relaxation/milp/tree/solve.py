@@ -44,16 +44,18 @@ def branch_and_bound(
         points = np.tile(program.lower, (len(answer.points), 1))
         points[:, free] = np.reshape(answer.points, (-1, np.count_nonzero(free)))
         return answer._replace(points=list(points))
-    with Presolver(program.cut_off(cutoff), must_stop) as model:
+    with Presolver(program, must_stop) as model:
         spent, reduced = work.presolving(model.size), model.reduce(seconds)
         if isinstance(reduced, Answer):
             answer = reduced
         elif len(reduced.cost) > LARGEST_INVERSE:
-            answer = model.solve(seconds, max(allowed, _LEAST_PRESOLVES * spent), mip_rel_gap=gap)
+            allowed = max(allowed, _LEAST_PRESOLVES * spent)
+            answer = model.solve(seconds, allowed, mip_rel_gap=gap, objective_bound=cutoff)
         else:
             answer = _search(reduced, cutoff, gap, max(allowed - spent, spent), patience, must_stop)
             answer = answer._replace(points=model.restored(answer.points))
-    return answer._replace(bound=-INF, work=spent + answer.work)
+    points = [x for x in answer.points if program.cost @ x + program.offset <= cutoff]  # HiGHS may give worse ones
+    return answer._replace(points=points, bound=-INF, work=spent + answer.work)
 
 
 def _search(
