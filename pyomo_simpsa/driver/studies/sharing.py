@@ -137,15 +137,14 @@ class Sharing:
             order.reverse()
 
     def _try(self, sites: list[Site], k: int, offers: list[Offer]) -> list[Offer]:
-        """Refine the offered points. Return those of whose shape no point came out."""
+        """Refine the offered points. Return those near which, and of whose shape, no point came out."""
         if (problem := sites[k].problem) is None or not sites[k].is_open:
             return []
         finding = self._refined(problem, [x for _, x in offers], self._kept)
         self._take(sites, k, finding, offers)
         # A feasible offer also comes back as it went in, which says nothing of where refining took it.
         moved = [x for x in finding.points if not any(np.allclose(x, offer, _SAME, 0) for _, offer in offers)]
-        shapes = {_shape(x, problem.variables) for x in moved}
-        return [offer for offer in offers if _shape(offer[1], problem.variables) not in shapes]
+        return [offer for offer in offers if not any(_follows(x, offer[1], problem.variables) for x in moved)]
 
     def _try_nearby(self, sites: list[Site], k: int, offer: Offer) -> None:
         """One long step can take a local solve off its branch. So it is held near the offer, and then set free."""
@@ -188,6 +187,13 @@ def _near(x: Array, variables: Array) -> Array:
     for side, sign in (("lower", -1), ("upper", 1)):
         near[side] = np.clip(x + sign * reach, variables["lower"], variables["upper"])
     return near
+
+
+def _follows(x: Array, offer: Array, variables: Array) -> bool:
+    """Whether x is on the offer's branch."""
+    near, margin = _near(offer, variables), _SAME * np.abs(x).clip(_SAME)
+    is_near = bool(((near["lower"] - margin <= x) & (x <= near["upper"] + margin)).all())
+    return is_near or _shape(x, variables) == _shape(offer, variables)
 
 
 def _shape(x: Array, variables: Array) -> bytes:
