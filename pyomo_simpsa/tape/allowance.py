@@ -34,8 +34,9 @@ _WORST_ROUNDING = 1e-12  # of a row's terms; more than that is ill-conditioning,
 _NOISE = 1e-7  # relative; a product or quotient with a larger rounding error is 0/0 in all but name
 
 # `error` bounds the rounding error to first order, `magnitude` is the largest sum of |terms| behind the value, and
-# `reach` is the part of that which continuous variables and black boxes move.
-_NODE = table(size="f8", error="f8", magnitude="f8", reach="f8", noisy="?", place="i8")
+# `reach` is the part of that which continuous variables and black boxes move. `lost` is the most that a term which
+# rounding has swallowed, in any sum behind the value, would have added to it.
+_NODE = table(size="f8", error="f8", magnitude="f8", reach="f8", lost="f8", noisy="?", place="i8")
 _ROW = table(
     node="u4", guard="i4", lower="f8", upper="f8", size="f8", unit="f8", residue="f8", opaque="?",
     gap="f8", rounding="f8", allowed="f8", drowned="?",
@@ -145,15 +146,20 @@ def _measure_node(allowances: Allowances, node: Record) -> None:
         own.reach = value if node.op == ops.CALL or allowances.is_continuous[int(node.constant)] else 0.0
         own.error, own.magnitude = EPSILON * own.reach, value
         return
-    error, magnitude, reach, noisy = 0.0, 0.0, 0.0, False
+    error, magnitude, reach, lost, noisy = 0.0, 0.0, 0.0, 0.0, False
     for t in range(node.first, node.last):
         argument, slope = allowances.nodes[tape.terms[t].node], abs(allowances.gradients.partials[t])
         if slope > 0:
             error, reach = error + slope * argument.error, reach + slope * argument.reach
             magnitude, noisy = magnitude + slope * argument.magnitude, noisy or argument.noisy
+        if argument.lost > 0:
+            lost = max(lost, _effect_of_loss(allowances, node, t))
     if node.op == ops.LINEAR:
         magnitude += abs(node.constant)
         error += EPSILON * magnitude * (1 + 0.5 * math.log2(1.0 + node.last - node.first))
+        lost = max(
+            lost, _largest_term_between(tape, node, 1.0, 0.0, _ALWAYS_LOST * own.size, _RESOLVED * EPSILON * reach)
+        )
     else:
         error += EPSILON * value
         # A root or quotient can be infinitely steep. That must not widen a row.
@@ -161,7 +167,7 @@ def _measure_node(allowances: Allowances, node: Record) -> None:
     noisy |= (node.op == ops.MUL or node.op == ops.DIV) and error > _NOISE * (value + own.size)
     if node.op != ops.LINEAR and _has_lost_argument(allowances, node):
         noisy, error = True, max(error, own.size)
-    own.error, own.magnitude, own.reach = error, magnitude, min(reach, magnitude)
+    own.error, own.magnitude, own.reach, own.lost = error, magnitude, min(reach, magnitude), lost
     own.noisy = noisy and error > _NOISE * value  # noise that is lost in a larger sum does no harm
 
 
@@ -177,6 +183,21 @@ def _has_lost_argument(allowances: Allowances, node: Record) -> bool:
         if is_read and EPSILON * argument.reach > _NOISE * scale > 0:
             return True
     return False
+
+
+@step
+def _effect_of_loss(allowances: Allowances, node: Record, t: int) -> float:
+    """Of the term that argument t has lost. A step has no slope to show it."""
+    terms, values = allowances.tape.terms, allowances.tape.values
+    lost = float(allowances.nodes[terms[t].node].lost)
+    if node.op == ops.FLOOR or node.op == ops.CEIL:
+        return max(lost, 1.0)
+    if node.op == ops.LE or node.op == ops.LT or node.op == ops.EQ:
+        return 1.0 if abs(values[node.a] - values[node.b]) <= lost else 0.0
+    if node.op == ops.IF and t == node.first:
+        jump = abs(values[node.b] - values[terms[node.last - 1].node])
+        return math.inf if math.isnan(jump) else float(jump)
+    return lost * float(abs(allowances.gradients.partials[t]))
 
 
 @step
@@ -269,8 +290,10 @@ def _allow(allowances: Allowances, row: Record, x: Array, tolerance: float, stri
     row.rounding = max(rounding, 2 * row.residue)
     row.allowed = max(row.rounding, min(by_limit, by_sensitivity))
     least = max(_ALWAYS_LOST * body.size, min(tolerance / row.unit, by_sensitivity))
-    is_close = min(value - row.lower, row.upper - value) < rounding
-    row.drowned = is_close and _has_term_between(allowances, row, limit, least, _RESOLVED * rounding)
+    room = min(value - row.lower, row.upper - value)
+    row.drowned = body.lost > max(least, room) or (
+        room < rounding and _has_term_between(allowances, row, limit, least, _RESOLVED * rounding)
+    )
 
 
 @step
@@ -278,14 +301,24 @@ def _has_term_between(allowances: Allowances, row: Record, limit: float, least: 
     """Whether the size of the row's constant, or of one of its terms, lies in this range."""
     if not least < most:
         return False
-    terms, values, factor, constant = allowances.tape.terms, allowances.tape.values, 1.0, -limit
+    terms, factor, constant = allowances.tape.terms, 1.0, -limit
     node = allowances.tape.code[allowances.nodes[row.node].place]
     while node.op == ops.LINEAR and node.last - node.first == 1:
         constant, factor = constant + factor * node.constant, factor * terms[node.first].coefficient
         node = allowances.tape.code[allowances.nodes[node.a].place]
     if node.op != ops.LINEAR:
         return least < abs(constant) < most
+    return _largest_term_between(allowances.tape, node, factor, constant, least, most) > 0
+
+
+@step
+def _largest_term_between(tape: Tape, node: Record, factor: float, shift: float, least: float, most: float) -> float:
+    """The size of such a term of `factor * node + shift`, for a linear node. 0 if there is none."""
+    if not least < most:
+        return 0.0
+    size = abs(factor * node.constant + shift)
+    largest = size if least < size < most else 0.0
     for t in range(node.first, node.last):
-        if least < abs(factor * terms[t].coefficient * values[terms[t].node]) < most:
-            return True
-    return least < abs(constant + factor * node.constant) < most
+        size = abs(factor * tape.terms[t].coefficient * tape.values[tape.terms[t].node])
+        largest = max(largest, size) if least < size < most else largest
+    return largest

@@ -11,7 +11,7 @@ from hypothesis import strategies
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from examples.benchmarks import awkward_models, bounds
-from pyomo_simpsa import OptionError
+from pyomo_simpsa import OptionError, maximum
 from pyomo_simpsa.relaxation.milp import certificates
 from pyomo_simpsa.relaxation.milp.programs import LinearProgram, Rows
 from pyomo_simpsa.search.moves.scatter import Scatter
@@ -162,6 +162,24 @@ def test_nor_does_one_that_loses_it_inside_a_function(m, row):
             m.x.value = m.y.value = m.x.value * 1.1
         move.context.evaluator.judge(move.context.problem.encode([m.x.value, m.y.value]))
         assert move.context.incumbents.best is None
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        lambda x, y: abs(x + 1) <= x,
+        lambda x, y: abs(x + y) <= x,
+        lambda x, y: maximum(x + 1, 0) <= x,
+        lambda x, y: pyo.floor(x + 1) <= pyo.floor(x),
+        lambda x, y: pyo.Expr_if(x + 1 <= x, 1, 0) >= 1,
+    ],
+)
+def test_a_term_lost_under_a_kink_makes_no_model_unbounded(m, solve, row):
+    m.x, m.y = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(1, 2))
+    m.row, m.most = pyo.Constraint(expr=row(m.x, m.y)), pyo.Objective(expr=m.x, sense=pyo.maximize)
+    assert solve(m, effort=0.3).solver.termination_condition == "infeasible"
+    m.row.set_value(m.row.body >= m.row.lb - 3 if m.row.has_lb() else m.row.body <= m.row.ub + 3)
+    assert solve(m, effort=0.3).solver.termination_condition == "unbounded"
 
 
 @pytest.mark.parametrize("zero", [0.3 - 0.1 - 0.2, 1.7 * (0.3 - 0.1 - 0.2), 1000.3 - 1000.1 - 0.2])
