@@ -54,8 +54,8 @@ def branch_and_bound(
         else:
             answer = _search(reduced, cutoff, gap, max(allowed - spent, spent), patience, must_stop)
             answer = answer._replace(points=model.restored(answer.points))
-    points = [x for x in answer.points if program.cost @ x + program.offset <= cutoff]  # HiGHS may give worse ones
-    return answer._replace(points=points, bound=-INF, work=spent + answer.work)
+    better = [x for x in answer.points if program.cost @ x + program.offset <= cutoff]  # HiGHS may give worse ones
+    return answer._replace(points=better, bound=-INF, work=spent + answer.work)
 
 
 def _search(
