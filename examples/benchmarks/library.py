@@ -24,6 +24,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pyomo.environ as pyo
+from pyomo.contrib.solver.solvers.scip import base as scip_interface
+from pyomo.core.expr import AbsExpression, UnaryFunctionExpression
 
 from examples import msimpsa_paper
 from examples.benchmarks._common import objective_of, print_header, print_row, target_of
@@ -36,6 +38,9 @@ OPTION_NAMES = {  # of the seed, the target, the number of threads and the gap, 
     "scip": ("randomization/randomseedshift", "limits/primal", "lp/threads", "limits/gap"),
     "gurobi": ("Seed", "BestObjStop", "Threads", "MIPGap"),
 }
+
+# SCIP takes absolute values, but Pyomo's interface to it overlooks their class. That must not count against SCIP.
+scip_interface._operator_map.setdefault(AbsExpression, scip_interface._operator_map[UnaryFunctionExpression])
 
 
 def best_known(path):
