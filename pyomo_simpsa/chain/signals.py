@@ -15,6 +15,8 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from pyomo_simpsa.compiled.registries import is_loading_registries
+
 _LIBC = ctypes.PyDLL(None) if os.name == "posix" else None
 _Sigaction = ctypes.c_char * 256  # more than the structure takes on any system
 
@@ -58,7 +60,7 @@ class Interruption:
             if is_black_boxes and self.can_raise and isinstance(error, Exception):
                 raise
             self.happened, self.error = True, self.error or error
-        if self.happened and self.can_raise:
+        if self.happened and self.can_raise and not is_loading_registries(frame):
             self.can_raise = False
             raise KeyboardInterrupt
 

@@ -24,6 +24,7 @@ import pytest
 from numba.core import event
 
 from examples import alkylation, batch_plant
+from pyomo_simpsa.chain.signals import Interruption
 from pyomo_simpsa.collector import collector_paused
 from pyomo_simpsa.driver import watching
 from pyomo_simpsa.driver.parallel import workers
@@ -236,6 +237,17 @@ def test_a_black_box_that_numba_compiles_during_the_solve(m, solve):
     m.x, m.f = pyo.Var(bounds=(0.5, 9)), pyo.ExternalFunction(lambda x: formula(x))
     m.cost = pyo.Objective(expr=m.f(m.x))
     assert solve(m).solver.objective == pytest.approx(4)
+
+
+def test_ctrl_c_waits_while_numba_loads_its_registries(monkeypatch):
+    context, interruption = numba.core.registry.cpu_target.typing_context, Interruption()
+    monkeypatch.setattr(context, "load_additional_registries", lambda: signal.raise_signal(signal.SIGINT))
+    interruption.can_raise, has_loaded = True, False
+    with interruption.caught(), pytest.raises(KeyboardInterrupt):
+        context.refresh()
+        has_loaded = interruption.happened
+        signal.raise_signal(signal.SIGINT)
+    assert has_loaded
 
 
 def test_numba_disable_jit_applies_to_the_user_alone(tmp_path):
