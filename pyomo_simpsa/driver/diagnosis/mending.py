@@ -96,6 +96,9 @@ class Mender:
         return Mended([demand for demand, _ in changed], repair, x)
 
     def _mend(self, relaxed: list[Demand], share: float, is_thorough: bool, *starts: Array) -> Mended | None:
+        if self._clock.remaining <= 0:  # stating the problem walks the whole model, and callers try many
+            self.was_cut_short = True
+            return None
         demands = self._demands
         is_plain = len(relaxed) == 1 and demands.can_push(relaxed[0])
         problem = demands.pushing(relaxed[0]) if is_plain else demands.elastic(relaxed)
