@@ -5,10 +5,10 @@ import inspect
 from pathlib import Path
 
 import pyomo_simpsa
-from pyomo_simpsa.driver.diagnosis.diagnosis import Diagnosis
-from pyomo_simpsa.driver.diagnosis.repairs import Change, Repair
-from pyomo_simpsa.driver.report.comparison import Comparison
-from pyomo_simpsa.driver.studies.tables import Front, Sweep
+from pyomo_simpsa.tools.comparison import Comparison
+from pyomo_simpsa.tools.diagnosis.diagnosis import Diagnosis
+from pyomo_simpsa.tools.diagnosis.repairs import Change, Repair
+from pyomo_simpsa.tools.studies.tables import Front, Sweep
 
 PAGE = Path(__file__).with_name("api.md")
 INTRODUCTION = """# API reference

@@ -5,6 +5,10 @@ class ModelError(ValueError):
     """The model cannot be solved as it stands. The message names the component and the remedy."""
 
 
+class UndefinedLimit(ModelError):
+    """The model's numbers leave a bound or the limit of a constraint without a value."""
+
+
 class OptionError(ValueError):
     """An option is unknown or has a value that it cannot take."""
 

@@ -13,6 +13,7 @@ from pyomo_simpsa.validation import (
     MAPPING,
     NOT_NEGATIVE,
     NUMBER,
+    PARAMETERS,
     PATH,
     POSITIVE,
     SHARE,
@@ -49,7 +50,7 @@ class Options:
     abs_gap: float | None = option(
         None,
         NOT_NEGATIVE,
-        "Likewise, in the objective's own unit. An optimum of zero needs it. Either is enough.",
+        "Search until the point is proven to be this near the optimum, in the objective's own unit.",
     )
     prover: str = option(
         "builtin", one_of("builtin", "scip"), "`scip` also has SCIP work on the bound. It needs the extra `proof`."
@@ -81,9 +82,11 @@ class Options:
     penalty: str = option("auto", one_of(*PENALTIES), "How an infeasible point is ranked. `auto` follows the method.")
     method_options: Mapping[str, Any] | None = option(None, MAPPING, "The chosen method's own parameters.")
     local_solver: str = option(
-        "auto", one_of("auto", "uno", "slsqp"), "`auto` is the built-in barrier method, helped by Uno if installed."
+        "auto",
+        one_of("auto", "barrier", "pounce", "slsqp"),
+        "`auto` is the built-in barrier method, helped by POUNCE. The others use that one alone.",
     )
-
+    parameters: Any = option(None, PARAMETERS, "For contributors: [the search's moves and constants](architecture.md).")
     elimination: bool | None = _switch("Compute variables from equalities in closed form.")
     recycles: bool | None = _switch("Close the remaining equalities by Newton's method.")
     refinement: bool | None = _switch("End each cycle with a local solve.")
@@ -141,3 +144,10 @@ class LocalOptions:
     )
     mu_init: float | None = option(None, POSITIVE, "The first barrier parameter. A small one stays near the start.")
     warm_start_init_point: bool = option(False, TRUTH, "Start from the multipliers in the Suffix `dual`.")
+
+
+def refuse(options: Options, function: str, reasons: Mapping[str, str]) -> None:
+    """Raise for an option that is set, although it cannot act in this function."""
+    for name, reason in reasons.items():
+        if getattr(options, name) != getattr(Options, name):
+            raise OptionError(f"{function}() does not take option '{name}', since {reason}.")

@@ -2,40 +2,15 @@
 
 from __future__ import annotations
 
-import enum
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from pyomo_simpsa.stop import Stop
+
 if TYPE_CHECKING:
     from numpy import ndarray
-
-
-class Stop(enum.Enum):
-    """Why the search ended. The values are the words that the result's message uses."""
-
-    CONVERGED = "the search converged"
-    OPTIMAL = "the gap was proven"
-    TARGET = "the target was reached"
-    TIME = "the time limit was reached"
-    EVALUATIONS = "the evaluation limit was reached"
-    ITERATIONS = "the iteration limit was reached"
-    STALLED = "no method made further progress"
-    INTERRUPTED = "the search was interrupted"
-    CALLBACK = "the callback stopped the search"
-    UNBOUNDED = "the objective is unbounded"
-    FAILED = "an error ended the search"
-    PROVED_INFEASIBLE = "the model was proven infeasible"
-
-
-# What the result's `stopped_by` says. A limit goes by the name of its option.
-_STOPPED_BY = {
-    Stop.CONVERGED: "stopping_rule", Stop.OPTIMAL: "proof", Stop.PROVED_INFEASIBLE: "proof", Stop.TARGET: "target",
-    Stop.TIME: "timelimit", Stop.EVALUATIONS: "max_evaluations", Stop.INTERRUPTED: "interrupt",
-    Stop.CALLBACK: "callback", Stop.UNBOUNDED: "unbounded", Stop.FAILED: "error",
-    Stop.ITERATIONS: "max_iter", Stop.STALLED: "stalled",
-}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -96,7 +71,7 @@ class Multipliers:
 SUFFIXES = ("dual", "rc", "ipopt_zL_out", "ipopt_zU_out")
 
 
-@dataclass
+@dataclass(frozen=True)
 class Outcome:
     stop: Stop
     seed: int
@@ -112,7 +87,6 @@ class Outcome:
     is_gap_closed: bool = False  # to what was asked for, or else to the default
     wants_proof: bool = False
     evaluations: int = 0
-    work: float = 0.0
     seconds: float = 0.0
     black_box_calls: int = 0
     black_box_failures: int = 0
@@ -128,7 +102,7 @@ class Outcome:
     @property
     def has_converged(self) -> bool:
         """Where a proof was asked for, nothing less counts."""
-        return self.stop is (Stop.OPTIMAL if self.wants_proof else Stop.CONVERGED)
+        return self.stop is Stop.OPTIMAL or (self.stop is Stop.CONVERGED and not self.wants_proof)
 
     def figures(self) -> dict[str, Any]:
         """The extra results that both solver interfaces carry."""
@@ -136,8 +110,8 @@ class Outcome:
             "message": self.message,
             "objective": self.solutions[0].objective if self.solutions and self.objective is not None else None,
             "proven_gap": self.gap,
-            "is_proven": self.is_gap_closed or self.stop is Stop.PROVED_INFEASIBLE,
-            "stopped_by": "proof" if self.is_gap_closed and self.stop is Stop.CONVERGED else _STOPPED_BY[self.stop],
+            "is_proven": self.is_gap_closed or self.stop is Stop.INFEASIBLE,
+            "stopped_by": self.stop.code,
             "max_violation": self.violation,
             "evaluations": self.evaluations,
             "seed": self.seed,

@@ -75,6 +75,7 @@ CHANCE = Kind("a number from 0 to 1", lambda value: _require(0 <= _number(value)
 PATH = Kind("a file path", os.fspath)
 FUNCTION = Kind("a function", lambda value: _require(callable(value), value))
 EXECUTOR = Kind("a concurrent.futures executor", lambda value: _require(hasattr(value, "submit"), value))
+PARAMETERS = Kind("a `Parameters`", lambda value: _require(type(value).__name__ == "Parameters", value))
 MAPPING = Kind("a dict", lambda value: dict(json.loads(value) if isinstance(value, str) else value))
 
 

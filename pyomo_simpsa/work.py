@@ -29,7 +29,7 @@ POLL_INTERVAL = 2e6  # not fitted: how often kernels look at the clock
 MOVE = 5e4  # choosing a move and drawing its start; also judging one point
 KERNEL_SEARCH = 1e5  # setting up a compiled search
 LOCAL_SOLVE = 1.5e5  # setting up a subproblem
-LIBRARY_SOLVE = 3e5  # and handing it to Uno or SciPy
+LIBRARY_SOLVE = 3e5  # and handing it to POUNCE or SciPy
 
 
 def typical_evaluation(tape: float, calls: int) -> float:
@@ -75,16 +75,12 @@ def slsqp_iteration(tape: float, variables: int, rows: int) -> float:
     return _callbacks(tape) + (variables + rows) * variables**2
 
 
-def active_set_iteration(tape: float, variables: int, rows: int) -> float:
-    return _callbacks(tape) + (1.4 * (variables + rows) ** 2 + 7 * variables**2)
-
-
 def interior_point_iteration(tape: float, variables: int, rows: int) -> float:
     return _callbacks(tape) + (1e5 + 3e3 * (variables + rows))
 
 
 def library_factorisation(multiplications: float) -> float:
-    """What dense factors add to an iteration of Uno. The multiplications are the barrier method's on the same task."""
+    """What dense factors add to an iteration of POUNCE. The multiplications are those of the barrier method."""
     return 8 * multiplications
 
 

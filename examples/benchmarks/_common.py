@@ -8,6 +8,9 @@ from typing import NamedTuple
 import pyomo.environ as pyo
 
 import pyomo_simpsa  # noqa: F401
+from pyomo_simpsa.options import Options
+from pyomo_simpsa.solve.preparing import prepare, with_settled_data
+from pyomo_simpsa.translate.model import translate
 
 
 class Run(NamedTuple):
@@ -35,6 +38,11 @@ def run(model, optimum, tolerance=1e-4, timelimit=None, load_solutions=True, **o
     seconds, value = time.perf_counter() - began, results.solver.objective
     solved = value is not None and objective_of(model).sense * (value - target_of(model, optimum, tolerance)) <= 0
     return Run(value is not None, solved, results.solver.evaluations, seconds, results)
+
+
+def presolve(model, **settings):
+    options = Options(**settings)
+    return prepare(with_settled_data(translate(model), options.feasibility_tolerance), options).presolved
 
 
 def arguments(description, seeds, parts=()):

@@ -9,11 +9,8 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy.sparse import coo_array
 
-from examples.benchmarks._common import arguments, print_header, print_row
+from examples.benchmarks._common import arguments, presolve, print_header, print_row
 from pyomo_simpsa.annealing.annealer import Annealer
-from pyomo_simpsa.driver.pipeline import presolve
-from pyomo_simpsa.options import Options
-from pyomo_simpsa.translate.model import translate
 
 SIZES = [(400, 4), (4_000, 4), (40_000, 4), (200, 100)]  # variables, and neighbours of each
 TRIALS = 10_000_000
@@ -46,7 +43,7 @@ def rates(size, edges):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(size), domain=pyo.Binary)
     m.energy = pyo.Objective(expr=sum(weight * m.x[i] * m.x[j] for i, j, weight in edges))
-    presolved = presolve(translate(m), Options())
+    presolved = presolve(m)
     annealer, unit = Annealer(presolved, np.random.default_rng(0)), presolved.problem.units.objective
     began = time.perf_counter()
     while annealer.trials < TRIALS:

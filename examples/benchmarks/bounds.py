@@ -17,16 +17,14 @@ import pyomo.environ as pyo
 from pyomo.gdp import Disjunction
 
 import pyomo_simpsa
+from examples.benchmarks._common import presolve
 from examples.benchmarks.awkward_models import KINDS, Case
 from pyomo_simpsa.chain.clock import Clock
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.chain.gaps import Gap
-from pyomo_simpsa.driver.pipeline import presolve
-from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.bounds import Infeasible
 from pyomo_simpsa.relaxation.proof.prover import Prover
 from pyomo_simpsa.relaxation.relaxer import Relaxer
-from pyomo_simpsa.translate.model import translate
 
 GAP = 1e-4
 PYOMO = SimpleNamespace(exp=pyo.exp, log=pyo.log, sqrt=pyo.sqrt, sin=pyo.sin, max=pyomo_simpsa.maximum)
@@ -93,7 +91,7 @@ def generate(seed):
 def bound_of_the_prover_alone(model, seed):
     """After eight steps. The incumbent is the best of three random points, if one is feasible."""
     try:
-        context = ChainContext(presolve(translate(model), Options()), 1e-6, seed=seed)
+        context = ChainContext(presolve(model), 1e-6, seed=seed)
     except Infeasible:
         return math.inf
     with context.running(Clock(5)):

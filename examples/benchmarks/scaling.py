@@ -9,13 +9,11 @@ from unittest import mock
 import pyomo.environ as pyo
 
 from examples import pooling
-from examples.benchmarks._common import print_header, print_row
+from examples.benchmarks._common import presolve, print_header, print_row
 from pyomo_simpsa.chain.clock import Clock
-from pyomo_simpsa.driver.pipeline import presolve
-from pyomo_simpsa.driver.registry import make_chains
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.search.cycle import Cycle
-from pyomo_simpsa.translate.model import translate
+from pyomo_simpsa.solve.chains import make_chains
 
 
 def cycles_of_a_search(model, seconds):
@@ -37,7 +35,7 @@ def cycles_of_a_search(model, seconds):
 def peak_memory(model):
     """Of translation, presolve and a second of search, in MB. It leaves out what HiGHS and SuperLU hold."""
     tracemalloc.start()
-    (chain,) = make_chains(presolve(translate(model), Options()), Options())
+    (chain,) = make_chains(presolve(model), Options())
     with chain.context.running(Clock(1)):
         chain.advance(math.inf)
     peak = tracemalloc.get_traced_memory()[1]

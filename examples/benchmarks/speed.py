@@ -14,10 +14,7 @@ from statistics import median
 import pyomo.environ as pyo
 
 from examples import batch_plant, glycol_column, multi_period
-from examples.benchmarks._common import arguments, print_header, print_row, run
-from pyomo_simpsa.driver.pipeline import presolve
-from pyomo_simpsa.options import Options
-from pyomo_simpsa.translate.model import translate
+from examples.benchmarks._common import arguments, presolve, print_header, print_row, run
 
 SOLVE = "import pyomo.environ as pyo; from examples.msimpsa_paper import one; pyo.SolverFactory('msimpsa').solve(one())"
 
@@ -67,7 +64,7 @@ def limits(repeats):
 
 def translation(repeats):
     def prepare(model):
-        return presolve(translate(model), Options()).elimination
+        return presolve(model).elimination
 
     def seconds(function, *given):
         return timeit.timeit(lambda: function(*given), "import gc; gc.enable()", number=1)

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_simpsa import work
-from pyomo_simpsa.chain.budget import EVALUATIONS, Budget
+from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.chain.calls import Request, call_side_by_side, calls_at_once
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.chain.evaluator import Evaluator
 from pyomo_simpsa.chain.incumbents import Incumbents
 from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.stop import Stop
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.schedule import depends_on, feeds, nodes_with
 
@@ -118,7 +119,7 @@ class Sampler:
         budget = self._context.budget
         budget.spend(work.BLACK_BOX_CALL * calls + work.MOVE, points)
         if budget.evaluations_left <= 0:
-            budget.stop(EVALUATIONS)
+            budget.stop(Stop.EVALUATIONS)
 
     def offer(self, sample: Sample) -> Point | None:
         """Show the incumbents a point that has been paid for."""

@@ -12,9 +12,8 @@ import numpy as np
 
 from pyomo_simpsa.chain.clock import Clock
 from pyomo_simpsa.compiled.jit import table
+from pyomo_simpsa.stop import Stop
 
-RUNNING, CONVERGED, TARGET, TIME, EVALUATIONS, INTERRUPTED, CALLBACK, UNBOUNDED, INFEASIBLE, FAILED = range(10)
-OPTIMAL = 10
 UNLIMITED = 2**62
 _HOOK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64)
 _REPORT_INTERVAL = 0.004  # seconds
@@ -38,8 +37,11 @@ class Usage(NamedTuple):
 
 
 class Budget:
-    def __init__(self, max_evaluations: int | None = None, reports_gains: bool = False) -> None:
-        """With `reports_gains`, the observer hears of each new incumbent at once."""
+    def __init__(
+        self, max_evaluations: int | None = None, reports_gains: bool = False, most_work: float = math.inf
+    ) -> None:
+        """With `reports_gains`, the observer hears of each new incumbent at once. No move begins after `most_work`."""
+        self.most_work = most_work
         self.ledger = np.zeros(1, _LEDGER)
         self.ledger["max_evaluations"] = min(UNLIMITED, UNLIMITED if max_evaluations is None else max_evaluations)
         self.ledger["pause"], self.ledger["reports_gains"] = math.inf, reports_gains
@@ -95,20 +97,20 @@ class Budget:
         return self.clock.limit < math.inf or self.ledger["max_evaluations"].item() < UNLIMITED
 
     @property
-    def reason(self) -> int:
-        return self._stop.item()
+    def reason(self) -> Stop:
+        return Stop(self._stop.item())
 
     @property
     def stopped(self) -> bool:
-        return self.reason != RUNNING
+        return self._stop.item() != Stop.RUNNING
 
-    def stop(self, reason: int) -> None:
+    def stop(self, reason: Stop) -> None:
         """The first reason stands."""
-        if reason != RUNNING and not self.stopped:
+        if reason != Stop.RUNNING and not self.stopped:
             self.ledger["stop"] = reason
 
     def fail(self, error: BaseException) -> None:
-        self.error, self.ledger["stop"] = error, FAILED
+        self.error, self.ledger["stop"] = error, Stop.FAILED
 
     def spend(self, work: float, evaluations: int = 0) -> None:
         """Account for effort outside the kernels."""
@@ -140,7 +142,7 @@ class Budget:
         """Look at the clock and report to the observer. Return whether the search must stop."""
         now = self.clock.elapsed
         if self.is_out_of_time():
-            self.stop(INTERRUPTED if self.clock.interrupted else TIME)
+            self.stop(Stop.INTERRUPTED if self.clock.interrupted else Stop.TIME)
         if self._observer is not None and self.error is None and (now >= self._next_report or self.ledger["has_news"]):
             self._next_report, self.ledger["has_news"] = now + _REPORT_INTERVAL, False
             try:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_simpsa import work
-from pyomo_simpsa.chain.budget import INTERRUPTED, Budget
+from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.stop import Stop
 from pyomo_simpsa.tape.blackbox import Call, run_all
 
 Request = tuple[Call, list[float]]
@@ -67,5 +68,5 @@ def _run_user_code(budget: Budget, function: Callable[..., Any], *arguments: Any
             interruption.can_raise = False
     except KeyboardInterrupt:
         interruption.happened = True
-        budget.stop(INTERRUPTED)
+        budget.stop(Stop.INTERRUPTED)
         return None

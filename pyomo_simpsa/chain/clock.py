@@ -17,11 +17,18 @@ _NOTICE = "pyomo-simpsa: compiling its kernels. This happens once after installi
 
 
 class Clock:
-    def __init__(self, limit: float | None, resume_collector: Callable[[], None] = lambda: None) -> None:
-        self.resume_collector = resume_collector  # of cycles, which a short solve holds off
+    def __init__(
+        self,
+        limit: float | None,
+        read_time: Callable[[], float] = time.perf_counter,
+        resume_collector: Callable[[], None] = lambda: None,
+    ) -> None:
         self.limit = math.inf if limit is None else limit
+        self.reserved = 0.0
         self.interruption = Interruption()
-        self._origin, self.reserved = time.perf_counter(), 0.0
+        self.resume_collector = resume_collector  # of cycles, which a short solve holds off
+        self._read_time = read_time
+        self._origin = read_time()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A chain that is sent to a worker gets that worker's clock."""
@@ -29,7 +36,7 @@ class Clock:
 
     @property
     def elapsed(self) -> float:
-        return time.perf_counter() - self._origin
+        return self._read_time() - self._origin
 
     @property
     def remaining(self) -> float:
@@ -45,7 +52,7 @@ class Clock:
 
     def part(self, share: float) -> Clock:
         """A clock for one step, which may take this share of the time that is left."""
-        part = Clock(share * self.remaining, self.resume_collector)
+        part = Clock(share * self.remaining, self._read_time, self.resume_collector)
         part.interruption = self.interruption
         return part
 
@@ -56,11 +63,12 @@ class Clock:
     def _excused(self) -> Iterator[None]:
         _announce()
         self.resume_collector()
-        began, self.interruption.can_raise = time.perf_counter(), True
+        began = self._read_time()
         try:
-            yield
+            with self.interruption.raised_at_once():
+                yield
         finally:
-            self._origin, self.interruption.can_raise = self._origin + time.perf_counter() - began, False
+            self._origin += self._read_time() - began
 
 
 @functools.cache

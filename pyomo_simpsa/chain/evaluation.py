@@ -13,12 +13,12 @@ import numpy as np
 
 from pyomo_simpsa import work
 from pyomo_simpsa.chain import penalties
-from pyomo_simpsa.chain.budget import EVALUATIONS, RUNNING, TARGET, TIME
 from pyomo_simpsa.chain.incumbents import Pool, admit
 from pyomo_simpsa.chain.point import NEGLIGIBLE
 from pyomo_simpsa.chain.trace import Trace, sample
 from pyomo_simpsa.compiled.bundle import Bundle
 from pyomo_simpsa.compiled.jit import POLL, Array, Record, call_python, copy_array, kernel, signed, step, table
+from pyomo_simpsa.stop import Stop
 from pyomo_simpsa.tape.allowance import Allowances, objective_rounding, worst_share
 from pyomo_simpsa.tape.program import Program, close_recycle
 from pyomo_simpsa.tape.values import run_tape
@@ -56,7 +56,7 @@ class Run(Bundle):
 
 @step
 def halted(run: Run) -> bool:
-    return run.ledger[0].stop != RUNNING or run.ledger[0].work >= run.ledger[0].pause
+    return run.ledger[0].stop != Stop.RUNNING or run.ledger[0].work >= run.ledger[0].pause
 
 
 @step
@@ -67,7 +67,7 @@ def note_temperature(run: Run, temperature: float) -> None:
 @step
 def evaluate(run: Run, x: Array) -> float:
     """Complete x with its eliminated variables and return its penalised cost, which is infinite where undefined."""
-    if run.ledger[0].stop != RUNNING:
+    if run.ledger[0].stop != Stop.RUNNING:
         return INF
     return assess(run, x, run.ranking[0].strictness, np.bool_(False), signed(1))  # type: ignore[arg-type]
 
@@ -175,12 +175,14 @@ def _account(run: Run, x: Array, merit: float) -> None:
         ledger.gains += 1
         if ledger.reports_gains:
             ledger.next_poll, ledger.has_news = 0.0, True
-        if (ledger.stop == RUNNING or ledger.stop == TIME) and ranking.objective <= run.pool.standards[0].target:
-            ledger.stop = TARGET
+        if (ledger.stop == Stop.RUNNING or ledger.stop == Stop.TIME) and ranking.objective <= run.pool.standards[
+            0
+        ].target:
+            ledger.stop = Stop.TARGET
     if ledger.evaluations >= run.trace.cursor[0].due:
         sample(run.trace, ledger.evaluations, run.pool.points[0, 1], run.pool.standards[0].bound, ranking, x)
-    if ledger.stop == RUNNING and ledger.evaluations >= ledger.max_evaluations:
-        ledger.stop = EVALUATIONS
+    if ledger.stop == Stop.RUNNING and ledger.evaluations >= ledger.max_evaluations:
+        ledger.stop = Stop.EVALUATIONS
     if ledger.work >= ledger.next_poll:
         ledger.next_poll = ledger.work + work.POLL_INTERVAL
         call_python(ledger.hook, signed(POLL))

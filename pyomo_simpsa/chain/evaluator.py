@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_simpsa.chain import draws
-from pyomo_simpsa.chain.budget import INTERRUPTED, Budget
+from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.chain.calls import call_black_box
 from pyomo_simpsa.chain.evaluation import INNER_SEARCH, RANKING, SCORE, Run, assess
 from pyomo_simpsa.chain.incumbents import Incumbents
@@ -19,6 +19,7 @@ from pyomo_simpsa.chain.point import NEGLIGIBLE, Point
 from pyomo_simpsa.chain.trace import Trace
 from pyomo_simpsa.compiled.jit import POLL, Array, Record
 from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.stop import Stop
 from pyomo_simpsa.tape.allowance import Allowances, has_noise, worst_share
 from pyomo_simpsa.tape.program import Program
 
@@ -180,7 +181,7 @@ class Evaluator:
             if needed > 0.5 and not any(map(math.isnan, numbers)):
                 return self.call(request, numbers)
         except KeyboardInterrupt:
-            self._budget.stop(INTERRUPTED)
+            self._budget.stop(Stop.INTERRUPTED)
         except BaseException as error:  # nothing can be raised through compiled code
             self._budget.fail(error)
         return math.nan

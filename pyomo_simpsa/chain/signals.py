@@ -1,7 +1,7 @@
 """Carry signals through compiled code, and leave their handlers as they were found.
 
-An exception that a handler raises inside a callback of a kernel or of Uno would be swallowed there. So during a search
-each handler runs inside a wrapper that keeps its exception for later.
+An exception that a handler raises inside a callback of a kernel or of a library would be swallowed there. So during a
+search each handler runs inside a wrapper that keeps its exception for later.
 """
 
 from __future__ import annotations
@@ -38,10 +38,20 @@ class Interruption:
             yield
 
     @contextlib.contextmanager
+    def raised_at_once(self) -> Iterator[None]:
+        """For a long step that has nothing to lose."""
+        could_raise = self.can_raise
+        self.can_raise = True
+        try:
+            yield
+        finally:
+            self.can_raise = could_raise
+
+    @contextlib.contextmanager
     def _wrapping(self, number: int, handler: Callable[..., Any]) -> Iterator[None]:
         # An alarm that was not set before the solve is a black box's own limit on one of its calls.
         is_black_boxes = number == getattr(signal, "SIGALRM", None) and not signal.getitimer(signal.ITIMER_REAL)[0]
-        wrapper, restore = functools.partial(self._handle, handler, is_black_boxes), saved_disposition(number)
+        wrapper, restore = functools.partial(self._handle, handler, is_black_boxes), _saved_disposition(number)
         try:
             signal.signal(number, wrapper)
             yield
@@ -69,11 +79,8 @@ class Interruption:
             raise self.error or KeyboardInterrupt
 
 
-def saved_disposition(number: int) -> Callable[[], Any]:
-    """Return a function that restores what the operating system does with a signal. Python knows only the handler.
-
-    C's `signal`, which Uno calls, stops Ctrl-C from breaking a blocking call.
-    """
+def _saved_disposition(number: int) -> Callable[[], Any]:
+    """Return a function that restores what the operating system does with a signal. Python knows only the handler."""
     if _LIBC is not None:
         action, sigaction = _Sigaction(), _LIBC.sigaction
         sigaction(number, None, action)

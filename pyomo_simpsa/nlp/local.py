@@ -1,8 +1,9 @@
-"""One local solve: by the compiled barrier method, or by a library where that one does badly."""
+"""The local solver: the compiled barrier method, and a library for where that one does badly."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,125 +11,94 @@ import numpy as np
 from pyomo_simpsa import work
 from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.nlp.barrier import method as barrier
-from pyomo_simpsa.nlp.barrier.iterate import Iterate
-from pyomo_simpsa.nlp.libraries.choice import ITERATIONS, Solvers
-from pyomo_simpsa.nlp.libraries.subproblem import Abandoned, LocalSolution, Subproblem, Watch
+from pyomo_simpsa.nlp.barrier.back_end import Barrier
+from pyomo_simpsa.nlp.libraries import pounce, slsqp
+from pyomo_simpsa.nlp.requests import BackEnd, Request, Result, Status
 from pyomo_simpsa.tape.functions import Functions
 
-BARRIER_ITERATIONS = 2 * ITERATIONS
-_MOST_MULTIPLICATIONS = 1e9  # in one factorisation; a denser one is left to MUMPS
-_LARGEST_SHARED = 60  # variables; up to here, an ordering for the relaxation serves fixed designs as well
 _CREDITS = {
-    barrier.CONVERGED: 1.0,
-    barrier.SLOWED: 1.0,
-    barrier.AT_TARGET: 1.0,
-    barrier.INFEASIBLE: 0.5,
-    barrier.DOMINATED: 1.0,
-}
+    Status.CONVERGED: 1.0, Status.SLOWED: 1.0, Status.AT_TARGET: 1.0, Status.DOMINATED: 1.0, Status.INFEASIBLE: 0.5,
+}  # fmt: skip
 _LIBRARY_HANDICAP = 150  # of its iterations, counted against it before it has been tried
 _RECORD_KEPT = 0.98
-# For Uno to set up and take one iteration, generously; and the seconds by which a time limit may be passed.
+# For a library to set up and take one iteration, generously; and the seconds by which a time limit may be passed.
 _SECONDS_PER_UNKNOWN, _SECONDS_PER_MULTIPLICATION, _BRIEF = 5e-5, 1e-9, 0.3
 
 
-class Task(NamedTuple):
-    x: Array
-    box: Array
-    scales: Array  # by variable; zero for one that is not free
-    rows: Array  # all that may be live, the same for every task
-    live: Array  # a mask
-    tolerance: float
+class Rung(NamedTuple):
+    """One attempt of a ladder."""
+
+    by_library: bool
     mu: float
-    evaluations: int
-    target: float = -math.inf
-    weight: float = 1.0  # of the objective
-    give: float = 0.0
-    scaled: bool = True
-    cutoff: float = math.inf
+
+
+@dataclass
+class _Record:
+    """Its work is counted in the library's iterations on a request of that size, or a window of a model would count
+    for nothing beside the whole.
+    """
+
+    work: float = 0.0
+    successes: float = 0.0
+
+    @property
+    def work_per_success(self) -> float:
+        return self.work / (1 + self.successes)
 
 
 class LocalSolver:
-    def __init__(self, functions: Functions, budget: Budget, choice: str, discrete: Array) -> None:
-        self._functions, self._budget, self._discrete = functions, budget, discrete
-        self._library, self._may_use_barrier = Solvers(choice), choice == "auto"
-        self._iterates: dict[bool, Iterate | None] = {}  # by whether the discrete variables are free
-        # The work and the successes of the barrier method, and of the library. The work is counted in the library's
-        # iterations on a task of that size, or a window would count for nothing beside a whole model.
-        self._records = [(0.0, 0.0)] * 2
-        self._multiplications = 0.0  # in a factorisation of the whole model; at most, if it was too dense to count
-        self._fill = 0.0  # multiplications for each unknown, in the last factorisation
+    def __init__(self, functions: Functions, choice: str, candidates: Array, discrete: Array) -> None:
+        """`choice` is the option `local_solver`. `candidates` is a mask of the variables that may ever be free."""
+        self._functions = functions
+        self._choice = choice
+        self._barrier = Barrier(functions, candidates, discrete)
+        self._own_record = _Record()
+        self._library_record = _Record()
 
-    def solve(self, task: Task) -> tuple[LocalSolution, int]:
-        """Also return the number of evaluations."""
-        began, free = self._budget.work, int(np.count_nonzero(task.scales))
-        by_library = self._prefers_library() and self._library.can_take(free) and self._library_fits()
-        iterate = None if by_library else self._iterate_for(task)
-        solution, evaluations, credit = self._by_library(task) if iterate is None else self._by_barrier(iterate, task)
-        rows = int(np.count_nonzero(task.live))
-        filling = work.library_factorisation(self._fill * (free + rows))
-        self._budget.spend(filling * solution.iterations * (iterate is None))
-        unit = work.interior_point_iteration(self._functions.cost, free, rows) + filling
-        spent, successes = (_RECORD_KEPT * total for total in self._records[iterate is None])
-        self._records[iterate is None] = spent + (self._budget.work - began) / unit, successes + credit
-        return solution, evaluations
+    def solve(self, request: Request, budget: Budget) -> Result:
+        """One attempt, by the back end that has taken the least work for a success."""
+        began = budget.work
+        library = self._library_record
+        handicapped = (library.work + _LIBRARY_HANDICAP) / (1 + library.successes)
+        prefers_library = self._own_record.work_per_success > handicapped
+        for by_library in (prefers_library, not prefers_library):
+            if (result := self._attempt(request, by_library, budget)) is not None:
+                self._note(library if by_library else self._own_record, request, result, budget.work - began)
+                return result
+        return Result(request.x)
 
-    def _library_fits(self) -> bool:
+    def climb(self, request: Request, ladder: Sequence[Rung], budget: Budget) -> Iterator[Result]:
+        """An attempt for each rung whose back end can be used. The caller stops at the first that it accepts."""
+        for by_library, mu in ladder:
+            if self._choice != "auto":
+                by_library = self._choice != "barrier"
+            if (result := self._attempt(request._replace(mu=mu), by_library, budget)) is not None:
+                yield result
+
+    def _attempt(self, request: Request, by_library: bool, budget: Budget) -> Result | None:
+        if not by_library:
+            return self._barrier.solve(request, budget) if self._choice in ("auto", "barrier") else None
+        if self._choice == "barrier" or not (request.as_ipopt or self._library_fits(budget)):
+            return None
+        has_pounce = self._choice != "slsqp" and pounce.library() is not None
+        library: BackEnd = pounce.Pounce(self._functions) if has_pounce else slsqp.Slsqp(self._functions)
+        result = library.solve(request, budget)
+        if result is not None:
+            budget.spend(work.LIBRARY_SOLVE + result.iterations * self._work_of_fill(request))
+        return result
+
+    def _library_fits(self, budget: Budget) -> bool:
         """Nothing can stop its first iteration, so that must end well within the time that is left."""
         unknowns = len(self._functions.gradients.dense)
-        seconds = _SECONDS_PER_UNKNOWN * unknowns + _SECONDS_PER_MULTIPLICATION * self._multiplications
-        return seconds < max(self._budget.clock.remaining, _BRIEF)
+        seconds = _SECONDS_PER_UNKNOWN * unknowns + _SECONDS_PER_MULTIPLICATION * self._barrier.most_multiplications
+        return seconds < max(budget.clock.remaining, _BRIEF)
 
-    def _prefers_library(self) -> bool:
-        (own_work, own_successes), (library_work, library_successes) = self._records
-        return own_work / (1 + own_successes) > (library_work + _LIBRARY_HANDICAP) / (1 + library_successes)
+    def _work_of_fill(self, request: Request) -> float:
+        unknowns = np.count_nonzero(request.scales) + np.count_nonzero(request.live)
+        return work.library_factorisation(self._barrier.fill * int(unknowns))
 
-    def _iterate_for(self, task: Task) -> Iterate | None:
-        is_relaxed = len(task.x) <= _LARGEST_SHARED or bool(task.scales[self._discrete].any())
-        if not self._may_use_barrier:
-            return None
-        if is_relaxed not in self._iterates:
-            candidates = np.ones(len(task.x), bool)
-            candidates[self._discrete] = is_relaxed
-            iterate = Iterate.prepare(self._functions, task.rows["node"], candidates, task.box, _MOST_MULTIPLICATIONS)
-            if self._functions.hessian is not None and (iterate is None or not iterate.is_exact):
-                self._multiplications = (len(task.x) + len(task.rows)) ** 3 / 6
-            self._iterates[is_relaxed] = iterate
-        return self._iterates[is_relaxed]
-
-    def _by_barrier(self, iterate: Iterate, task: Task) -> tuple[LocalSolution, int, float]:
-        course = barrier.Course(
-            task.mu, task.tolerance, BARRIER_ITERATIONS, task.evaluations, task.target, task.weight, task.cutoff
-        )
-        iterate.x[:], iterate.system.scales[: len(task.x)] = task.x, task.scales
-        iterate.box["lower"], iterate.box["upper"] = task.box["lower"], task.box["upper"]
-        functions, budget = self._functions, self._budget
-        ending = barrier.minimise(iterate, functions.objective, task.rows, task.live, course, functions.cost, budget)
-        budget.spend(ending.work)
-        self._multiplications = max(self._multiplications, iterate.progress["multiplications"].item())
-        self._fill = iterate.progress["multiplications"].item() / max(iterate.progress["size"].item(), 1)
-        solution = LocalSolution(
-            ending.x,
-            barrier.multipliers(iterate) if ending.status in (barrier.CONVERGED, barrier.SLOWED) else None,
-            ending.status in (barrier.CONVERGED, barrier.SLOWED),
-            ending.iterations,
-            ending.status in (barrier.INFEASIBLE, barrier.DOMINATED),
-            ending.status == barrier.SLOWED,
-        )
-        return solution, ending.evaluations, _CREDITS.get(ending.status, 0.0)
-
-    def _by_library(self, task: Task) -> tuple[LocalSolution, int, float]:
-        budget, free = self._budget, np.flatnonzero(task.scales)
-        watch = Watch(task.evaluations, budget.seconds_left, budget.poll, task.target)
-        problem = Subproblem(self._functions, task.x, task.box, free, task.rows[task.live], watch)
-        solution, spent, problem.give = LocalSolution(task.x, None, False, 0), 0.0, task.give
-        try:
-            if task.scaled:
-                problem.scale(task.scales[free])
-            problem.objective_factor *= task.weight
-            if self._library.can_take(len(free)) and self._library_fits():
-                solution, spent = self._library.solve(problem, task.tolerance)
-        except Abandoned:
-            pass
-        budget.spend(work.LIBRARY_SOLVE + spent)
-        return solution, problem.evaluations, float(solution.converged)
+    def _note(self, record: _Record, request: Request, result: Result, spent: float) -> None:
+        shape = int(np.count_nonzero(request.scales)), int(np.count_nonzero(request.live))
+        unit = work.interior_point_iteration(self._functions.cost, *shape) + self._work_of_fill(request)
+        record.work = _RECORD_KEPT * record.work + spent / unit
+        record.successes = _RECORD_KEPT * record.successes + _CREDITS.get(result.status, 0.0)

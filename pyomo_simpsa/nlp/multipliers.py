@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.nlp.given import moved_rows
 from pyomo_simpsa.nlp.refiner import FINAL, Refiner
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.functions import Functions
@@ -21,17 +22,16 @@ def multipliers_at(refiner: Refiner, x: Array) -> tuple[Array, Array] | None:
     functions, box, rows = refiner.functions, problem.variables.copy(), problem.rows
     box["low"], box["high"] = context.variables["low"], context.variables["high"]
     box["lower"][box["discrete"]] = box["upper"][box["discrete"]] = x[box["discrete"]]
-    owners, places = functions.gradients.places(rows["node"])
-    movable = np.bincount(owners, (box["lower"] < box["upper"])[functions.gradients.columns[places]], len(rows)) > 0
+    movable = moved_rows(problem, functions, box["lower"] < box["upper"])
     live = movable & ((rows["guard"] < 0) | (x[rows["guard"]] > 0.5))
     before = functions.run(x.copy(), box)[problem.objective]
     if len(kinks := _kinks_met(problem, functions)):
         return _at_kinks(problem, functions, x, box, live, kinks)
-    solution, duals = refiner.solve(x, box, FINAL, live), np.zeros(len(rows))
+    solution = refiner.solve(x, box, FINAL, live)
     after = functions.run(solution.x, box)[problem.objective]
-    if solution.multipliers is None or not abs(after - before) <= 1e-5 * max(problem.sizes.objective, abs(before)):
+    if solution.duals is None or not abs(after - before) <= 1e-5 * max(problem.sizes.objective, abs(before)):
         return None
-    duals[live] = solution.multipliers
+    duals = solution.duals[: len(rows)]
     return duals, reduced_costs(problem, functions, duals)
 
 

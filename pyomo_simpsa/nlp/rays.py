@@ -10,8 +10,8 @@ from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.confirmation import Confirmer
+from pyomo_simpsa.tape.allowance import FAR
 
-FAR = 1e5  # times a variable's typical size
 _DECADES, _LEAST_DECADES = 24, 2.9  # over which the objective must keep falling; and if rounding ends the curve
 _STRAIGHT, _CURVED, _EXPONENTIAL = 1e3, 10.0, 1.1  # the factor by which the variables grow in one step
 _STEP_LENGTHS = (1.0, 0.5, 0.25)  # tried in turn, where the corrector fails

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,8 +16,9 @@ from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.boxes import find_live_rows, find_scales
 from pyomo_simpsa.nlp.confirmation import Confirmer, distinct_arguments
-from pyomo_simpsa.nlp.libraries.subproblem import LocalSolution
-from pyomo_simpsa.nlp.local import LocalSolver, Task
+from pyomo_simpsa.nlp.given import QUICK_LADDER, request_as_given
+from pyomo_simpsa.nlp.local import LocalSolver
+from pyomo_simpsa.nlp.requests import Request, Result, Status
 from pyomo_simpsa.presolve.bounds import restrict_regions
 from pyomo_simpsa.presolve.regions import random_point
 from pyomo_simpsa.tape import ops
@@ -29,6 +31,7 @@ TOLERANCE, _FINAL_TOLERANCE = 1e-8, 1e-10
 _MARGIN = 1e-10  # kept from the edge of a logarithm's or quotient's domain
 _ON_THE_EDGE = 5e-8
 _PASSES = 6
+_ITERATIONS = 300
 _MOST_RESUMPTIONS = 4
 _OUTGROWN = 100  # times its scale. In so small a unit, a variable that has gone this far looks stationary anywhere
 _TRACE = 1e-4  # a value this far below its typical size is polished once more, by its own size
@@ -80,7 +83,8 @@ class Refiner:
         self._ranges = Ranges.allocate(len(problem.tape.values))  # work space
         self._sizes, self._discrete = problem.variable_sizes, np.flatnonzero(problem.variables["discrete"])
         self._anchor: Array | None = None  # the last start that was defined
-        self._local = LocalSolver(self.functions, context.budget, settings.local_solver, self._discrete)
+        everything = np.ones(len(problem.variables), bool)
+        self._local = LocalSolver(self.functions, settings.local_solver, everything, self._discrete)
         # The model's rows, then one to keep each root's or logarithm's argument positive.
         self._domains = distinct_arguments(self.confirmer.partial)
         domain_rows = np.zeros(len(self._domains), ops.ROW)
@@ -134,11 +138,11 @@ class Refiner:
                 break
             has_gained = best.point is None or point.gains_on(best.point)
             if best.point is None or point.rank <= best.point.rank:
-                best = Refined(point, solution.converged, solution.converged and not solution.has_slowed)
+                best = Refined(point, solution.converged, solution.status is Status.CONVERGED)
             # A solve that was cut off is given more only while it leads. It is scaled afresh, which often frees it.
             leads = point.merit < record or (record == math.inf and not point.is_feasible)
             is_over = solution.converged or solution.is_hopeless or not solution.iterations
-            if solution.converged and (leads or solution.has_slowed) and self._is_trace(point, approach):
+            if solution.converged and (leads or solution.status is Status.SLOWED) and self._is_trace(point, approach):
                 approach = approach._replace(mu=_RESUMING_MU, is_relative=True)
                 continue
             if is_over or not (has_gained and leads) or self.context.budget.stopped:
@@ -185,7 +189,7 @@ class Refiner:
 
     def solve(
         self, x: Array, box: Array, approach: Approach = PLAIN, rows: Array | None = None, edges: Sequence[int] = ()
-    ) -> LocalSolution:
+    ) -> Result:
         """Minimise over the variables that the box leaves free, discrete ones as if they were continuous.
 
         `rows` is a mask of those to hold, in place of all that can bind.
@@ -193,9 +197,9 @@ class Refiner:
         context, budget = self.context, self.context.budget
         x = np.minimum(np.maximum(x, box["lower"]), box["upper"])
         scales = self.scales_at(x, box, approach.is_relative)
-        allowed = 0 if budget.stopped else budget.evaluations_left - 1 if self._is_real else UNLIMITED
+        allowed = self._evaluations_allowed()
         if allowed <= 0 or not scales.any():
-            return LocalSolution(x, None, False, 0)
+            return Result(x)
         live = (
             self.live_rows(box, scales)
             if rows is None
@@ -203,26 +207,53 @@ class Refiner:
         )
         start, evaluations = self._defined_start(x, box, live)
         is_whole = approach.weight == 1 and self._is_real and not scales[self._discrete].any()  # and no relaxation
-        task = Task(
+        request = Request(
             start,
             box,
             scales if self._settings.scales else 1.0 * (scales > 0),
             self._rows_holding(edges),
             live,
             approach.tolerance,
-            approach.mu or 10 ** context.random.uniform(*_MU_DECADES),
-            allowed - evaluations,
-            context.incumbents.target if is_whole else -math.inf,
-            approach.weight,
-            _ROUNDED_DATA * context.evaluator.tolerance * self.confirmer.has_rounded_data,
-            self._settings.scales,
-            approach.cutoff if is_whole else math.inf,
+            mu=approach.mu or 10 ** context.random.uniform(*_MU_DECADES),
+            iterations=_ITERATIONS,
+            evaluations=allowed - evaluations,
+            target=context.incumbents.target if is_whole else -math.inf,
+            cutoff=approach.cutoff if is_whole else math.inf,
+            weight=approach.weight,
+            give=_ROUNDED_DATA * context.evaluator.tolerance if self.confirmer.has_rounded_data else 0.0,
         )
         with budget.metered(ENGINE):
-            solution, more = self._local.solve(task)
-            budget.spend(work.LOCAL_SOLVE, min(evaluations + more, allowed) * self._is_real)
-        has_outgrown_scales = (np.abs(solution.x - start) > _OUTGROWN * scales).any()
-        return solution._replace(has_slowed=True) if has_outgrown_scales else solution
+            result = self._local.solve(request, budget)
+            budget.spend(work.LOCAL_SOLVE, min(evaluations + result.evaluations, allowed) if self._is_real else 0)
+        if result.status is Status.CONVERGED and (np.abs(result.x - start) > _OUTGROWN * scales).any():
+            return result._replace(status=Status.SLOWED)
+        return result
+
+    def solve_as_given(self, starts: list[Array], most_multiplications: float) -> Array | None:
+        """The first optimum that is reached from one of these in the model's own units and bounds, which owe nothing
+        to presolve. Or else where the search was stopped.
+        """
+        budget = self.context.budget
+        for rung, x in itertools.product(QUICK_LADDER, starts):
+            if (allowed := self._evaluations_allowed()) <= 0:
+                return None
+            request = request_as_given(self.context.problem, self.functions, x, TOLERANCE, _ITERATIONS)._replace(
+                evaluations=allowed, most_multiplications=most_multiplications
+            )
+            live = np.append(request.live, np.zeros(len(self._domains), bool))
+            with budget.metered(ENGINE):
+                for result in self._local.climb(request._replace(rows=self._rows, live=live), [rung], budget):
+                    budget.spend(0.0, min(result.evaluations, allowed))
+                    if result.status is Status.CONVERGED or budget.poll():
+                        return result.x
+        return None
+
+    def _evaluations_allowed(self) -> int:
+        """One is kept for judging the result."""
+        budget = self.context.budget
+        if budget.stopped:
+            return 0
+        return budget.evaluations_left - 1 if self._is_real else UNLIMITED
 
     def scales_at(self, x: Array, box: Array, is_relative: bool = False) -> Array:
         scales = np.empty(len(x))

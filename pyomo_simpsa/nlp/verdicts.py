@@ -6,24 +6,25 @@ import math
 
 import numpy as np
 
-from pyomo_simpsa.chain.budget import INFEASIBLE, RUNNING, UNBOUNDED
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.nlp.confirmation import Confirmer
-from pyomo_simpsa.nlp.rays import FAR, runs_away
+from pyomo_simpsa.nlp.rays import runs_away
 from pyomo_simpsa.presolve.bounds import widened
 from pyomo_simpsa.presolve.linear import linear_rows
 from pyomo_simpsa.relaxation.milp.highs import Model
 from pyomo_simpsa.relaxation.milp.programs import LinearProgram, Rows
+from pyomo_simpsa.stop import Stop
+from pyomo_simpsa.tape.allowance import FAR
 
 
-def verdict_on_model(context: ChainContext, confirmer: Confirmer | None = None) -> int:
-    """UNBOUNDED, INFEASIBLE or RUNNING. Far enough out, rounding hides a contradiction between rows."""
+def verdict_on_model(context: ChainContext, confirmer: Confirmer | None = None) -> Stop:
+    """Unbounded, infeasible or still running. Far enough out, rounding hides a contradiction between rows."""
     best = context.incumbents.best
     is_far = best is not None and (np.abs(best.x) > FAR**2 * context.problem.variable_sizes).any()
     is_endless = runs_away(context, confirmer)
     if (is_far or is_endless) and contradicts_itself(context):
-        return INFEASIBLE
-    return UNBOUNDED if is_endless else RUNNING
+        return Stop.INFEASIBLE
+    return Stop.UNBOUNDED if is_endless else Stop.RUNNING
 
 
 def contradicts_itself(context: ChainContext) -> bool:

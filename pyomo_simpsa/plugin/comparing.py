@@ -12,11 +12,11 @@ import numpy as np
 from pyomo.common.log import LoggingIntercept
 from pyomo.opt import SolverFactory
 
-from pyomo_simpsa.driver.checking import Checker
-from pyomo_simpsa.driver.report.comparison import Comparison, Trial
 from pyomo_simpsa.errors import OptionError
 from pyomo_simpsa.options import read_options
 from pyomo_simpsa.plugin.legacy import LegacyMSimpsa
+from pyomo_simpsa.solve.checking import Checker
+from pyomo_simpsa.tools.comparison import Comparison, Trial
 from pyomo_simpsa.translate.model import translate
 
 _TOLERANCE = 1e-6

@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo.contrib.solver.common.factory import SolverFactory
 
-from pyomo_simpsa.driver.report.comparison import Comparison
 from pyomo_simpsa.options import Options, read_options
 from pyomo_simpsa.plugin import startup
+from pyomo_simpsa.plugin.ipopt_options import merged
 from pyomo_simpsa.plugin.legacy import LegacyMSimpsa
 from pyomo_simpsa.plugin.local import LegacyLocal, Local
 from pyomo_simpsa.plugin.solver import MSimpsa
-from pyomo_simpsa.validation import SECONDS, convert, whole
+from pyomo_simpsa.tools.comparison import Comparison
+from pyomo_simpsa.validation import convert, whole
 
 if TYPE_CHECKING:
-    from pyomo_simpsa.driver.diagnosis.diagnosis import Diagnosis
-    from pyomo_simpsa.driver.studies.tables import Front, Sweep
+    from pyomo_simpsa.tools.diagnosis.diagnosis import Diagnosis
+    from pyomo_simpsa.tools.studies.tables import Front, Sweep
 
 for _name in ("simpsa", "msimpsa"):  # the class keeps the last name
     SolverFactory.register(_name, doc="M-SIMPSA: simplex and simulated annealing for MINLP")(MSimpsa, LegacyMSimpsa)
@@ -34,8 +35,8 @@ class _Text(str):
 
 def explain(model: Any) -> str:
     """Describe what presolve does: degrees of freedom, computed variables, recycle blocks and assumed bounds."""
-    startup.pipeline()
-    from pyomo_simpsa.plugin.explaining import describe
+    startup.load()
+    from pyomo_simpsa.tools.explaining import describe
 
     return _Text(describe(model))
 
@@ -50,7 +51,7 @@ def compare(
 
     This solver runs once for each seed, and any other once. Every point is checked on the model, to 1e-6.
     """
-    startup.pipeline()
+    startup.load()
     from pyomo_simpsa.plugin.comparing import run_all
 
     return run_all(build_model, solvers, seeds, timelimit)
@@ -62,8 +63,8 @@ def diagnose(model: Any, relax: Iterable[Any] | None = None, timelimit: float | 
     The model is left as it was. Specifications change first: inequalities, bounds and fixed values. `relax` lists the
     only components that may change. Other keywords are options of `solve`, such as `seed` and `effort`.
     """
-    startup.pipeline()
-    from pyomo_simpsa.driver.diagnosis import diagnosis
+    startup.load()
+    from pyomo_simpsa.tools.diagnosis import diagnosis
 
     return diagnosis.diagnose(model, relax, *_read(options, timelimit))
 
@@ -76,8 +77,8 @@ def sweep(
     Each parameter is a mutable Param or a fixed variable. `outputs` are variables or expressions to report. The model
     is left as it was. `timelimit` is for the whole sweep, and other keywords are options of `solve`.
     """
-    startup.pipeline()
-    from pyomo_simpsa.driver.studies import grid as grids
+    startup.load()
+    from pyomo_simpsa.tools.studies import grid as grids
 
     return grids.sweep(model, grid, outputs, *_read(options, timelimit))
 
@@ -95,14 +96,12 @@ def pareto(
     The objectives may be inactive, and of either sense. A front may have fewer points, if its designs are few. The
     other arguments are those of `sweep`.
     """
-    startup.pipeline()
-    from pyomo_simpsa.driver.studies import front
+    startup.load()
+    from pyomo_simpsa.tools.studies import front
 
     return front.pareto(model, objectives, convert("points", whole(2), points), outputs, *_read(options, timelimit))
 
 
 def _read(options: Mapping[str, Any], timelimit: float | None) -> tuple[Options, float | None]:
-    from pyomo_simpsa.driver.registry import check_options
-
-    check_options(parsed := read_options(options))
-    return parsed, None if timelimit is None else convert("timelimit", SECONDS, timelimit)
+    settings, limit = merged(options, {"timelimit": timelimit})
+    return read_options(settings), limit

@@ -8,7 +8,9 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from typing import Any
 
-TIME_LIMITS = ("time_limit", "max_cpu_time", "max_wall_time")
+from pyomo_simpsa.validation import SECONDS, convert
+
+_TIME_LIMITS = ("timelimit", "time_limit", "max_cpu_time", "max_wall_time")
 _NAMES = (
     "tol", "max_iter", "constr_viol_tol", "dual_inf_tol", "compl_inf_tol", "s_max", "linear_solver",
     "linear_system_scaling", "linear_scaling_on_demand", "obj_scaling_factor", "halt_on_ampl_error",
@@ -32,3 +34,16 @@ def without_ipopts(settings: Mapping[str, Any], kept: Collection[str] = ()) -> d
         for name, value in settings.items()
         if name in kept or (name not in _NAMES and not str(name).startswith(_PREFIXES))
     }
+
+
+def merged(*groups: Mapping[str, Any]) -> tuple[dict[str, Any], float | None]:
+    """The options, in which a later group overrides an earlier one; and the least of all their time limits."""
+    settings = {}
+    limits = []
+    for group in groups:
+        for name, value in group.items():
+            if value is not None and str(name).removeprefix("OF_") in _TIME_LIMITS:
+                limits.append(convert(name, SECONDS, value))
+            elif value is not None:
+                settings[name] = value
+    return settings, min(limits, default=None)

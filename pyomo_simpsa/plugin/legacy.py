@@ -21,15 +21,15 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results.solution import Solution, SolutionSet
 
-from pyomo_simpsa.driver.report.log import Log
 from pyomo_simpsa.errors import OptionError
 from pyomo_simpsa.options import read_options
 from pyomo_simpsa.plugin import startup
-from pyomo_simpsa.plugin.ipopt_options import TIME_LIMITS, without_ipopts
+from pyomo_simpsa.plugin.ipopt_options import merged, without_ipopts
 from pyomo_simpsa.plugin.loader import Loader, import_suffixes
 from pyomo_simpsa.plugin.solver import VERSION
-from pyomo_simpsa.results import SUFFIXES, Outcome, Stop
-from pyomo_simpsa.validation import SECONDS, convert
+from pyomo_simpsa.results import SUFFIXES, Outcome
+from pyomo_simpsa.solve.log import Log
+from pyomo_simpsa.stop import Stop
 
 # Pyomo's tools pass these to every solver. They concern files and executables, of which this one has none.
 _WITHOUT_EFFECT = (
@@ -48,6 +48,7 @@ CONDITIONS = {
     Stop.ITERATIONS: TerminationCondition.maxIterations,
     Stop.INTERRUPTED: TerminationCondition.userInterrupt,
     Stop.CALLBACK: TerminationCondition.userInterrupt,
+    Stop.INFEASIBLE: TerminationCondition.infeasible,
     Stop.UNBOUNDED: TerminationCondition.unbounded,
     Stop.FAILED: TerminationCondition.internalSolverError,
 }
@@ -63,8 +64,9 @@ class LegacyMSimpsa:
         self.name = keywords.pop("name", self.name)
         self.options = Bunch()
         self.config = Bunch(writer_config=Bunch())  # IDAES puts settings for the .nl writer here
-        self.set_options(_gather(keywords))
-        startup.pipeline()
+        for group in _groups(keywords):
+            self.set_options(group)
+        startup.load()
 
     def solve(
         self,
@@ -78,11 +80,10 @@ class LegacyMSimpsa:
         **keywords: Any,
     ) -> SolverResults:
         """Other keywords are `timelimit`, `options`, `options_string`, or single options. They hold for this call."""
-        settings = _gather({"options": self.options}) | _gather(keywords)
-        limit = settings.pop("timelimit", None)
-        limit, options = None if limit is None else convert("timelimit", SECONDS, limit), self._read(settings)
+        settings, limit = merged(dict(self.options.items()), *_groups(keywords))
+        options = self._read(settings)
         with contextlib.ExitStack() as files:
-            streams = [sys.stdout] * bool(tee)
+            streams = [sys.stdout] if tee else []
             if logfile is not None:
                 streams.append(files.enter_context(open(logfile, "w", encoding="utf-8", errors="backslashreplace")))
             outcome = self._run(model, options, limit, Log(streams, bool(tee)), warmstart is not False)
@@ -99,12 +100,15 @@ class LegacyMSimpsa:
         return read_options(without_ipopts(settings), _KEYWORDS)
 
     def _run(self, model: Any, options: Any, limit: float | None, log: Log, warm_start: bool) -> Outcome:
-        return startup.pipeline().solve(model, options, limit, log, warm_start)
+        from pyomo_simpsa.tools.solving import solve
+
+        return solve(model, options, limit, log, warm_start)
 
     def _ending(self, outcome: Outcome) -> tuple[SolverStatus, TerminationCondition]:
-        explained = outcome.solutions or outcome.stop in (Stop.UNBOUNDED, Stop.INTERRUPTED)
-        condition = CONDITIONS[outcome.stop] if explained else TerminationCondition.infeasible
-        return SolverStatus.ok if outcome.solutions else SolverStatus.warning, condition
+        if outcome.solutions:
+            return SolverStatus.ok, CONDITIONS[outcome.stop]
+        has_given_up = outcome.stop is Stop.CONVERGED
+        return SolverStatus.warning, TerminationCondition.infeasible if has_given_up else CONDITIONS[outcome.stop]
 
     def _deliver(self, model: Any, outcome: Outcome, results: SolverResults, load: bool, suffixes: list[str]) -> None:
         if outcome.solutions:
@@ -132,7 +136,7 @@ class LegacyMSimpsa:
         return results
 
     def set_options(self, options: Any) -> None:
-        for name, value in _gather({"options": options}).items():
+        for name, value in _as_dict(options).items():
             self.options[name] = value
 
     def available(self, exception_flag: bool = True) -> bool:
@@ -183,19 +187,15 @@ class _LocalSymbols(SymbolMap):
         return type(None), ()
 
 
-def _gather(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """One dict of settings from all the ways in which Pyomo lets them be given."""
+def _groups(keywords: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The settings from each of the ways in which Pyomo lets them be given. Later ones prevail."""
     loose = {name: value for name, value in keywords.items() if name not in _WITHOUT_EFFECT}
-    settings: dict[str, Any] = {}
-    for group in (
-        loose.pop("options", None),
-        loose.pop("solver_options", None),
-        loose.pop("options_string", None),
-        loose,
-    ):
-        pairs = _parse_string(group) if isinstance(group, str) else dict((group or {}).items())
-        settings |= {"timelimit" if name in TIME_LIMITS else name: v for name, v in pairs.items() if v is not None}
-    return settings
+    bundled = [_as_dict(loose.pop(name, None)) for name in ("options", "solver_options", "options_string")]
+    return [*bundled, loose]
+
+
+def _as_dict(options: Any) -> dict[str, Any]:
+    return _parse_string(options) if isinstance(options, str) else dict((options or {}).items())
 
 
 def _parse_string(text: str) -> dict[str, str]:

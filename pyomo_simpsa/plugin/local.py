@@ -8,15 +8,15 @@ from typing import Any
 
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from pyomo_simpsa.driver.report.log import Log
 from pyomo_simpsa.options import LocalOptions
-from pyomo_simpsa.plugin import startup
-from pyomo_simpsa.plugin.ipopt_options import TIME_LIMITS, without_ipopts
+from pyomo_simpsa.plugin.ipopt_options import without_ipopts
 from pyomo_simpsa.plugin.legacy import CONDITIONS, LegacyMSimpsa
 from pyomo_simpsa.plugin.loader import Loader
 from pyomo_simpsa.plugin.solver import MSimpsa
-from pyomo_simpsa.results import Outcome, Stop
-from pyomo_simpsa.validation import SECONDS, convert, parse
+from pyomo_simpsa.results import Outcome
+from pyomo_simpsa.solve.log import Log
+from pyomo_simpsa.stop import Stop
+from pyomo_simpsa.validation import parse
 
 _OPTIONS = [field.name for field in dataclasses.fields(LocalOptions)]
 
@@ -28,12 +28,18 @@ def _read(settings: Mapping[str, Any], is_lenient: bool) -> LocalOptions:
     return parse(LocalOptions, known if is_lenient else without_ipopts(settings, _OPTIONS))
 
 
+def _new_solves() -> Any:
+    from pyomo_simpsa.tools.local import LocalSolves
+
+    return LocalSolves()
+
+
 class LegacyLocal(LegacyMSimpsa):
     name, is_lenient = "msimpsa.local", False
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords)
-        self._driver = startup.local_driver()
+        self._solves = _new_solves()
 
     def has_capability(self, capability: str) -> bool:
         return capability in ("linear", "quadratic_objective", "quadratic_constraint")
@@ -42,14 +48,14 @@ class LegacyLocal(LegacyMSimpsa):
         return _read(settings, self.is_lenient)
 
     def _run(self, model: Any, options: LocalOptions, limit: float | None, log: Log, warm_start: bool) -> Outcome:
-        return self._driver.solve(model, options, limit, log)
+        return self._solves.solve(model, options, limit, log, warm_start)
 
     def _ending(self, outcome: Outcome) -> tuple[SolverStatus, TerminationCondition]:
         if outcome.stop is Stop.CONVERGED and outcome.solutions:
             return SolverStatus.ok, TerminationCondition.optimal
         if outcome.stop is Stop.STALLED and outcome.solutions:
             return SolverStatus.warning, TerminationCondition.feasible
-        if outcome.stop in (Stop.CONVERGED, Stop.STALLED, Stop.PROVED_INFEASIBLE):
+        if outcome.stop in (Stop.CONVERGED, Stop.STALLED, Stop.INFEASIBLE):
             return SolverStatus.warning, TerminationCondition.infeasible
         return SolverStatus.warning, CONDITIONS[outcome.stop]
 
@@ -71,9 +77,7 @@ class Local(MSimpsa):
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords)
-        self._driver = startup.local_driver()
+        self._solves = _new_solves()
 
-    def _run(self, model: Any, config: Any, given: dict[str, Any], log: Log) -> Outcome:
-        limits = [convert(name, SECONDS, given.pop(name)) for name in TIME_LIMITS if name in given]
-        limit = min(limits + [config.time_limit] * (config.time_limit is not None), default=None)
-        return self._driver.solve(model, _read(given, self.is_lenient), limit, log)
+    def _run(self, model: Any, given: dict[str, Any], limit: float | None, log: Log) -> Outcome:
+        return self._solves.solve(model, _read(given, self.is_lenient), limit, log)

@@ -13,11 +13,13 @@ from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalS
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_simpsa._version import __version__
-from pyomo_simpsa.driver.report.log import Log
 from pyomo_simpsa.options import read_options
 from pyomo_simpsa.plugin import startup
+from pyomo_simpsa.plugin.ipopt_options import merged, without_ipopts
 from pyomo_simpsa.plugin.loader import Loader
-from pyomo_simpsa.results import Outcome, Stop
+from pyomo_simpsa.results import Outcome
+from pyomo_simpsa.solve.log import Log
+from pyomo_simpsa.stop import Stop
 
 VERSION = tuple(int(part) for part in __version__.split(".") if part.isdigit())
 _CONDITIONS = {
@@ -32,7 +34,7 @@ _CONDITIONS = {
     Stop.CALLBACK: TerminationCondition.interrupted,
     Stop.UNBOUNDED: TerminationCondition.unbounded,
     Stop.FAILED: TerminationCondition.error,
-    Stop.PROVED_INFEASIBLE: TerminationCondition.provenInfeasible,
+    Stop.INFEASIBLE: TerminationCondition.provenInfeasible,
 }
 
 
@@ -45,7 +47,7 @@ class MSimpsa(SolverBase):
         settings, options = _split(self.CONFIG, keywords, "name")
         super().__init__(**settings)
         self.config.solver_options.set_value(options)
-        startup.pipeline()
+        startup.load()
 
     def available(self) -> Availability:
         return Availability.FullLicense
@@ -57,8 +59,11 @@ class MSimpsa(SolverBase):
         started = datetime.datetime.now(datetime.timezone.utc)
         settings, given = _split(self.config, keywords)
         config = self.config(value=settings, preserve_implicit=True)
-        text, options = io.StringIO(), self.config.solver_options.value() | given
-        outcome = self._run(model, config, options, Log([text, *config.tee], bool(config.tee)))
+        own = {name: config[name] for name in ("threads", "rel_gap", "abs_gap", "time_limit")}
+        own["threads"] = own["threads"] or None
+        options, limit = merged(own, self.config.solver_options.value(), given)
+        text = io.StringIO()
+        outcome = self._run(model, options, limit, Log([text, *config.tee], bool(config.tee)))
         results = self._results(model, outcome)
         results.solver_config, results.solver_log = config, text.getvalue()
         results.timing_info.start_timestamp = started
@@ -75,9 +80,10 @@ class MSimpsa(SolverBase):
             raise NoFeasibleSolutionError(f"{outcome.message} Set load_solutions=False to get the results.")
         return results
 
-    def _run(self, model: Any, config: Any, given: dict[str, Any], log: Log) -> Outcome:
-        own = {"threads": config.threads or None, "rel_gap": config.rel_gap, "abs_gap": config.abs_gap}
-        return startup.pipeline().solve(model, read_options(own | given, list(config)), config.time_limit, log)
+    def _run(self, model: Any, given: dict[str, Any], limit: float | None, log: Log) -> Outcome:
+        from pyomo_simpsa.tools.solving import solve
+
+        return solve(model, read_options(without_ipopts(given), list(self.config)), limit, log)
 
     def _results(self, model: Any, outcome: Outcome) -> Results:
         results, figures = Results(), outcome.figures()

@@ -3,26 +3,19 @@
 from __future__ import annotations
 
 import functools
-from types import ModuleType
-from typing import Any
 
 from pyomo_simpsa.collector import collector_paused
-from pyomo_simpsa.driver.loading import import_scipy_alone
+from pyomo_simpsa.solve.loading import import_scipy_alone
 
 
 @functools.cache
-def pipeline() -> ModuleType:
+def load() -> None:
     """Importing the package only registers the solver. Making one loads the rest, so that no time limit pays for it."""
     with collector_paused():
         import_scipy_alone()
-        from pyomo_simpsa.driver import pipeline
+        import pyomo_simpsa.tools.solving  # noqa: F401
+        from pyomo_simpsa.chain.clock import unless_compiling
+        from pyomo_simpsa.solve.rehearsal import load_kernels
 
-        pipeline.load_cached_kernels()
-    return pipeline
-
-
-def local_driver() -> Any:
-    pipeline()
-    from pyomo_simpsa.driver.local import LocalDriver
-
-    return LocalDriver()
+        with unless_compiling():
+            load_kernels()

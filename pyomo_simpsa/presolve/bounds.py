@@ -29,13 +29,15 @@ def tighten(problem: Problem, tolerance: float) -> tuple[Array, Array, Ranges]:
 
     Raise `Infeasible` on proof that there is no feasible point.
     """
-    for j in np.flatnonzero(problem.variables["lower"] > problem.variables["upper"]).tolist():
-        raise Infeasible(f"variable '{problem.variable_names[j]}' has no value within its bounds and domain")
+    refuse_empty_ranges(problem)
     tight = rows_to_propagate(problem, 0.0)
     if (tight["lower"] > tight["upper"]).any():
         loose = widened(problem, tolerance)
-        for r in np.flatnonzero((loose["lower"] > loose["upper"]) & (loose["guard"] < 0)).tolist():
-            raise Infeasible(f"the lower limit of '{problem.row_names[r]}' exceeds its upper limit")
+        is_crossed = (loose["lower"] > loose["upper"]) & (loose["guard"] < 0)
+        if is_crossed.any():
+            raise Infeasible(
+                f"the lower limit of '{problem.row_names[int(is_crossed.argmax())]}' exceeds its upper limit"
+            )
     ranges = Ranges.allocate(len(problem.tape.values))
     # Rounded data can make rows disagree by less than the tolerance, and that proves nothing.
     for is_loose in (False, True):
@@ -46,6 +48,13 @@ def tighten(problem: Problem, tolerance: float) -> tuple[Array, Array, Ranges]:
             return variables, rows, ranges
     name = problem.row_names[conflict] if conflict < len(problem.rows) else problem.objective_name
     raise Infeasible(f"'{name}' cannot hold within the bounds that the other rows imply")
+
+
+def refuse_empty_ranges(problem: Problem) -> None:
+    is_empty = problem.variables["lower"] > problem.variables["upper"]
+    if is_empty.any():
+        name = problem.variable_names[int(is_empty.argmax())]
+        raise Infeasible(f"variable '{name}' has no value within its bounds and domain")
 
 
 def below_epsilon_bounds(problem: Problem, tolerance: float) -> Problem:

@@ -34,6 +34,10 @@ _PASSES = 3
 _PENALTY = 12.0  # powers of two between the terms of an objective, above which the larger are penalties
 
 
+def sized(problem: Problem, doubts_data: bool = False) -> Problem:
+    return problem.with_data(sizes=estimate_sizes(problem, doubts_data))
+
+
 def estimate_sizes(problem: Problem, doubts_data: bool = False) -> Sizes:
     """With `doubts_data`, any datum that is lost beside the rest of its row counts as rounding residue."""
     nodes, terms = problem.graph.arrays()

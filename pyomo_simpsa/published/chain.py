@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_simpsa.chain import penalties
-from pyomo_simpsa.chain.budget import CONVERGED
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.chain.point import Point, has_gained
 from pyomo_simpsa.compiled.jit import Array
@@ -34,6 +33,7 @@ from pyomo_simpsa.simpsa.msimpsa import anneal_design, msimpsa
 from pyomo_simpsa.simpsa.simplex import CLIP_WHEN_COMPRESSED, Simplex
 from pyomo_simpsa.simpsa.simpsa import MOVES_PER_VARIABLE
 from pyomo_simpsa.simpsa.space import Space
+from pyomo_simpsa.stop import Stop
 
 INNER_SEARCHES: dict[str, type[InnerSearch]] = {
     "msimpsa": Simpsa,
@@ -112,7 +112,7 @@ class PublishedChain:
             self._refiner.polish(context.incumbents.best)
         context.budget.stop(verdict_on_model(context))
         if not (pressed or self._wants_another_run()):
-            context.budget.stop(CONVERGED)
+            context.budget.stop(Stop.CONVERGED)
 
     def _wants_another_run(self) -> bool:
         incumbents = self.context.incumbents

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pyomo_simpsa import work
-from pyomo_simpsa.chain.budget import CONVERGED, INFEASIBLE, OPTIMAL, TIME, Usage
+from pyomo_simpsa.chain.budget import Usage
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
@@ -23,6 +23,7 @@ from pyomo_simpsa.search.selection import DIVISION, Selector
 from pyomo_simpsa.search.settings import Settings
 from pyomo_simpsa.search.stopping import StoppingRule
 from pyomo_simpsa.search.traits import Traits
+from pyomo_simpsa.stop import Stop
 
 _DOUBT_AFTER = 4  # moves without a feasible point, before the linear rows are tested for a contradiction
 # Idle cycles before a restart: a few, and more for each discrete and continuous variable. Tuned on MINLPLib.
@@ -68,7 +69,7 @@ class MetropolisSearch:
     def advance(self, mark: float) -> None:
         budget, incumbents = self._budget, self._incumbents
         self._take_in_points()
-        while budget.work < mark and not budget.poll():
+        while budget.work < min(mark, budget.most_work) and not budget.poll():
             if self._is_proven():
                 self._finish("the bound shows that nothing better exists")
                 break
@@ -85,8 +86,10 @@ class MetropolisSearch:
                 self._finish(self._stopping.explanation() + self._why_unproven())
             elif self._is_stale():
                 self._restart()
-        if budget.reason in (CONVERGED, OPTIMAL, TIME):
-            self._cycle.perfect(incumbents.solutions(final=True)[: 1 if budget.reason == TIME else None])
+        if budget.work >= budget.most_work:
+            budget.stop(Stop.OPTIMAL if self._is_proven() else Stop.EVALUATIONS)
+        if budget.reason in (Stop.CONVERGED, Stop.OPTIMAL, Stop.TIME, Stop.EVALUATIONS):
+            self._cycle.perfect(incumbents.solutions(final=True)[: 1 if budget.reason == Stop.TIME else None])
 
     def rehearse(self, *more: type[Move]) -> None:
         """Give each move a turn."""
@@ -142,7 +145,7 @@ class MetropolisSearch:
 
     def _refute(self, explanation: str) -> None:
         self._budget.explanation = explanation
-        self._budget.stop(INFEASIBLE)
+        self._budget.stop(Stop.INFEASIBLE)
 
     def _completed(self, x: Array) -> Array:
         """x with its auxiliary switches set to suit the user's variables."""
@@ -297,7 +300,7 @@ class MetropolisSearch:
         self._close_convex_gap()
         self._budget.explanation = explanation if incumbents.best or incumbents.reserve else self._budget.explanation
         verdict = verdict_on_model(self.context, self._cycle.refiner.confirmer)
-        self._budget.stop(verdict or (OPTIMAL if gap and incumbents.is_within(gap) else CONVERGED))
+        self._budget.stop(verdict or (Stop.OPTIMAL if gap and incumbents.is_within(gap) else Stop.CONVERGED))
 
     def _close_convex_gap(self) -> None:
         """Tangents at a convex model's optimum prove it at once. A branch and bound around us needs that."""

@@ -3,8 +3,8 @@
     allowed = max(rounding error, min(tolerance max(1, |limit|), tolerance sensitivity + a floor near zero))
 
 The sensitivity, the sum of |dg/dx| |x| over the continuous variables, is in the row's own unit. It is not raised by a
-large limit, nor by the terms of integers, which are exact. Far out, where rounding drowns one of its terms, a row holds
-only with room to spare.
+large limit, nor by the terms of integers, which are exact. Far out along a missing bound, rows that never meet come
+arbitrarily close. So the tolerance shrinks there, and where rounding drowns a term, a row needs room to spare.
 """
 
 from __future__ import annotations
@@ -29,6 +29,12 @@ _MOST_BOUGHT = 1e4  # likewise for the objective, so that a floor buys no more o
 _MOST_SWEEPS = 30  # over the rows, in which a lowered floor is passed on
 _RESOLVED = 100.0  # times the rounding error of its row: a term below this is lost
 _ALWAYS_LOST = 1e-9  # of a row's typical size: a term below this was never meant to be resolved
+FAR = 1e5  # times a variable's typical size
+_NO_BOUND = 1e10  # likewise: a wider range counts as open
+_FAINT = 1e-12  # of a sum's terms. A logarithm or a quotient of the sum rounds such a term away
+_SATURATED = -math.log(_FAINT)  # beyond this argument, exp and tanh have all but reached their limits
+_FLAT = 1e4  # times a row's rounding error: a sensitivity below this is none
+_TRACE_TERM, _SWAMPED_TERM = 1, 2  # a faint term that is small itself; and one of ordinary size, beside huge ones
 _EPSILON_BOUND = 1e-7  # of a variable's range
 _WORST_ROUNDING = 1e-12  # of a row's terms; more than that is ill-conditioning, and earns no allowance
 _NOISE = 1e-7  # relative; a product or quotient with a larger rounding error is 0/0 in all but name
@@ -36,10 +42,10 @@ _NOISE = 1e-7  # relative; a product or quotient with a larger rounding error is
 # `error` bounds the rounding error to first order, `magnitude` is the largest sum of |terms| behind the value, and
 # `reach` is the part of that which continuous variables and black boxes move. `lost` is the most that a term which
 # rounding has swallowed, in any sum behind the value, would have added to it.
-_NODE = table(size="f8", error="f8", magnitude="f8", reach="f8", lost="f8", noisy="?", place="i8")
+_NODE = table(size="f8", error="f8", magnitude="f8", reach="f8", lost="f8", noisy="?", faint="i1", place="i8")
 _ROW = table(
     node="u4", guard="i4", lower="f8", upper="f8", size="f8", unit="f8", residue="f8", opaque="?",
-    gap="f8", rounding="f8", allowed="f8", drowned="?",
+    gap="f8", rounding="f8", allowed="f8", drowned="?", is_suspect="?",
 )  # fmt: skip
 
 
@@ -54,6 +60,7 @@ class Allowances(Bundle):
     local_floors: Array  # the same at the last point, where no row magnifies the variable
     worths: Array  # by variable: the objective's slope as a share of its size, where the variable is nearly zero
     epsilons: Array
+    open_sizes: Array  # by variable: its typical size if it is continuous and lacks a bound, else infinite
     objective: int
 
     @classmethod
@@ -72,7 +79,9 @@ class Allowances(Bundle):
         is_continuous = ~variables["discrete"]
         floors = problem.variable_sizes * (is_continuous & (variables["lower"] <= 0) & (variables["upper"] >= 0))
         by_variable = is_continuous, floors, floors.copy(), np.zeros(len(floors)), epsilon_bounds(problem)
-        return cls(tape, gradients, nodes, rows, *by_variable, problem.objective)
+        is_open = is_continuous & (variables["upper"] - variables["lower"] > _NO_BOUND * problem.variable_sizes)
+        open_sizes = np.where(is_open, problem.variable_sizes, math.inf)
+        return cls(tape, gradients, nodes, rows, *by_variable, open_sizes, problem.objective)
 
 
 def epsilon_bounds(problem: Problem) -> Array:
@@ -109,12 +118,21 @@ def worst_share(allowances: Allowances, x: Array, tolerance: float, strictness: 
     for i in range(len(tape.code)):
         _measure_node(allowances, tape.code[i])
     _lower_floors(allowances, x)
-    worst = math.inf if _is_void(allowances, allowances.objective) else 0.0
+    farness = 1.0
+    for j in range(len(x)):
+        farness = max(farness, abs(x[j]) / (FAR * allowances.open_sizes[j]))
+    has_suspects = False
     for r in range(len(allowances.rows)):
         row = allowances.rows[r]
         value = tape.values[row.node]
         row.gap = max(row.lower - value, value - row.upper, 0.0)
-        _allow(allowances, row, x, tolerance, strictness)
+        _allow(allowances, row, x, tolerance, strictness, farness)
+        has_suspects |= row.is_suspect
+    if has_suspects or farness > 1:
+        _drown_asymptotes(allowances, farness > 1)
+    worst = math.inf if _is_void(allowances, allowances.objective) else 0.0
+    for r in range(len(allowances.rows)):
+        row = allowances.rows[r]
         if not _is_enforced(row, x):
             continue
         if _is_void(allowances, row.node) or row.drowned:
@@ -122,6 +140,40 @@ def worst_share(allowances: Allowances, x: Array, tolerance: float, strictness: 
         elif row.gap > 0:
             worst = max(worst, row.gap / row.allowed if row.allowed > 0 else 1 / EPSILON)
     return worst
+
+
+@step
+def _drown_asymptotes(allowances: Allowances, is_far: bool) -> None:
+    """Mark the rows that reach their limits only in the last digits, as log(x + 1) <= log(x) does at 1e14."""
+    tape = allowances.tape
+    for i in range(len(tape.code)):
+        node = tape.code[i]
+        faint = _own_faintness(allowances, node)
+        for t in range(node.first, node.last):
+            if allowances.gradients.partials[t] != 0:
+                faint = max(faint, allowances.nodes[tape.terms[t].node].faint)
+        allowances.nodes[node.out].faint = faint
+    for r in range(len(allowances.rows)):
+        row = allowances.rows[r]
+        value, faint = tape.values[row.node], allowances.nodes[row.node].faint
+        has_room = min(value - row.lower, row.upper - value) > row.rounding
+        row.drowned |= (row.is_suspect and faint > 0) or (is_far and faint == _SWAMPED_TERM and not has_room)
+
+
+@step
+def _own_faintness(allowances: Allowances, node: Record) -> int:
+    tape, own = allowances.tape, allowances.nodes[node.out]
+    argument = tape.values[node.a]
+    if node.op == ops.LINEAR:
+        term = _largest_term_between(tape, node, 1.0, 0.0, 0.0, _FAINT * own.reach + _FAINT * abs(node.constant))
+        return _SWAMPED_TERM if term > _ALWAYS_LOST * own.size else _TRACE_TERM if term > 0 else 0
+    is_saturated = (
+        (node.op == ops.EXP and argument < -_SATURATED)
+        or (node.op == ops.TANH and abs(argument) > _SATURATED / 2)
+        or (node.op == ops.ATAN and abs(argument) * _FAINT > 1)
+        or (node.op == ops.POW and tape.values[node.out] == 0 and argument != 0)
+    )
+    return _TRACE_TERM if is_saturated else 0
 
 
 def has_noise(allowances: Allowances, x: Array) -> bool:
@@ -271,11 +323,13 @@ def _least_lowered_floor(allowances: Allowances, row: Record, x: Array) -> float
 
 
 @step
-def _allow(allowances: Allowances, row: Record, x: Array, tolerance: float, strictness: float) -> None:
+def _allow(allowances: Allowances, row: Record, x: Array, tolerance: float, strictness: float, farness: float) -> None:
     gradients, body, value = allowances.gradients, allowances.nodes[row.node], allowances.tape.values[row.node]
     sensitivity = floor = resting = worth = 0.0
+    is_open = False
     for k in range(gradients.start[row.node], gradients.stop[row.node]):
         j, slope = gradients.columns[k], abs(gradients.entries[k])
+        is_open |= allowances.open_sizes[j] < math.inf and x[j] != 0
         if allowances.is_continuous[j] and 0 < slope < math.inf:
             sensitivity, floor = sensitivity + slope * abs(x[j]), floor + slope * allowances.local_floors[j]
             resting += slope * x[j] if strictness == 1 and 0 < x[j] < 1.01 * allowances.epsilons[j] else 0.0
@@ -288,9 +342,10 @@ def _allow(allowances: Allowances, row: Record, x: Array, tolerance: float, stri
     by_sensitivity = min(tolerance * (strictness * sensitivity + NEAR_ZERO * floor), tolerance / worth) + 1.01 * resting
     rounding = min(ULPS * body.error, _WORST_ROUNDING * body.magnitude)
     row.rounding = max(rounding, 2 * row.residue)
-    row.allowed = max(row.rounding, min(by_limit, by_sensitivity))
+    row.allowed = max(row.rounding, min(by_limit, by_sensitivity) / farness**2)
     least = max(_ALWAYS_LOST * body.size, min(tolerance / row.unit, by_sensitivity))
     room = min(value - row.lower, row.upper - value)
+    row.is_suspect = is_open and room <= rounding and sensitivity + floor <= _FLAT * rounding
     row.drowned = body.lost > max(least, room) or (
         room < rounding and _has_term_between(allowances, row, limit, least, _RESOLVED * rounding)
     )

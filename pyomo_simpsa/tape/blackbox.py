@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import time
 import traceback
@@ -91,6 +92,11 @@ class BlackBox:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"first_exception": None, "memory": self.memory.portable(), "tally": Tally()}
+
+    def afresh(self) -> BlackBox:
+        """With no memory of its calls. A runner takes its functions for new ones, and packs them again."""
+        gradient = None if self._gradient is None else functools.partial(self._gradient)
+        return BlackBox(self.name, functools.partial(self.function), gradient, self.outputs)
 
     def __call__(self, arguments: Arguments, output: int = 0, must_stop: Callable[[], bool] = bool) -> float:
         """The function's value, or NaN if the call fails or is abandoned."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -85,8 +85,10 @@ class Likeness:
         return Likeness, (partial(tuple, self.found),)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Problem:
+    """Never changed once it is made. A step that learns something returns another."""
+
     graph: Graph
     objective: int
     sense: float  # -1 where the user maximises
@@ -109,6 +111,19 @@ class Problem:
     def tape(self) -> Tape:
         """The objective and all rows, with nothing eliminated."""
         return schedule(*self.graph.arrays(), self.results)[0]
+
+    def with_data(self, **fields: Any) -> Problem:
+        """With other bounds, limits, values or sizes. The expressions are the same, so the two share their tape."""
+        other = replace(self, **fields)
+        vars(other)["tape"] = self.tape
+        return other
+
+    def without_rows(self, numbers: list[int]) -> Problem:
+        """They keep their places, but have no limits."""
+        rows = self.rows.copy()
+        rows["lower"][numbers] = -np.inf
+        rows["upper"][numbers] = np.inf
+        return self.with_data(rows=rows)
 
     @property
     def results(self) -> Array:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.blackbox import Call
 from pyomo_simpsa.tape.graph import Affine, Graph, Value, value_of
 from pyomo_simpsa.tape.problem import Catalogue, Floored, Likeness, Problem, Steps, Units
 
@@ -76,7 +78,13 @@ class Builder:
         return self._variables[index][4]
 
     def finish(
-        self, objective: Value, sense: float, name: str | None, factors: dict[int, float], fixed: list[Any]
+        self,
+        objective: Value,
+        sense: float,
+        name: str | None,
+        factors: dict[int, float],
+        fixed: list[Any],
+        calls: Iterable[Call] = (),
     ) -> Problem:
         variables = np.array(self._variables, ops.VARIABLE)
         sources = zip(self.variable_sources, variables["auxiliary"].tolist(), strict=True)
@@ -97,9 +105,9 @@ class Builder:
             units=Units(np.ones(len(variables)), np.ones(len(self._rows)), 1.0),
             likeness=Likeness(functools.partial(_find_likeness, self.variable_sources, fixed)),
             encodings=self.encodings,
+            calls=list(calls),
         )
-        problem.start = problem.encode(values)
-        return problem
+        return dataclasses.replace(problem, start=problem.encode(values))
 
 
 def _find_likeness(sources: list[Any], fixed: list[Any]) -> tuple[Array, dict[int, list[float]]]:

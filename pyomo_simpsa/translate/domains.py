@@ -8,7 +8,7 @@ from typing import Any
 from pyomo.core import BooleanVar
 from pyomo.core.base.range import NumericRange
 
-from pyomo_simpsa.errors import ModelError
+from pyomo_simpsa.errors import ModelError, UndefinedLimit
 from pyomo_simpsa.tape.graph import Value
 from pyomo_simpsa.tape.problem import Catalogue, Steps
 from pyomo_simpsa.tape.residue import LARGEST_RESIDUE
@@ -23,11 +23,12 @@ _LAST_DIGITS = 1e-14  # relative
 def bounds_of(variable: Any) -> tuple[float, float]:
     try:
         lower, upper = variable.bounds
-    except (ValueError, TypeError) as error:
-        raise ModelError(f"The bounds of variable '{variable.name}' cannot be evaluated: {error}") from error
-    lower, upper = -INF if lower is None else float(lower), INF if upper is None else float(upper)
+        lower = -INF if lower is None else float(lower)
+        upper = INF if upper is None else float(upper)
+    except (ValueError, TypeError, ArithmeticError) as error:
+        raise UndefinedLimit(f"The bounds of variable '{variable.name}' cannot be evaluated: {error}") from error
     if math.isnan(lower) or math.isnan(upper):
-        raise ModelError(f"A bound of variable '{variable.name}' is NaN. Give it a number, or None.")
+        raise UndefinedLimit(f"A bound of variable '{variable.name}' is NaN. Give it a number, or None.")
     return lower, upper
 
 

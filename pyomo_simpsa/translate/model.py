@@ -25,7 +25,7 @@ from pyomo_simpsa.translate.statements import Condition, Statement, limits_and_b
 INF = math.inf
 
 
-@dataclass
+@dataclass(frozen=True)
 class Translation:
     """A problem, and the way back from it to the model."""
 
@@ -62,10 +62,8 @@ def translate_contents(
     if not builder.variable_sources:  # all are fixed. One that cannot move spares every later step the empty case
         builder.add_variable(model, 0.0, 0.0, discrete=False, auxiliary=True)
     sense = -1.0 if objective is not None and objective.sense == maximize else 1.0
-    problem = builder.finish(
-        value, sense, None if objective is None else objective.name, contents.scaling_factors, walker.fixed_variables
-    )
-    problem.calls = list(walker.calls)
+    name = None if objective is None else objective.name
+    problem = builder.finish(value, sense, name, contents.scaling_factors, walker.fixed_variables, walker.calls)
     auxiliary = problem.variables["auxiliary"].tolist()
     variables = {j: source for j, source in enumerate(builder.variable_sources) if not auxiliary[j]}
     warnings = []
@@ -123,11 +121,12 @@ class _Translator:
     def tie_to_what_is_used(self, contents: Contents) -> None:
         """A fixed Boolean holds its binary. And no variable in use may stand for a disjunct that has no rows."""
         used = {id(variable) for variable in (*self.builder.variable_sources, *self.walker.fixed_variables)}
-        for disjunct in (disjunct for key, disjunct in contents.dormant.items() if key in used):
-            raise ModelError(
-                f"Disjunct '{disjunct.name}' is deactivated or on a deactivated block, but its indicator is free and "
-                "in use. Activate it, or fix its indicator_var."
-            )
+        for key, disjunct in contents.dormant.items():
+            if key in used:
+                raise ModelError(
+                    f"Disjunct '{disjunct.name}' is deactivated or on a deactivated block, but its indicator is free "
+                    "and in use. Activate it, or fix its indicator_var."
+                )
         for boolean in contents.booleans:
             binary = boolean.get_associated_binary()
             if boolean.fixed and (id(binary) in used or (binary.fixed and id(boolean) in used)):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 from pyomo.core import SOSConstraint, value
 from pyomo.core.expr import identify_mutable_parameters
 
-from pyomo_simpsa.errors import ModelError
+from pyomo_simpsa.errors import ModelError, UndefinedLimit
 from pyomo_simpsa.translate.expressions import constant_leaf
 
 INF = math.inf
@@ -56,13 +56,14 @@ def limits_and_body(constraint: Any) -> Limited:
             lower, body, upper = value(constraint.lower), constraint.body, value(constraint.upper)
         else:
             lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+        lower = -INF if lower is None else float(lower)
+        upper = INF if upper is None else float(upper)
     except (ValueError, ArithmeticError, TypeError) as error:
         _name_bad_params(constraint)
-        raise ModelError(f"The limits of constraint '{constraint.name}' cannot be evaluated: {error}") from error
-    lower, upper = -INF if lower is None else float(lower), INF if upper is None else float(upper)
+        raise UndefinedLimit(f"The limits of constraint '{constraint.name}' cannot be evaluated: {error}") from error
     if math.isnan(lower) or math.isnan(upper):
         _name_bad_params(constraint)
-        raise ModelError(f"A limit of constraint '{constraint.name}' is NaN. Give it a number.")
+        raise UndefinedLimit(f"A limit of constraint '{constraint.name}' is NaN. Give it a number.")
     return lower, body, upper
 
 

@@ -7,6 +7,7 @@ structure is the same if the model has the very same rows, holding the very same
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import operator
 from typing import Any
@@ -15,21 +16,23 @@ import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core import BooleanVar, Constraint
 
+from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.errors import ModelError
-from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.translate.components import Contents
 from pyomo_simpsa.translate.domains import bounds_of, uncrossed
 from pyomo_simpsa.translate.expressions import constant_leaf
-from pyomo_simpsa.translate.model import translate_contents
+from pyomo_simpsa.translate.model import Translation, translate_contents
 from pyomo_simpsa.translate.statements import limits_and_body
 
 
 class Template:
     def __init__(self, model: Any, contents: Contents) -> None:
         self.translation = translation = translate_contents(model, contents, keeps_data=True)
-        for j in np.flatnonzero(translation.problem.variables["discrete"]).tolist():
+        is_switch = translation.problem.variables["discrete"]
+        if is_switch.any():
+            source = translation.sources[is_switch.argmax()]
             raise ModelError(
-                f"'{translation.sources[j].name}' needs a choice between alternatives, which a local solve does not "
+                f"'{source.name}' needs a choice between alternatives, which a local solve does not "
                 "make. Solve the model with 'msimpsa'."
             )
         self._structure = _structure(model, contents)
@@ -43,26 +46,37 @@ class Template:
             return False
         return all(map(operator.is_, old, new)) and all(node.arg(0) is held for node, held in named)
 
-    def filled(self, contents: Contents) -> Problem:
-        """The problem with today's numbers. What is fixed or discrete is held at its value."""
-        problem, sources, variables = self.translation.problem, self.translation.sources, self.translation.variables
-        self.translation.contents = contents
+    def filled(self, contents: Contents) -> Translation:
+        """With today's numbers. What is fixed or discrete is held at its value."""
+        translation = self.translation
         is_continuous: dict[int, bool] = {}  # by domain
-        states = [
-            _state(source, is_continuous) if j in variables else (0.0 if is_model else constant_leaf(source),) * 3
-            for j, (source, is_model) in enumerate(zip(sources, self._model_place, strict=True))
-        ]
-        lower, upper, problem.start = np.array(states, float).T
-        problem.variables["lower"] = problem.variables["low"] = lower
-        problem.variables["upper"] = problem.variables["high"] = upper
+        states = []
+        for j, source in enumerate(translation.sources):
+            if j in translation.variables:
+                states.append(_state(source, is_continuous))
+            else:
+                states.append((0.0 if self._model_place[j] else constant_leaf(source),) * 3)
+        lower, upper, start = np.array(states, float).T
+        variables = translation.problem.variables.copy()
+        variables["lower"] = variables["low"] = lower
+        variables["upper"] = variables["high"] = upper
+        rows = translation.problem.rows.copy()
         for r, row in self._open_limits:
-            problem.rows["lower"][r], _, problem.rows["upper"][r] = limits_and_body(row)
-        if factors := contents.scaling_factors:
-            problem.variable_factors = np.array([factors.get(id(source), math.nan) for source in sources])
-            problem.row_factors = np.array([factors.get(id(row), math.nan) for row in self.translation.row_sources])
-        else:
-            problem.variable_factors[:] = problem.row_factors[:] = math.nan
-        return problem
+            rows["lower"][r], _, rows["upper"][r] = limits_and_body(row)
+        problem = translation.problem.with_data(
+            variables=variables,
+            rows=rows,
+            start=start,
+            variable_factors=_factors(translation.sources, contents),
+            row_factors=_factors(translation.row_sources, contents),
+        )
+        return dataclasses.replace(translation, problem=problem, contents=contents)
+
+
+def _factors(components: list[Any], contents: Contents) -> Array:
+    if not contents.scaling_factors:
+        return np.full(len(components), math.nan)
+    return np.array([contents.scaling_factors.get(id(component), math.nan) for component in components])
 
 
 def _structure(model: Any, contents: Contents) -> list[Any] | None:

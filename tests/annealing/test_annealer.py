@@ -9,19 +9,17 @@ from hypothesis import strategies as st
 from pyomo.gdp import Disjunction
 
 from examples import product_sequence
+from examples.benchmarks._common import presolve
 from pyomo_simpsa.annealing.annealer import Annealer
 from pyomo_simpsa.annealing.trial import refresh
-from pyomo_simpsa.driver.pipeline import presolve
-from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.bounds import Infeasible
-from pyomo_simpsa.translate.model import translate
 from tests.tape.expressions import PYOMO, build, run, trees
 
 NEVER = 10**9  # sweeps in a stage, so that nothing is refreshed or cooled
 
 
 def started(model, seed=0, sweeps=NEVER):
-    presolved = presolve(translate(model), Options())
+    presolved = presolve(model)
     annealer = Annealer(presolved, np.random.default_rng(seed))
     assert annealer.start(presolved.variables["low"], presolved.variables, sweeps)
     return annealer, presolved.problem

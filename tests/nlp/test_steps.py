@@ -5,22 +5,20 @@ import pyomo.environ as pyo
 import pytest
 
 from examples import williams_otto
+from examples.benchmarks._common import presolve
 from pyomo_simpsa.chain.budget import Budget
-from pyomo_simpsa.driver.pipeline import presolve
 from pyomo_simpsa.nlp.equations.blocks import Block
 from pyomo_simpsa.nlp.equations.newton import Newton
 from pyomo_simpsa.nlp.projection import Projector
 from pyomo_simpsa.nlp.refiner import Approach
-from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.regions import random_point
 from pyomo_simpsa.search.moves.scatter import Scatter
 from pyomo_simpsa.tape.functions import Functions
-from pyomo_simpsa.translate.model import translate
 from tests.search.moves import move_on
 
 
 def laid_out(m):
-    presolved = presolve(translate(m), Options(scaling=False))
+    presolved = presolve(m, scaling=False)
     return presolved.problem, Functions(presolved.problem.tape, presolved.gradients, presolved.problem.objective)
 
 

@@ -26,11 +26,10 @@ from numba.core import event
 from examples import alkylation, batch_plant
 from pyomo_simpsa.chain.signals import Interruption
 from pyomo_simpsa.collector import collector_paused
-from pyomo_simpsa.driver import watching
-from pyomo_simpsa.driver.parallel import workers
-from pyomo_simpsa.driver.report import progress
 from pyomo_simpsa.nlp.libraries import uno
 from pyomo_simpsa.nlp.libraries.subproblem import Subproblem
+from pyomo_simpsa.solve import progress, watching
+from pyomo_simpsa.workers import pools
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="reads the process's state through POSIX")
 PRELUDE = "import os, pyomo.environ as pyo, pyomo_simpsa\nfrom examples import alkylation\n"
@@ -80,7 +79,7 @@ def handle():
 
 @pytest.mark.parametrize("ending", ["normal", "error", "interrupt"])
 def test_a_solve_leaves_the_process_as_it_was(solve, handle, monkeypatch, ending):
-    monkeypatch.setattr(workers, "_WORTH_STARTING", 0)
+    monkeypatch.setattr(pools, "_WORTH_STARTING", 0)
     monkeypatch.setattr(progress, "_DELAY", 0)
     monkeypatch.setattr(sys, "stderr", type("Terminal", (io.StringIO,), {"isatty": lambda _: True})())
     solve(alkylation.build(), effort=0.1)  # imports may add to the warnings filters
@@ -295,7 +294,7 @@ def test_unos_fortran_writes_to_the_null_device():
 def test_every_kernel_is_loaded_before_the_first_search():
     """One that was not would be compiled in the middle of a search, or in each worker."""
     script = """
-from pyomo_simpsa.driver.rehearsal import load_kernels
+from pyomo_simpsa.solve.rehearsal import load_kernels
 from tests.kernels import loaded_kernels
 load_kernels()
 kernels = loaded_kernels()

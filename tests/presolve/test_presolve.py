@@ -5,15 +5,10 @@ import pytest
 
 import pyomo_simpsa
 from examples import alkylation, msimpsa_paper
-from pyomo_simpsa.driver import pipeline
-from pyomo_simpsa.options import Options
+from examples.benchmarks._common import presolve
 from pyomo_simpsa.translate.model import translate
 
 SIMPLEX_ONLY = {"refinement": False, "milp": False}
-
-
-def presolve(model):
-    return pipeline.presolve(translate(model), Options())
 
 
 def test_bounds_are_tightened_through_functions(m):

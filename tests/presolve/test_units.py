@@ -11,13 +11,12 @@ import pytest
 from scipy.optimize import brentq
 
 import pyomo_simpsa
+from examples.benchmarks._common import presolve
 from pyomo_simpsa.chain.clock import Clock
 from pyomo_simpsa.chain.context import ChainContext
-from pyomo_simpsa.driver.checking import Checker
-from pyomo_simpsa.driver.pipeline import presolve
 from pyomo_simpsa.nlp.refiner import Refiner, RefinerSettings
-from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.sizes import estimate_sizes
+from pyomo_simpsa.solve.checking import Checker
 from pyomo_simpsa.translate.model import translate
 
 PRESETS = pytest.mark.parametrize("preset", ["default", "paper"])
@@ -398,7 +397,7 @@ def test_a_narrowly_infeasible_model_is_never_called_feasible(solve, seed):
 @pytest.mark.parametrize(("seed", "restatement"), list(itertools.product(range(4), range(2))))
 def test_presolve_hands_down_the_same_sizes_in_any_units(seed, restatement):
     generated = Generated(seed)
-    plain, restated = (presolve(translate(generated.build(restatement, decades)[0]), Options()) for decades in (0, 9))
+    plain, restated = (presolve(generated.build(restatement, decades)[0]) for decades in (0, 9))
     assert np.log2(restated.problem.variables["upper"] / plain.problem.variables["upper"]) == pytest.approx(0, abs=2)
 
 
@@ -420,7 +419,7 @@ def test_the_answer_gives_back_what_it_owes_to_its_allowance(m):
     m.soft = pyo.Constraint(range(1, 9), rule=lambda m, k: 100 * k * m.used <= 1000 + m.slack)
     m.definition = pyo.Constraint(expr=m.cost == m.used + 1000 * m.slack)
     m.objective = pyo.Objective(expr=m.cost)
-    context = ChainContext(presolve(translate(m), Options()), 1e-6)
+    context = ChainContext(presolve(m), 1e-6)
     problem = context.problem
     values = {"used": 0.1, "slack": 0.0, "cost": 0.1 - 9e-7}
     with context.running(Clock(None)):
@@ -456,7 +455,7 @@ def test_an_arrhenius_factor_does_not_shrink_a_reactor_that_can_be_switched_off(
 def test_a_root_is_recognised_however_wrong_the_sizes(m):
     m.fraction, m.log_amount = pyo.Var(bounds=(1e-30, 1), initialize=1e-25), pyo.Var(initialize=-50)
     m.definition = pyo.Constraint(expr=pyo.exp(m.log_amount) == 5e4 * m.fraction)
-    context = ChainContext(presolve(translate(m), Options()), 1e-6)
+    context = ChainContext(presolve(m), 1e-6)
     values = {"fraction": 0.3, "log_amount": math.log(1.5e4 * (1 + 1e-13))}
     with context.running(Clock(None)):
         context.evaluator.judge(context.problem.encode([values[name] for name in context.problem.variable_names]))

@@ -64,7 +64,7 @@ def test_the_linear_program_holds_the_hull_of_a_disjunction(m):
     m.x, m.y = pyo.Var(bounds=(0, 100)), pyo.Var(bounds=(0, 100))
     m.choice = Disjunction(expr=[[m.x + m.y >= 4, m.x <= 1], [m.x + m.y >= 5, m.y <= 1]])
     m.cost = pyo.Objective(expr=m.x + m.y)
-    context = bounds.ChainContext(bounds.presolve(bounds.translate(m), bounds.Options()), 1e-6)
+    context = bounds.ChainContext(bounds.presolve(m), 1e-6)
     bounds.Prover(
         bounds.Relaxer(context.presolved, context.budget), context.incumbents, bounds.Gap(1e-4)
     ).solve_linear()

@@ -28,7 +28,7 @@ def test_penalties_and_big_ms_are_solved_and_proven(solve, kind, seed):
 
 
 def test_a_big_m_does_not_set_the_size_of_what_it_switches():
-    sizes = bounds.presolve(bounds.translate(awkward_models.big_m(random.Random(5)).model), bounds.Options())
+    sizes = bounds.presolve(awkward_models.big_m(random.Random(5)).model)
     assert sizes.problem.units.variables.max() <= 64
 
 

@@ -2,10 +2,8 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_simpsa.driver.pipeline import presolve
-from pyomo_simpsa.options import Options
+from examples.benchmarks._common import presolve
 from pyomo_simpsa.relaxation.convexity import CONCAVE, CONVEX, find_atoms
-from pyomo_simpsa.translate.model import translate
 
 log, exp, sqrt = pyo.log, pyo.exp, pyo.sqrt
 CASES = [
@@ -31,7 +29,7 @@ CASES = [
 def test_the_rules_agree_with_the_midpoints(m, function, expected):
     m.x, m.y = pyo.Var(bounds=(0.5, 4)), pyo.Var(bounds=(0.5, 4))
     m.cost = pyo.Objective(expr=function(m.x, m.y))
-    presolved = presolve(translate(m), Options(scaling=False))
+    presolved = presolve(m, scaling=False)
     assert find_atoms(presolved.problem, presolved.ranges).get(presolved.problem.objective, 0) == expected
     pairs = np.random.default_rng(0).uniform(0.5, 4, (2000, 2, 2))
     sags = np.array([function(*a) + function(*b) - 2 * function(*(a + b) / 2) for a, b in pairs])

@@ -3,11 +3,9 @@ import itertools
 import pyomo.environ as pyo
 import pytest
 
+from examples.benchmarks._common import presolve
 from pyomo_simpsa.chain.budget import Budget
-from pyomo_simpsa.driver.pipeline import presolve
-from pyomo_simpsa.options import Options
 from pyomo_simpsa.relaxation.relaxer import Relaxer
-from pyomo_simpsa.translate.model import translate
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -16,7 +14,7 @@ def test_products_with_small_integers_are_exact(m, sign):
     m.n = pyo.Var(range(3), domain=pyo.Integers, bounds=lambda m, i: [(1, 4), (-2, 1), (3, 15)][i])
     m.x = pyo.Var(range(2), bounds=(-3, 5))
     m.cost = pyo.Objective(expr=sign * (sum(n * x for n in m.n.values() for x in m.x.values()) + m.n[2] * m.n[0]))
-    presolved = presolve(translate(m), Options(scaling=False))
+    presolved = presolve(m, scaling=False)
     problem, relaxer = presolved.problem, Relaxer(presolved, Budget())
     program = relaxer.relax(presolved.variables.copy()).program
     nodes = dict(zip(problem.variable_names, problem.variable_nodes, strict=True))

@@ -7,19 +7,17 @@ import pyomo.environ as pyo
 import pytest
 
 from examples import batch_plant
+from examples.benchmarks._common import presolve
 from pyomo_simpsa.chain.clock import Clock
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.chain.gaps import Gap
-from pyomo_simpsa.driver.pipeline import presolve
-from pyomo_simpsa.options import Options
 from pyomo_simpsa.relaxation.proof.prover import Prover
 from pyomo_simpsa.relaxation.relaxer import Relaxer
 from pyomo_simpsa.tape import elementary
-from pyomo_simpsa.translate.model import translate
 
 
 def linear_bound(model):
-    context = ChainContext(presolve(translate(model), Options()), 1e-6)
+    context = ChainContext(presolve(model), 1e-6)
     with context.running(Clock(None)):
         Prover(Relaxer(context.presolved, context.budget), context.incumbents, Gap(1e-4)).solve_linear()
     return context.incumbents.bound * context.problem.objective_factor

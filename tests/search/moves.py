@@ -2,22 +2,20 @@
 
 import contextlib
 
+from examples.benchmarks._common import presolve
 from pyomo_simpsa.chain.clock import Clock
 from pyomo_simpsa.chain.context import ChainContext
-from pyomo_simpsa.driver.pipeline import presolve
 from pyomo_simpsa.nlp.confirmation import STRICT
 from pyomo_simpsa.nlp.refiner import Refiner
-from pyomo_simpsa.options import Options
 from pyomo_simpsa.search.cycle import Cycle
 from pyomo_simpsa.search.move import View
 from pyomo_simpsa.search.settings import Settings
 from pyomo_simpsa.search.traits import Traits
-from pyomo_simpsa.translate.model import translate
 
 
 @contextlib.contextmanager
 def move_on(model, kind, strictness=STRICT):
-    context, settings = ChainContext(presolve(translate(model), Options()), 1e-6, strictness=strictness), Settings()
+    context, settings = ChainContext(presolve(model), 1e-6, strictness=strictness), Settings()
     with context.running(Clock(None)):
         cycle = Cycle(context, settings, Refiner(context, settings.refiner))
         yield kind(cycle, Traits.of(context.presolved, settings, cycle.designs.count, cycle.evaluation_work, True))

@@ -6,10 +6,8 @@ import pytest
 from pyomo.gdp import Disjunction
 
 from examples import batch_plant, pooling
+from examples.benchmarks._common import presolve
 from pyomo_simpsa.chain.budget import Budget
-from pyomo_simpsa.driver import pipeline
-from pyomo_simpsa.driver.pipeline import presolve
-from pyomo_simpsa.options import Options
 from pyomo_simpsa.search.designs import Designs
 from pyomo_simpsa.search.move import View
 from pyomo_simpsa.search.moves.continuous.flat import Flat
@@ -22,7 +20,6 @@ from pyomo_simpsa.search.moves.milp.topology import Topology
 from pyomo_simpsa.search.moves.scatter import Scatter
 from pyomo_simpsa.search.repair import fix_in_order
 from pyomo_simpsa.search.stopping import Patience, StoppingRule
-from pyomo_simpsa.translate.model import translate
 from tests.search.moves import move_on, objective_at, play, turn
 
 
@@ -32,7 +29,7 @@ def test_a_flip_is_repaired_through_the_linear_rows(m):
     m.one = pyo.Constraint(expr=m.y[0] + m.y[1] + m.y[2] == 1)
     m.needs_pump = pyo.Constraint(expr=m.flow <= 9 * m.y[3])
     m.third_needs_flow = pyo.Constraint(expr=m.flow >= 2 * m.y[2])
-    presolved = presolve(translate(m), Options())
+    presolved = presolve(m)
     place = {name: j for j, name in enumerate(presolved.problem.variable_names)}
     order, wanted = np.array([place[f"y[{k}]"] for k in (2, 0, 1, 3)]), np.zeros(5)
     wanted[order[:2]] = 1
@@ -211,7 +208,7 @@ def test_a_long_repair_ends_with_the_time(m, units, flows):
     m.y = pyo.Var(range(units), domain=pyo.Binary)
     m.flow = pyo.Var(range(flows), bounds=(0, 1))
     m.most = pyo.Constraint(expr=sum(m.y.values()) + sum(m.flow.values()) <= 0.6 * units)
-    presolved, budget = pipeline.presolve(pipeline.translate(m), pipeline.Options()), Budget()
+    presolved, budget = presolve(m), Budget()
     designs = Designs(presolved, presolved.variables, budget, repairs=True, remembers=False)
     wanted = np.ones(units + flows)
     assert designs.rounded(wanted, presolved.discrete)[presolved.discrete].sum() == 0.6 * units
@@ -222,7 +219,7 @@ def test_a_long_repair_ends_with_the_time(m, units, flows):
 def test_a_repair_is_compiled_once_whatever_array_holds_its_order(m):
     m.y = pyo.Var(range(4), domain=pyo.Binary)
     m.most = pyo.Constraint(expr=sum(m.y.values()) <= 2)
-    presolved = presolve(translate(m), Options())
+    presolved = presolve(m)
     designs = Designs(presolved, presolved.variables, Budget(), repairs=True, remembers=False)
     for order in (presolved.discrete, presolved.discrete.astype(np.int32), presolved.discrete[::-1]):
         assert designs.rounded(np.ones(4), order)[order].tolist() == [1, 1, 0, 0]

@@ -4,12 +4,10 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_simpsa.driver.pipeline import presolve
-from pyomo_simpsa.options import Options
+from examples.benchmarks._common import presolve
 from pyomo_simpsa.search.moves.discrete.dive import Dive
 from pyomo_simpsa.search.moves.discrete.flip import Flip
 from pyomo_simpsa.search.ordered_sets import OrderedSet, find_ordered_sets
-from pyomo_simpsa.translate.model import translate
 from tests.search.moves import move_on, objective_at, play, turn
 
 SIZES = [30, 0, 7, 50, 3, 12, 20, 1, 40, 5]  # in no order
@@ -23,7 +21,7 @@ def pipe(m, wanted=12.2):
 
 
 def orders(m):
-    presolved = presolve(translate(m), Options())
+    presolved = presolve(m)
     return [[presolved.problem.variable_names[j] for j in found.members] for found in find_ordered_sets(presolved)]
 
 

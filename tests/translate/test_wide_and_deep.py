@@ -8,15 +8,14 @@ import pyomo.environ as pyo
 import pytest
 
 from examples.benchmarks import limits
-from pyomo_simpsa.driver.pipeline import presolve
-from pyomo_simpsa.options import Options
+from examples.benchmarks._common import presolve
 from pyomo_simpsa.tape import derivatives
 from pyomo_simpsa.tape.functions import Functions
 from pyomo_simpsa.translate.model import translate
 
 
 def entries(shape, terms):
-    gradients = presolve(translate(limits.build(shape, terms)), Options()).gradients
+    gradients = presolve(limits.build(shape, terms)).gradients
     return len(gradients.entries) + len(gradients.sweeps)
 
 

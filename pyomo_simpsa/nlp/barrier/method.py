@@ -6,13 +6,6 @@ MINLPLib models, from random starts.
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
-
-import numpy as np
-
-from pyomo_simpsa import work
-from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.compiled.jit import Array, kernel, step
 from pyomo_simpsa.nlp.barrier.iterate import INF, Iterate, differentiate, measure_trial
 from pyomo_simpsa.nlp.barrier.line_search import absorb_residuals, search_line
@@ -20,7 +13,7 @@ from pyomo_simpsa.nlp.barrier.newton import find_direction
 from pyomo_simpsa.nlp.barrier.start import begin
 
 # The last is feasible, but no minimum.
-RUNNING, CONVERGED, AT_TARGET, INFEASIBLE, STALLED, UNDEFINED, DOMINATED, SLOWED = range(8)
+RUNNING, CONVERGED, AT_TARGET, INFEASIBLE, STALLED, DOMINATED, SLOWED = range(7)
 _STAGE_TOLERANCE, _SHRINK, _SHRINK_POWER = 10.0, 0.2, 1.5  # kappa_epsilon, kappa_mu and theta_mu in equation 7
 _FIRST_PRICE, _PRICE_STEP, _MOST_PRICE = 30.0, 100.0, 1e9
 _WATCH, _MOST_EAGER_PRICE = 6, 1e4  # iterations in which the violation should halve
@@ -36,79 +29,8 @@ _LEAST_MU, _OBJECTIVE_ERROR = 1e-12, 10.0  # the second is times the tolerance, 
 _DIVERGED, _ACCEPTABLE = 1e15, 1e-6
 
 
-class Course(NamedTuple):
-    """How one solve is to run."""
-
-    mu: float  # the first barrier parameter: the smaller, the nearer the solve stays to its start
-    tolerance: float
-    iterations: int
-    evaluations: int
-    target: float
-    weight: float = 1.0  # of the objective
-    cutoff: float = math.inf  # an objective above this is of no interest
-    most_push: float = 0.1  # of a variable's size or range: how far the start is moved inside its bounds
-    duals: Array | None = None  # by live row, from an earlier solve
-
-
-class Ending(NamedTuple):
-    x: Array
-    status: int
-    iterations: int
-    evaluations: int
-    work: float
-
-
-def minimise(
-    iterate: Iterate,
-    objective: int,
-    rows: Array,
-    live: Array,
-    course: Course,
-    tape: float,
-    budget: Budget,
-) -> Ending:
-    """The iterate holds the start, the box and the variables' scales. `tape` is the work of one evaluation."""
-    iterate.progress.view(np.uint8).fill(0)
-    iterate.system.matrix.hook[:] = budget.ledger["hook"]
-    reals = map(float, (course.mu, course.tolerance, course.target, course.weight, course.cutoff, course.most_push))
-    slots, multiplications = _set_out(iterate, int(objective), rows, live, int(course.evaluations), *reals)
-    if slots < 0:
-        return Ending(iterate.x.copy(), UNDEFINED, 0, 1, 0.0)
-    if course.duals is not None:
-        _take_duals(iterate, course.duals)
-    shape = tape, len(iterate.products), slots, multiplications
-    batch, done = math.ceil(work.POLL_INTERVAL / work.barrier(*shape, 1, 1)), 0
-    while True:
-        done = min(done + batch, course.iterations)
-        status, iterations, evaluations, factorisations = _iterate_until(iterate, done)
-        if status != RUNNING or done == course.iterations or budget.poll():
-            break
-    x = np.minimum(np.maximum(iterate.x, iterate.box["lower"]), iterate.box["upper"])
-    return Ending(x, status, iterations, evaluations, work.barrier(*shape, iterations, factorisations))
-
-
-def _take_duals(iterate: Iterate, duals: Array) -> None:
-    """What these leave of the Lagrangian's gradient must be the bounds' multipliers."""
-    progress = iterate.progress[0]
-    rows, slots = iterate.rows[: progress["rows"]], iterate.slots[: progress["slots"]]
-    most = 0.5 * progress["price"]
-    rows["dual"] = np.clip(-duals * progress["weight"] / iterate.system.scales[rows["unknown"]], -most, most)
-    _iterate_until(iterate, 0)
-    for name, side, sign in (("lower_dual", "lower", 1), ("upper_dual", "upper", -1)):
-        is_near = np.abs(slots["value"] - slots[side]) < math.sqrt(progress["mu"])
-        slots[name] = np.where(is_near, np.maximum(slots[name], sign * slots["pull"]), slots[name])
-
-
-def multipliers(iterate: Iterate) -> Array:
-    """By live row: how the objective moves with its limit. A row that is slack has none."""
-    progress = iterate.progress[0]
-    rows = iterate.rows[: progress["rows"]]
-    is_slack = np.minimum(rows["body"] - rows["lower"], rows["upper"] - rows["body"]) > np.abs(rows["dual"])
-    return -rows["dual"] * ~is_slack * iterate.system.scales[rows["unknown"]] / (progress["weight"] or 1.0)
-
-
 @kernel
-def _set_out(
+def set_out(
     iterate: Iterate, objective: int, rows: Array, live: Array, evaluations: int,
     mu: float, tolerance: float, target: float, weight: float, cutoff: float, most_push: float,
 ) -> tuple[int, float]:  # fmt: skip
@@ -123,7 +45,7 @@ def _set_out(
 
 
 @kernel
-def _iterate_until(iterate: Iterate, last: int) -> tuple[int, int, int, int]:
+def iterate_until(iterate: Iterate, last: int) -> tuple[int, int, int, int]:
     progress = iterate.progress[0]
     if last == 0:
         differentiate(iterate)

@@ -10,16 +10,47 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_simpsa import work
+from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.nlp.libraries.subproblem import Abandoned, LocalSolution, Subproblem
+from pyomo_simpsa.nlp.libraries.subproblem import Subproblem
+from pyomo_simpsa.nlp.requests import Request, Result, Status
+from pyomo_simpsa.tape.functions import Functions
 
-LARGEST_PROBLEM = 400  # variables; beyond this, one iteration can take longer than a time limit allows
+_LARGEST_PROBLEM = 400  # variables; beyond this, one iteration can take longer than a time limit allows
 _UNDEFINED = 1e20
+_NAME = "SLSQP"
 _FILTERS = threading.RLock()
 
 
-def solve(problem: Subproblem, iterations: int, tolerance: float) -> LocalSolution:
+class _MustStop(Exception):
+    """Raised through SLSQP, which has no other way to be stopped."""
+
+
+class Slsqp:
+    def __init__(self, functions: Functions) -> None:
+        self._functions = functions
+
+    def solve(self, request: Request, budget: Budget) -> Result | None:
+        if np.count_nonzero(request.scales) > _LARGEST_PROBLEM:
+            return None
+        problem = Subproblem(self._functions, request)
+        try:
+            result = _minimise(problem, request, budget)
+        except (_MustStop, ValueError):
+            result = problem.result(problem.start, Status.FAILED, problem.evaluations, None, _NAME)
+        shape = self._functions.cost, len(problem.free), len(problem.rows)
+        budget.spend(result.iterations * work.slsqp_iteration(*shape))
+        return result
+
+
+def _minimise(problem: Subproblem, request: Request, budget: Budget) -> Result:
     from scipy.optimize import Bounds, minimize
+
+    def objective(z: Array) -> float:
+        if problem.evaluations >= request.evaluations or budget.poll():
+            raise _MustStop
+        return float(np.nan_to_num(problem.objective(z), nan=_UNDEFINED))
 
     lower, upper = problem.limits
     equal, above, below = _split_rows(problem)
@@ -35,27 +66,23 @@ def solve(problem: Subproblem, iterations: int, tolerance: float) -> LocalSoluti
         }
 
     parts = ("eq", slice(0, len(equal))), ("ineq", slice(len(equal), len(rows)))
-    try:
-        result = _quietly(
-            minimize,
-            lambda z: float(np.nan_to_num(problem.objective(z), nan=_UNDEFINED)),
-            problem.start,
-            jac=lambda z: np.nan_to_num(problem.gradient(z)),
-            method="SLSQP",
-            bounds=Bounds(*problem.bounds),
-            constraints=[constraint(kind, part) for kind, part in parts if part.stop > part.start],
-            callback=lambda _: problem.watch.poll(),
-            options={"maxiter": 2 * iterations, "ftol": 0.01 * tolerance},
-        )
-    except (Abandoned, ValueError):
-        return problem.solution(problem.start, None, False, problem.evaluations)
-    z, multipliers = result.x if np.isfinite(result.x).all() else problem.start, None
-    if result.success and "multipliers" in result:  # SciPy 1.16 and later
-        multipliers = np.bincount(rows, signs * result.multipliers, len(lower))
-    elif result.success:
-        with contextlib.suppress(Abandoned, np.linalg.LinAlgError):
-            multipliers = _fitted_multipliers(problem, z)
-    return problem.solution(z, multipliers, bool(result.success), result.nit)
+    found = _quietly(
+        minimize,
+        objective,
+        problem.start,
+        jac=lambda z: np.nan_to_num(problem.gradient(z)),
+        method="SLSQP",
+        bounds=Bounds(*problem.bounds),
+        constraints=[constraint(kind, part) for kind, part in parts if part.stop > part.start],
+        options={"maxiter": request.iterations, "ftol": 0.01 * request.tolerance},
+    )
+    multipliers = None
+    if found.success and "multipliers" in found:  # SciPy 1.16 and later
+        multipliers = np.bincount(rows, signs * found.multipliers, len(lower))
+    elif found.success:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            multipliers = _fitted_multipliers(problem, found.x)
+    return problem.result(found.x, Status.CONVERGED if found.success else Status.FAILED, found.nit, multipliers, _NAME)
 
 
 def _fitted_multipliers(problem: Subproblem, z: Array) -> Array:

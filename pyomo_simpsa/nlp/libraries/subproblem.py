@@ -1,60 +1,50 @@
-"""A continuous subproblem for an SQP solver: some variables and rows of a tape, scaled, with exact derivatives."""
+"""A request as a library wants it: some variables and rows of a tape, scaled, with exact derivatives."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.nlp.requests import Request, Result, Status
 from pyomo_simpsa.tape.derivatives import compute_hessian
 from pyomo_simpsa.tape.functions import Functions
 
 # Scaling brings each function's largest derivative into this range, by a factor of no more than _MOST_SCALING.
 _ROW_SLOPES, _OBJECTIVE_SLOPES, _MOST_SCALING = (1.0, 100.0), (1.0, 100.0), 1e6
-_MET = 1e-8  # the violation at which a row counts as met, for the target
-
-
-class Abandoned(Exception):
-    """Raised through the solver to end its work: the search must stop."""
-
-
-class Watch(NamedTuple):
-    evaluations: int  # that the solve may use
-    seconds_left: Callable[[], float]  # asked at each evaluation
-    poll: Callable[[], bool]  # asked at each iteration; it may print
-    target: float  # a feasible point with an objective this low ends the solve
-
-
-class LocalSolution(NamedTuple):
-    x: Array
-    multipliers: Array | None  # by row of the subproblem: how the objective moves with the row's limit
-    converged: bool
-    iterations: int
-    is_hopeless: bool = False  # whether it ended at a local minimum of the violations, or above its cutoff
-    has_slowed: bool = False  # whether it counts as converged only because it made no more headway, as at a kink
+_BOUND_GIVE = 1e-8  # relative; Ipopt's `bound_relax_factor`
 
 
 class Subproblem:
     """The solver's vector z is x[free] / scales. Its rows and objective are the model's, times their factors."""
 
-    def __init__(self, functions: Functions, x: Array, box: Array, free: Array, rows: Array, watch: Watch) -> None:
-        self.functions, self.x, self.box, self.free, self.rows = functions, x.copy(), box, free, rows
+    def __init__(self, functions: Functions, request: Request) -> None:
+        self.functions = functions
+        self.free = free = np.flatnonzero(request.scales)
+        self.rows = request.rows[request.live]
         self.evaluations = 0
-        self.objective_factor, self.scales, self.factors = 1.0, np.ones(len(free)), np.ones(len(rows))
-        self.watch, self.give = watch, 0.0  # by how much every row may be missed, after scaling
-        self._nodes = rows["node"].astype(np.int64)
-        self._lower, self._upper = box["lower"][free], box["upper"][free]
+        self.objective_factor = 1.0
+        self.scales = np.ones(len(free))
+        self.factors = np.ones(len(self.rows))
+        self._request = request
+        self._x = x = request.x.copy()
+        self._nodes = self.rows["node"].astype(np.int64)
+        self._lower, self._upper = request.box["lower"][free], request.box["upper"][free]
+        if request.as_ipopt:
+            self._lower -= _BOUND_GIVE * np.maximum(1, np.abs(self._lower))
+            self._upper += _BOUND_GIVE * np.maximum(1, np.abs(self._upper))
         self._column_of = np.full(len(x), -1)
         self._column_of[free] = np.arange(len(free))
         self.jacobian_rows, self.jacobian_columns, self._jacobian_places = self._entries(self._nodes)
         _, self._gradient_columns, self._gradient_places = self._entries(np.array([functions.objective]))
         self._jacobian_factors: Array | float = 1.0
         self._evaluated = self._differentiated = b""
+        if not request.as_ipopt:
+            self._scale(request.scales[free])
+        self.objective_factor *= request.weight
 
-    def scale(self, scales: Array) -> None:
+    def _scale(self, scales: Array) -> None:
         """Scale the variables so, and each function by its largest derivative at the start."""
         self.scales = scales
         self._jacobian_factors = scales[self.jacobian_columns]
@@ -69,7 +59,7 @@ class Subproblem:
 
     @property
     def start(self) -> Array:
-        return self.x[self.free] / self.scales
+        return self._x[self.free] / self.scales
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -77,14 +67,8 @@ class Subproblem:
 
     @property
     def limits(self) -> tuple[Array, Array]:
-        return self.rows["lower"] * self.factors - self.give, self.rows["upper"] * self.factors + self.give
-
-    def meets_target(self, z: Array) -> bool:
-        values = self._values(z)
-        if not values[self.functions.objective] < self.watch.target:
-            return False
-        bodies = values[self._nodes]
-        return bool(((bodies > self.rows["lower"] - _MET) & (bodies < self.rows["upper"] + _MET)).all())
+        give = self._request.give
+        return self.rows["lower"] * self.factors - give, self.rows["upper"] * self.factors + give
 
     def objective(self, z: Array) -> float:
         return self.objective_factor * self._values(z)[self.functions.objective]
@@ -120,11 +104,13 @@ class Subproblem:
         compute_hessian(functions.tape, functions.gradients, hessian, entries)
         return entries[pattern[2]] * pattern[3]
 
-    def solution(self, z: Array, multipliers: Array | None, converged: bool, iterations: int) -> LocalSolution:
-        self._place(z)
+    def result(self, z: Array, status: Status, iterations: int, multipliers: Array | None, method: str) -> Result:
+        self._place(z if np.isfinite(z).all() else self._request.x[self.free] / self.scales)
+        duals = None
         if multipliers is not None:
-            multipliers = multipliers * self.factors / self.objective_factor
-        return LocalSolution(self.x, multipliers, converged, iterations)
+            duals = np.zeros(len(self._request.live))
+            duals[self._request.live] = multipliers * self.factors / (self.objective_factor or 1.0)
+        return Result(self._x, status, iterations, self.evaluations, duals, method)
 
     def _entries(self, nodes: Array) -> tuple[Array, Array, Array]:
         rows, places = self.functions.gradients.places(nodes)
@@ -133,16 +119,15 @@ class Subproblem:
         return rows[kept], columns[kept], places[kept]
 
     def _place(self, z: Array) -> None:
-        self.x[self.free] = np.minimum(np.maximum(z * self.scales, self._lower), self._upper)
+        self._x[self.free] = np.minimum(np.maximum(z * self.scales, self._lower), self._upper)
 
     def _values(self, z: Array) -> Array:
         key = z.tobytes()
         if key != self._evaluated:
-            if self.evaluations >= self.watch.evaluations or self.watch.seconds_left() <= 0:
-                raise Abandoned
             self._place(z)
-            self.functions.run(self.x, self.box, forgiving=True)
-            self._evaluated, self.evaluations = key, self.evaluations + 1
+            self.functions.run(self._x, self._request.box, forgiving=True)
+            self._evaluated = key
+            self.evaluations += 1
         return self.functions.tape.values
 
     def _derivatives(self, z: Array) -> Array:

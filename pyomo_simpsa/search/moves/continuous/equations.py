@@ -6,8 +6,9 @@ from collections.abc import Generator, Iterator
 from functools import cached_property
 
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.nlp.descent import COLD_MU, Descent
+from pyomo_simpsa.nlp.given import COLD_MU
 from pyomo_simpsa.nlp.refiner import FLOWSHEET_APPROACHES, NEARBY, Approach, Refined
+from pyomo_simpsa.nlp.requests import MOST_MULTIPLICATIONS
 from pyomo_simpsa.presolve.regions import centre, given_point
 from pyomo_simpsa.presolve.surplus import find_surplus
 from pyomo_simpsa.search.move import Move, Reach, Start, Steps, Terms, Turn, View
@@ -69,7 +70,7 @@ class Equations(Move):
         yield Start(x, Approach(COLD_MU))
         if self.traits.continuous < _LARGE or not self.traits.is_nearly_square or context.budget.stopped:
             return
-        if (found := Descent(context.problem).quickly([x], context.budget)) is not None:
+        if (found := self.cycle.refiner.solve_as_given([x], MOST_MULTIPLICATIONS)) is not None:
             yield Start(found, NEARBY)
 
     def _freed(self, x: Array, approaches: tuple[Approach, ...]) -> Generator[Start, Refined, None]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pyomo_simpsa.nlp.descent import Descent
 from pyomo_simpsa.nlp.refiner import NEARBY
 from pyomo_simpsa.presolve.regions import given_point
 from pyomo_simpsa.search.move import Move, Start, Steps, Turn, View
@@ -29,7 +28,7 @@ class Flat(Move):
     def turn(self, view: View) -> Steps:
         problem = self.context.problem
         starts = [given_point(problem.start, problem.variables, level / problem.units.variables) for level in _LEVELS]
-        if (found := Descent(problem, _MOST_MULTIPLICATIONS).quickly(starts, self.context.budget)) is not None:
+        if (found := self.cycle.refiner.solve_as_given(starts, _MOST_MULTIPLICATIONS)) is not None:
             yield Start(found, NEARBY)
         elif not self.context.budget.stopped:
             self.cycle.refiner.confirmer.mend(starts[-1])  # an idle plant is a point that windows can build on

@@ -1,1 +1,0 @@
-"""One solve from start to end: presolve, search, watch, save and conclude."""

@@ -1,1 +1,0 @@
-"""Several chains, here or elsewhere."""

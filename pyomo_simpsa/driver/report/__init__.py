@@ -1,1 +1,0 @@
-"""Logs, plots and comparisons, made from results."""

@@ -1,0 +1,1 @@
+"""One way to solve: the session, its chains, and the checked answer."""

@@ -1,0 +1,1 @@
+"""Other processes: for chains, for calls of black boxes, and for SCIP."""
