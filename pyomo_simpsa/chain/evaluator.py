@@ -25,6 +25,7 @@ from pyomo_simpsa.tape.program import Program
 
 INF = math.inf
 _SAFETY = 0.99  # of the tolerance, since the model's own arithmetic may round otherwise
+_LAST_DIGITS = 1e-11  # of the terms of a row
 _UNEARNED = 1000  # times the tolerance: how much of its objective a point may owe to its violations
 
 
@@ -129,10 +130,15 @@ class Evaluator:
         return has_noise(self.run(eliminate=False).allowances, x)
 
     def holds_as_far_as_seen(self, x: Array) -> bool:
-        """The full test for the last point judged, except that a row holds even if rounding drowns a term of it."""
-        allowances, is_met = self.run(eliminate=False).allowances, self.passes(x, 1.0)
-        rows = allowances.rows[(allowances.rows["guard"] < 0) | (x[allowances.rows["guard"]] > 0.5)]
-        return is_met or bool((rows["gap"] <= rows["allowed"]).all() and rows["drowned"].any() and not self.is_noise(x))
+        """The full test for the last point judged, except that a row holds if only its last digits are off, however
+        large they are, and even if rounding drowns a term of it.
+        """
+        if self.passes(x, 1.0):
+            return True
+        rows = self.run(eliminate=False).allowances.rows
+        rows = rows[(rows["guard"] < 0) | (x[rows["guard"]] > 0.5)]
+        allowed = np.maximum(rows["allowed"], _LAST_DIGITS * rows["sensitivity"])
+        return bool((rows["gap"] <= allowed).all()) and not self.is_noise(x)
 
     def supersede(self, point: Point, polished: Point, strictness: float, is_projection: bool = False) -> bool:
         """Report the last point judged in place of an incumbent, which may owe its edge to the tolerance."""

@@ -17,16 +17,18 @@ _STRAIGHT, _CURVED, _EXPONENTIAL = 1e3, 10.0, 1.1  # the factor by which the var
 _STEP_LENGTHS = (1.0, 0.5, 0.25)  # tried in turn, where the corrector fails
 _OVERFLOWING = 1e150  # times the objective's typical size
 _ALL_DIGITS = 1e15  # times a variable's typical size: rounding then drowns any term of that size
+_NO_ROOM = 1e12  # likewise: a curve from here would be too short, so it begins further in
 _NUDGE = 1e-2  # relative
 _PROJECTIONS = 3
 _NOTABLE = 1e-6  # of the objective: the least fall in a step
 _AS_FAST = 0.9  # of the fastest fall so far
 
 
-def runs_away(context: ChainContext, confirmer: Confirmer | None) -> bool:
+def runs_away(context: ChainContext, confirmer: Confirmer | None, is_last_look: bool) -> bool:
     """The variables that are already huge grow further or, failing that, those that are tiny shrink further.
 
-    Without a confirmer, which moves points back onto their rows, only straight rays are tried.
+    Without a confirmer, which moves points back onto their rows, only straight rays are tried. A curve from a point of
+    ordinary size is left for the last look, since most such points are optima.
     """
     point, problem, variables = context.incumbents.best, context.problem, context.presolved.variables
     if point is None or context.presolved.ranges.low[problem.objective] > -math.inf:
@@ -42,7 +44,7 @@ def runs_away(context: ChainContext, confirmer: Confirmer | None) -> bool:
         (can_vanish & (magnitudes < 1 / FAR), 1 / _STRAIGHT, None),
     ]
     if confirmer is not None and not problem.calls:
-        if point.objective < -_CURVED * problem.sizes.objective:
+        if is_last_look or point.objective < -_CURVED * problem.sizes.objective:
             ways.append((is_open & _growing(context, point, is_open, confirmer), _CURVED, confirmer))
         if is_far.any():
             ways += [(is_far, _CURVED, confirmer), (is_large, _CURVED, confirmer)]
@@ -63,6 +65,9 @@ def _falls(context: ChainContext, point: Point, moved: Array, stride: float, cor
     leader = int(np.argmax(np.where(moved, np.abs(np.log(np.abs(point.x) / context.problem.variable_sizes)), -1)))
     factors, fastest, decades = np.where(moved, stride, 1.0), _NOTABLE * abs(point.objective), 0.0
     lengths = _STEP_LENGTHS[: 1 if corrector is None else None]
+    if corrector is not None and abs(point.x[leader]) > _NO_ROOM * context.problem.variable_sizes[leader]:
+        point = _point_near(context, factors ** -math.ceil(_LEAST_DECADES + 1) * point.x, corrector) or point
+        fastest = _NOTABLE * abs(point.objective)
     while decades < _DECADES and point.objective > -_OVERFLOWING * context.problem.sizes.objective:
         tries = (_point_near(context, factors**length * point.x, corrector) for length in lengths)
         if (further := next((found for found in tries if found is not None), None)) is None:

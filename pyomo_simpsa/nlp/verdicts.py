@@ -17,11 +17,11 @@ from pyomo_simpsa.stop import Stop
 from pyomo_simpsa.tape.allowance import FAR
 
 
-def verdict_on_model(context: ChainContext, confirmer: Confirmer | None = None) -> Stop:
+def verdict_on_model(context: ChainContext, confirmer: Confirmer | None = None, is_last_look: bool = False) -> Stop:
     """Unbounded, infeasible or still running. Far enough out, rounding hides a contradiction between rows."""
     best = context.incumbents.best
     is_far = best is not None and (np.abs(best.x) > FAR**2 * context.problem.variable_sizes).any()
-    is_endless = runs_away(context, confirmer)
+    is_endless = runs_away(context, confirmer, is_last_look)
     if (is_far or is_endless) and contradicts_itself(context):
         return Stop.INFEASIBLE
     return Stop.UNBOUNDED if is_endless else Stop.RUNNING

@@ -225,6 +225,7 @@ class MetropolisSearch:
     def _consider(self, point: Point | None, is_independent: bool = False) -> None:
         self._idle_cycles += 1
         if point is None:
+            self._stopping.observe_failure(is_independent)
             return
         leads = self._leader is None or point.gains_on(self._leader)
         self._stopping.observe(point, leads, is_independent)
@@ -299,7 +300,7 @@ class MetropolisSearch:
         self._cycle.polish(incumbents.solutions())
         self._close_convex_gap()
         self._budget.explanation = explanation if incumbents.best or incumbents.reserve else self._budget.explanation
-        verdict = verdict_on_model(self.context, self._cycle.refiner.confirmer)
+        verdict = verdict_on_model(self.context, self._cycle.refiner.confirmer, not self._is_proven())
         self._budget.stop(verdict or (Stop.OPTIMAL if gap and incumbents.is_within(gap) else Stop.CONVERGED))
 
     def _close_convex_gap(self) -> None:

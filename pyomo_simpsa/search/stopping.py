@@ -25,6 +25,7 @@ class Patience:
     longest: float = 4e9  # for up to 300 variables, and in proportion beyond
     most_optima: float = 30  # that count. Kinks, or no feasible point, count as so many
     fewest_optima: float = 1.7  # that count, however often the best is met
+    usual_success: float = 0.5  # of independent starts. Where fewer end feasible, as many more optima go unseen
     cycles: int = 12  # without a gain, at least
     calls: int = 150  # of black boxes are waited for too, for each variable up to 30
     once_exhausted: float = 0.1  # of the wait, after a MILP found nothing better among all designs
@@ -53,6 +54,8 @@ class StoppingRule:
         self._fewest = PATIENCE.most_optima if has_kinks else PATIENCE.fewest_optima * min(1.0, 100 / count) ** (2 / 3)
         self._leaders: list[Point] = []
         self._optima: set[str] = set()
+        self._is_combinatorial = len(presolved.discrete) > len(presolved.continuous)
+        self._tries = self._feasible_tries = 0  # from independent starts
         self._is_exhausted = False
         self._work_at_gain, self._idle_work, self._idle_cycles = 0.0, 0.0, 0
         # How often the best value was met again: after a restart, from an independent start, and in either way.
@@ -62,6 +65,8 @@ class StoppingRule:
     def observe(self, point: Point, leads: bool, is_independent: bool) -> None:
         """`leads` says that the point is the best since the last restart."""
         self._idle_cycles += 1
+        self._tries += is_independent
+        self._feasible_tries += is_independent and point.is_feasible
         if point.is_feasible and len(self._optima) < PATIENCE.most_optima:
             self._optima.add(f"{round(point.objective, 9) + 0.0:.4e}")
         leaders = self._incumbents.solutions() if self._incumbents.size > 1 and point.is_feasible else [point]
@@ -75,6 +80,10 @@ class StoppingRule:
             if not self._leaders[0].gains_on(point):
                 self._returns, self._hits = self._returns + leads, self._hits + is_independent
                 self._rediscoveries += leads or is_independent
+
+    def observe_failure(self, is_independent: bool) -> None:
+        """A start has led to no point at all."""
+        self._tries += is_independent
 
     def end_move(self, began: float, has_exhausted: bool = False) -> None:
         """One long move, such as a MILP that was cut short, says little about what the other moves would find."""
@@ -91,7 +100,10 @@ class StoppingRule:
 
     def _wait(self) -> float:
         confidence = (1 + self._returns / self._effort) * (1 + self._hits / self._effort)
-        optima = max((len(self._optima) or PATIENCE.most_optima) / confidence, self._fewest)
+        optima = (len(self._optima) or PATIENCE.most_optima) / confidence
+        if self._is_combinatorial:  # elsewhere a start that fails says more of the local solver than of the model
+            optima *= max(1.0, PATIENCE.usual_success * self._tries / (1 + self._feasible_tries))
+        optima = max(min(optima, PATIENCE.most_optima), self._fewest)
         if self._incumbents.size > 1:  # runners-up have smaller basins, so the one met least often decides
             optima = max(optima, 2 * PATIENCE.most_optima / (1 + min(self._pool_hits) / self._effort))
         wait = min(PATIENCE.unit * (self._size * optima) ** 1.5, self._longest)

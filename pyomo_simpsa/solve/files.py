@@ -12,6 +12,7 @@ _PAUSES = 0.01, 0.05, 0.25, 1.0  # seconds. Windows refuses to replace a file wh
 
 
 def locked(path: Path) -> filelock.BaseFileLock:
+    path.parent.stat()  # the lock would make a missing folder, which is more likely a slip
     return filelock.FileLock(path.with_name(f"{path.name}.lock"))
 
 

@@ -33,6 +33,8 @@ FAR = 1e5  # times a variable's typical size
 _NO_BOUND = 1e10  # likewise: a wider range counts as open
 _FAINT = 1e-12  # of a sum's terms. A logarithm or a quotient of the sum rounds such a term away
 _SATURATED = -math.log(_FAINT)  # beyond this argument, exp and tanh have all but reached their limits
+_VANISHED = 1e-22  # of a power of a difference's terms: in a square, they agree to eleven digits
+_CANCELLED = 2e-12  # of an objective's terms
 _FLAT = 1e4  # times a row's rounding error: a sensitivity below this is none
 _TRACE_TERM, _SWAMPED_TERM = 1, 2  # a faint term that is small itself; and one of ordinary size, beside huge ones
 _EPSILON_BOUND = 1e-7  # of a variable's range
@@ -41,11 +43,12 @@ _NOISE = 1e-7  # relative; a product or quotient with a larger rounding error is
 
 # `error` bounds the rounding error to first order, `magnitude` is the largest sum of |terms| behind the value, and
 # `reach` is the part of that which continuous variables and black boxes move. `lost` is the most that a term which
-# rounding has swallowed, in any sum behind the value, would have added to it.
-_NODE = table(size="f8", error="f8", magnitude="f8", reach="f8", lost="f8", noisy="?", faint="i1", place="i8")
+# rounding has swallowed, in any sum behind the value, would have added to it. `vanished` is the part of the value that
+# comes from powers of differences that are all but zero.
+_NODE = table(size="f8", error="f8", magnitude="f8", reach="f8", lost="f8", vanished="f8", noisy="?", faint="i1", place="i8")
 _ROW = table(
     node="u4", guard="i4", lower="f8", upper="f8", size="f8", unit="f8", residue="f8", opaque="?",
-    gap="f8", rounding="f8", allowed="f8", drowned="?", is_suspect="?",
+    gap="f8", rounding="f8", allowed="f8", sensitivity="f8", drowned="?", is_suspect="?",
 )  # fmt: skip
 
 
@@ -198,12 +201,16 @@ def _measure_node(allowances: Allowances, node: Record) -> None:
         own.reach = value if node.op == ops.CALL or allowances.is_continuous[int(node.constant)] else 0.0
         own.error, own.magnitude = EPSILON * own.reach, value
         return
-    error, magnitude, reach, lost, noisy = 0.0, 0.0, 0.0, 0.0, False
+    error = magnitude = reach = lost = vanished = 0.0
+    noisy = False
     for t in range(node.first, node.last):
         argument, slope = allowances.nodes[tape.terms[t].node], abs(allowances.gradients.partials[t])
         if slope > 0:
-            error, reach = error + slope * argument.error, reach + slope * argument.reach
-            magnitude, noisy = magnitude + slope * argument.magnitude, noisy or argument.noisy
+            error += slope * argument.error
+            reach += slope * argument.reach
+            magnitude += slope * argument.magnitude
+            vanished += slope * argument.vanished
+            noisy |= argument.noisy
         if argument.lost > 0:
             lost = max(lost, _effect_of_loss(allowances, node, t))
     if node.op == ops.LINEAR:
@@ -220,7 +227,20 @@ def _measure_node(allowances: Allowances, node: Record) -> None:
     if node.op != ops.LINEAR and _has_lost_argument(allowances, node):
         noisy, error = True, max(error, own.size)
     own.error, own.magnitude, own.reach, own.lost = error, magnitude, min(reach, magnitude), lost
+    own.vanished = value if _has_vanished(allowances, node, vanished) else vanished
     own.noisy = noisy and error > _NOISE * value  # noise that is lost in a larger sum does no harm
+
+
+@step
+def _has_vanished(allowances: Allowances, node: Record, inherited: float) -> bool:
+    """As a fit's residual does. Its slope vanishes too, so the first-order error says nothing."""
+    value = abs(allowances.tape.values[node.out])
+    if node.op == ops.SQRT:
+        return 2 * inherited >= value
+    if node.op == ops.SQUARE or (node.op == ops.POWER and node.constant > 1):
+        exponent = 2.0 if node.op == ops.SQUARE else node.constant
+        return value <= _VANISHED * allowances.nodes[node.a].magnitude ** exponent
+    return False
 
 
 @step
@@ -256,7 +276,12 @@ def _effect_of_loss(allowances: Allowances, node: Record, t: int) -> float:
 def objective_rounding(allowances: Allowances) -> float:
     """After `worst_share`: how much of the objective may be the rounding of its own terms."""
     node = allowances.nodes[allowances.objective]
-    return min(ULPS * node["error"], _WORST_ROUNDING * node["magnitude"]) if node["error"] < math.inf else 0.0
+    if not node["error"] < math.inf:
+        return 0.0
+    rounding = min(ULPS * node["error"], _WORST_ROUNDING * node["magnitude"]) + node["vanished"]
+    # Where continuous terms cancel to zero, the rounding of their data and of the bound's sums is all that is left.
+    cancelled = _CANCELLED * node["reach"]
+    return max(rounding, cancelled) if abs(allowances.tape.values[allowances.objective]) <= cancelled else rounding
 
 
 @step
@@ -341,6 +366,7 @@ def _allow(allowances: Allowances, row: Record, x: Array, tolerance: float, stri
     by_limit = tolerance * max(1 / row.unit, abs(limit))
     by_sensitivity = min(tolerance * (strictness * sensitivity + NEAR_ZERO * floor), tolerance / worth) + 1.01 * resting
     rounding = min(ULPS * body.error, _WORST_ROUNDING * body.magnitude)
+    row.sensitivity = sensitivity
     row.rounding = max(rounding, 2 * row.residue)
     row.allowed = max(row.rounding, min(by_limit, by_sensitivity) / farness**2)
     least = max(_ALWAYS_LOST * body.size, min(tolerance / row.unit, by_sensitivity))

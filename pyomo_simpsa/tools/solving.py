@@ -6,10 +6,12 @@ import dataclasses
 import functools
 import logging
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.bounds import Infeasible
@@ -131,14 +133,16 @@ def _outcome(session: Session, check: Checker, prepared: Prepared, findings: lis
         history=history_of(finding.reports, presolved),
         moves=shares_of_work([report.moves for report in reports], work),
         engines=shares_of_work([report.engines for report in reports], work),
-        multipliers=functools.cache(lambda k: _multipliers(translation, prepared, options, found.points[k].x)),
+        multipliers=functools.cache(functools.partial(_multipliers, translation, prepared, options, found.points)),
         error=finding.error or (None if found.solutions else calls.error),
     )
 
 
-def _multipliers(translation: Translation, prepared: Prepared, options: Options, x: Array) -> Multipliers | None:
+def _multipliers(translation: Translation, prepared: Prepared, options: Options, points: Sequence[Point], k: int) -> Multipliers | None:
+    if not points:
+        return None
     with Session(options, None) as session:
-        found = session.multipliers(prepared, x)
+        found = session.multipliers(prepared, points[k].x)
         session.clock.interruption.raise_if_happened()
     return None if found is None else in_users_terms(translation, prepared.presolved.problem, *found)
 

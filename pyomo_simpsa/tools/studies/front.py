@@ -185,6 +185,7 @@ class _Tracer:
             weights = np.roll([0.0, *(_EACH_FURTHER ** np.arange(count - 1))], i) / self._ranges
             ties.append(self._dominating(self._end(i), weights, np.where(units[i], self._end(i).costs, INF)))
         self._run(ties, _FOR_THE_ENDS * count)
+        self._keep_only([self._end(i) for i in range(count)])  # the others may be dominated
 
     def _aims(self) -> Iterator[_Task]:
         """Until one of them has found nothing new."""
@@ -295,6 +296,13 @@ class _Tracer:
         if checked is None and (error := record_of_calls(prepared.problem.black_boxes, [finding]).error) is not None:
             raise error
         self._typical[i] = self._typical[i] or prepared.problem.sizes.objective
+
+    def _keep_only(self, points: list[_Point]) -> None:
+        self._points = list({id(point): point for point in points}.values())
+        self._known = np.array([point.costs for point in self._points])
+        self._zones = Zones(len(self._objectives))
+        for costs in self._known:
+            self._zones.split(costs, self._noise)
 
     def _admit(self, point: _Point) -> bool:
         """Unless a known point is as good in every objective."""
