@@ -19,7 +19,7 @@ Declared = TypeVar("Declared")
 
 
 @dataclass(frozen=True)
-class Kind:
+class ValueKind:
     """What an option may be. `convert` also reads text, as given on a command line, and raises on a bad value."""
 
     description: str
@@ -37,27 +37,27 @@ def _number(value: Any) -> float:
     return _require(not math.isnan(float(value)), float(value))
 
 
-def whole(least: int, most: float = math.inf) -> Kind:
+def whole(least: int, most: float = math.inf) -> ValueKind:
     def convert(value: Any) -> int:
         exact = isinstance(value, str) and value.isdigit()
         number = int(value) if exact or type(value) is int else _number(value)
         return int(_require(least <= number <= most and number % 1 == 0, number))
 
-    return Kind(f"a whole number from {least}" + (f" to {most}" if most < math.inf else " up"), convert)
+    return ValueKind(f"a whole number from {least}" + (f" to {most}" if most < math.inf else " up"), convert)
 
 
-def between(low: float, high: float = math.inf) -> Kind:
+def between(low: float, high: float = math.inf) -> ValueKind:
     description = f"a number above {low}" + (f" and below {high}" if high < math.inf else "")
-    return Kind(description, lambda value: _require(low < _number(value) < high, _number(value)))
+    return ValueKind(description, lambda value: _require(low < _number(value) < high, _number(value)))
 
 
-def one_of(*choices: str) -> Kind:
+def one_of(*choices: str) -> ValueKind:
     def convert(value: Any) -> str:
         if value not in choices:
             raise ValueError(suggestion(str(value), choices))
         return value
 
-    return Kind("one of " + ", ".join(choices), convert)
+    return ValueKind("one of " + ", ".join(choices), convert)
 
 
 def _truth(value: Any) -> bool:
@@ -65,21 +65,21 @@ def _truth(value: Any) -> bool:
     return _require(str(value).lower() in words, words.get(str(value).lower()))
 
 
-TRUTH = Kind("true or false", _truth)
-NUMBER = Kind("a number", _number)
+TRUTH = ValueKind("true or false", _truth)
+NUMBER = ValueKind("a number", _number)
 POSITIVE = between(0)
-SECONDS = Kind("a number of seconds", lambda value: _require(_number(value) >= 0, _number(value)))
-NOT_NEGATIVE = Kind("a number from 0 up", SECONDS.convert)
-SHARE = Kind("a number from 0 to below 1", lambda value: _require(0 <= _number(value) < 1, _number(value)))
-CHANCE = Kind("a number from 0 to 1", lambda value: _require(0 <= _number(value) <= 1, _number(value)))
-PATH = Kind("a file path", os.fspath)
-FUNCTION = Kind("a function", lambda value: _require(callable(value), value))
-EXECUTOR = Kind("a concurrent.futures executor", lambda value: _require(hasattr(value, "submit"), value))
-PARAMETERS = Kind("a `Parameters`", lambda value: _require(type(value).__name__ == "Parameters", value))
-MAPPING = Kind("a dict", lambda value: dict(json.loads(value) if isinstance(value, str) else value))
+SECONDS = ValueKind("a number of seconds", lambda value: _require(_number(value) >= 0, _number(value)))
+NOT_NEGATIVE = ValueKind("a number from 0 up", SECONDS.convert)
+SHARE = ValueKind("a number from 0 to below 1", lambda value: _require(0 <= _number(value) < 1, _number(value)))
+CHANCE = ValueKind("a number from 0 to 1", lambda value: _require(0 <= _number(value) <= 1, _number(value)))
+PATH = ValueKind("a file path", os.fspath)
+FUNCTION = ValueKind("a function", lambda value: _require(callable(value), value))
+EXECUTOR = ValueKind("a concurrent.futures executor", lambda value: _require(hasattr(value, "submit"), value))
+PARAMETERS = ValueKind("a `Parameters`", lambda value: _require(type(value).__name__ == "Parameters", value))
+MAPPING = ValueKind("a dict", lambda value: dict(json.loads(value) if isinstance(value, str) else value))
 
 
-def option(default: Any, kind: Kind, doc: str, switch: bool = False) -> Any:
+def option(default: Any, kind: ValueKind, doc: str, switch: bool = False) -> Any:
     return dataclasses.field(default=default, metadata={"kind": kind, "doc": doc, "switch": switch})
 
 
@@ -88,7 +88,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f" Did you mean '{nearest[0]}'?" if nearest else ""
 
 
-def convert(name: str, kind: Kind, value: Any) -> Any:
+def convert(name: str, kind: ValueKind, value: Any) -> Any:
     try:
         return kind.convert(value)
     except (ValueError, TypeError, OverflowError) as error:
@@ -97,7 +97,7 @@ def convert(name: str, kind: Kind, value: Any) -> Any:
 
 
 @functools.cache
-def _kinds_of(declaration: Any) -> dict[str, Kind]:
+def _kinds_of(declaration: Any) -> dict[str, ValueKind]:
     return {field.name: field.metadata["kind"] for field in dataclasses.fields(declaration)}
 
 

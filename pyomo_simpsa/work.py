@@ -20,7 +20,9 @@ PER_TRIAL, PER_USE, PER_LINK, PER_CELL = 35.0, 7.0, 1.5, 20.0
 
 # The dual simplex method of the branch and bound
 TREE = 3e5  # setting one up
-PER_PIVOT, PER_DENSE_ENTRY, PER_SPARSE_ENTRY = 200.0, 0.2, 1.0
+PER_PIVOT = 200.0
+PER_DENSE_ENTRY = 0.2
+PER_SPARSE_ENTRY = 1.0
 
 BLACK_BOX_CALL = 3e5  # not fitted: its true cost would make the search depend on the clock
 POLL_INTERVAL = 2e6  # not fitted: how often kernels look at the clock

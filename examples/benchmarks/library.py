@@ -2,14 +2,13 @@
 
     python -m examples.benchmarks.library FOLDER FOLDER/minlplib.solu --set small --solvers msimpsa scip_direct
 
-A solver is a Pyomo name, with options after a colon: msimpsa:milp=False. msimpsa:without=flip leaves out one move,
-and without=tree gives every MILP to HiGHS.
+A solver is a Pyomo name, with options after a colon: msimpsa:milp=False. msimpsa:without=flip leaves out one of
+the parts that `WITHOUT` lists.
 Each run is a process of its own, forked after a warm-up. Its time covers building the model and solving it, with one
 thread and without starting values.
 """
 
 import argparse
-import contextlib
 import json
 import math
 import multiprocessing
@@ -17,7 +16,6 @@ import multiprocessing.connection
 import os
 import statistics
 import time
-import unittest.mock
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -29,6 +27,9 @@ from pyomo.core.expr import AbsExpression, UnaryFunctionExpression
 
 from examples import msimpsa_paper
 from examples.benchmarks._common import objective_of, print_header, print_row, target_of
+from pyomo_simpsa.relaxation.milp.tree.solve import TreeSizes
+from pyomo_simpsa.search.acceptance import Temperature
+from pyomo_simpsa.search.parameters import Parameters
 
 SETS = Path(__file__).with_name("models.json")
 FEASIBILITY, GAP = 1e-6, 1e-4  # both relative
@@ -37,6 +38,22 @@ OPTION_NAMES = {  # of the seed, the target, the number of threads and the gap, 
     "msimpsa": ("seed", "target", "threads", "gap"),
     "scip": ("randomization/randomseedshift", "limits/primal", "lp/threads", "limits/gap"),
     "gurobi": ("Seed", "BestObjStop", "Threads", "MIPGap"),
+}
+FAMILIES = {
+    "dives": ("dive", "probe"),
+    "neighbourhoods": ("neighbourhood", "undercover", "tangent"),
+    "outer approximation": ("outer approximation",),
+    "redraws": ("shake", "window", "magnitudes"),
+    "flip": ("flip",),
+    "anneal": ("anneal",),
+    "coordinates": ("coordinates",),
+    "simplex": ("simplex",),
+    "equations": ("flat", "equations", "steer"),
+}
+WITHOUT = {family: {"parameters": Parameters().without(*names)} for family, names in FAMILIES.items()} | {
+    "tree": {"parameters": Parameters(tree=TreeSizes(0, 0))},
+    "library": {"local_solver": "barrier"},
+    "metropolis": {"parameters": Parameters(temperature=Temperature(share=0.0))},
 }
 
 # SCIP takes absolute values, but Pyomo's interface to it overlooks their class. That must not count against SCIP.
@@ -63,21 +80,13 @@ def solve(model, solver, seconds, seed=0, target=None, gap=None):
     names = next((names for start, names in OPTION_NAMES.items() if name.startswith(start)), ())
     options = {key: value for key, value in zip(names, (seed, target, 1, gap), strict=False) if value is not None}
     options |= dict(pair.split("=", 1) for pair in given.split(",") if pair)
-    with without_move(options.pop("without")) if "without" in options else contextlib.nullcontext():
-        results = pyo.SolverFactory(name).solve(model, timelimit=seconds, options=options, load_solutions=False)
+    if "without" in options:
+        options |= WITHOUT[options.pop("without")]
+    results = pyo.SolverFactory(name).solve(model, timelimit=seconds, options=options, load_solutions=False)
     if len(results.solution):
         results.solver.status = pyo.SolverStatus.ok
         model.solutions.load_from(results)
     return results
-
-
-def without_move(name):
-    from pyomo_simpsa.relaxation.milp.tree import solve
-    from pyomo_simpsa.search import catalogue
-
-    if name == "tree":
-        return unittest.mock.patch.multiple(solve, LARGEST_INVERSE=0, _LEAST_PRESOLVED=0)
-    return unittest.mock.patch.object(catalogue, "MOVES", [move for move in catalogue.MOVES if move.name != name])
 
 
 def proven_gap(model, results):

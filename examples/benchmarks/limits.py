@@ -107,7 +107,7 @@ if __name__ == "__main__":
     parser.add_argument("--limits", nargs="+", type=float, default=[3, 10])
     given = parser.parse_args()
     logging.disable(logging.WARNING)
-    print_header("Shape", "Terms", "Limit", "Solve", "Translation", "Memory", "Objective")
+    print_header("Shape", "Priority", "Limit", "Solve", "Translation", "Memory", "Objective")
     for shape in (shape for shape in SHAPES if shape.__name__ in given.only):
         for task in ((shape, terms, limit) for terms in given.terms for limit in given.limits):
             process = multiprocessing.get_context("fork").Process(target=measure, args=task)

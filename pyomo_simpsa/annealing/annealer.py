@@ -26,7 +26,9 @@ class Annealer:
 
     @collector_paused()
     def __init__(self, presolved: Presolved, random: np.random.Generator) -> None:
-        self._presolved, self._random, size = presolved, random, len(presolved.variables)
+        self._presolved = presolved
+        self._random = random
+        size = len(presolved.variables)
         self._reduced = reduced = reduce_to_decisions(presolved)
         builder = NetworkBuilder(presolved, reduced)
         rows = builder.linear_rows()
@@ -36,8 +38,10 @@ class Annealer:
         trial = Trial.allocate(
             builder.finish(kept), LONGEST_CHAIN + 2 * int(structure.families["groups"].max(initial=1))
         )
-        kinds, course = np.array([(kind, 1, 1, 0) for kind in offered(structure)], KIND), np.zeros(1, COURSE)
-        course["sweep"], course["hottest"] = max(len(reduced.movable), _SHORTEST_SWEEP), math.inf
+        kinds = np.array([(kind, 1, 1, 0) for kind in offered(structure)], KIND)
+        course = np.zeros(1, COURSE)
+        course["sweep"] = max(len(reduced.movable), _SHORTEST_SWEEP)
+        course["hottest"] = math.inf
         stream = np.array([(random.integers(2**63),)], draws.STREAM)
         self.walk = Walk(trial, structure, kinds, course, stream, np.zeros(size), np.zeros(size, np.int64))
         self.searched_continuous = int(np.count_nonzero(~presolved.variables["discrete"][reduced.movable]))
@@ -65,15 +69,19 @@ class Annealer:
 
     def start(self, x: Array, regions: Array, sweeps_per_stage: int, temperature: float = math.inf) -> bool:
         """At no more than the first temperature. Return whether there is any walk that keeps the groups."""
-        walk, network, course = self.walk, self.walk.trial.network, self.walk.course[0]
+        walk = self.walk
+        network = self.walk.trial.network
+        course = self.walk.course[0]
         network.sites["low"], network.sites["high"] = regions["low"], regions["high"]
         network.x[:] = np.clip(x, regions["low"], regions["high"])
         if not (len(walk.kinds) and place_on(walk.structure, network.x, self._random)):
             return False
-        walk.best[:], network.sites["differs_from_best"] = network.x, False
+        walk.best[:] = network.x
+        network.sites["differs_from_best"] = False
         network.cells["weight"] = network.cells["base_weight"]
         course["temperature"] = math.inf if course["hottest"] == math.inf else min(temperature, course["hottest"])
-        course["sweeps_per_stage"], course["best"] = sweeps_per_stage, math.inf
+        course["sweeps_per_stage"] = sweeps_per_stage
+        course["best"] = math.inf
         course["sweeps"] = course["quiet_stages"] = course["differing"] = course["is_frozen"] = 0
         refresh(walk.trial)
         return True

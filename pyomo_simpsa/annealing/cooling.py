@@ -13,7 +13,7 @@ import numpy as np
 
 from pyomo_simpsa import work
 from pyomo_simpsa.annealing.proposals import STEP, note_choices, propose, stepped
-from pyomo_simpsa.annealing.structure import Structure
+from pyomo_simpsa.annealing.structure import Patterns
 from pyomo_simpsa.annealing.trial import Trial, accept, begin, change, foreseen_rise, gap, refresh, rise, undo
 from pyomo_simpsa.chain import draws
 from pyomo_simpsa.compiled.bundle import Bundle
@@ -41,7 +41,7 @@ COURSE = table(
 @dataclass(frozen=True)
 class Walk(Bundle):
     trial: Trial
-    structure: Structure
+    structure: Patterns
     kinds: Array
     course: Array  # one element, as is the stream
     stream: Array
@@ -52,7 +52,8 @@ class Walk(Bundle):
 @kernel
 def anneal(walk: Walk, allowance: float) -> None:
     """Go on for about this much work, or until frozen. An infinite temperature only takes the model's measure."""
-    course, state = walk.course[0], walk.trial.state[0]
+    course = walk.course[0]
+    state = walk.trial.state[0]
     pause = state.work + allowance
     _keep_if_best(walk)
     while state.work < pause and not course.is_frozen:
@@ -69,7 +70,9 @@ def anneal(walk: Walk, allowance: float) -> None:
 
 @step
 def _sweep(walk: Walk) -> None:
-    kinds, best, total = walk.kinds, 0.0, 0.0
+    kinds = walk.kinds
+    best = 0.0
+    total = 0.0
     for k in range(len(kinds)):
         best = max(best, kinds[k].moved / kinds[k].work)
     for k in range(len(kinds)):
@@ -85,8 +88,10 @@ def _trial_share(kind: Record, best: float) -> float:
 
 @step
 def _try_block(walk: Walk, kind: Record, count: int) -> None:
-    course, state = walk.course[0], walk.trial.state[0]
-    began, course.moved = state.work, 0.0
+    course = walk.course[0]
+    state = walk.trial.state[0]
+    began = state.work
+    course.moved = 0.0
     is_plain = kind.kind == STEP and not len(walk.trial.network.users)
     tried = _try_steps(walk, count) if is_plain else _try_moves(walk, kind.kind, count)
     course.trials += tried
@@ -96,11 +101,15 @@ def _try_block(walk: Walk, kind: Record, count: int) -> None:
 
 @step
 def _try_moves(walk: Walk, kind: int, count: int) -> int:
-    trial, stream, temperature = walk.trial, walk.stream[0], walk.course[0].temperature
-    state, tried = trial.state[0], 0
+    trial = walk.trial
+    stream = walk.stream[0]
+    temperature = walk.course[0].temperature
+    state = trial.state[0]
+    tried = 0
     pause = state.work + _LONGEST_BLOCK
     while tried < count and state.work < pause:
-        tried, state.work = tried + 1, state.work + work.PER_TRIAL
+        tried = tried + 1
+        state.work = state.work + work.PER_TRIAL
         begin(trial)
         propose(trial, walk.structure, stream, kind)
         difference = rise(trial)
@@ -114,13 +123,20 @@ def _try_moves(walk: Walk, kind: int, count: int) -> int:
 @step
 def _try_steps(walk: Walk, count: int) -> int:
     """The tuned path: where every cell is a form, a step is only made once it is accepted. Variables take turns."""
-    trial, stream, course, loose = walk.trial, walk.stream[0], walk.course[0], walk.structure.loose
-    network, temperature, place, uses = trial.network, course.temperature, course.place, 0
+    trial = walk.trial
+    stream = walk.stream[0]
+    course = walk.course[0]
+    loose = walk.structure.loose
+    network = trial.network
+    temperature = course.temperature
+    place = course.place
+    uses = 0
     for _ in range(count):
         place = place + 1 if place + 1 < len(loose) else 0
         j = np.uint64(loose[np.uint64(place)])
         site = network.sites[j]
-        value, uses = stepped(stream, site, network.x[j]), uses + signed(site.last_use - site.first_use)
+        value = stepped(stream, site, network.x[j])
+        uses = uses + signed(site.last_use - site.first_use)
         if _accepts(stream, foreseen_rise(network, j, value - network.x[j]), temperature):
             begin(trial)
             change(trial, signed(j), value)
@@ -137,13 +153,15 @@ def _accepts(stream: Record, difference: float, temperature: float) -> bool:
     """
     if difference < 0:
         return True
-    ratio, chance = difference / temperature, draws.uniform(stream)
+    ratio = difference / temperature
+    chance = draws.uniform(stream)
     return chance * (_LAZINESS + ratio * (1 + ratio * (1 / 2 + ratio / 6))) < 1 and chance < math.exp(-ratio)
 
 
 @step
 def _move_on(walk: Walk, difference: float) -> None:
-    trial, course = walk.trial, walk.course[0]
+    trial = walk.trial
+    course = walk.course[0]
     accept(trial)
     trial.state[0].work += work.PER_TRIAL
     note_choices(trial, walk.structure)
@@ -161,11 +179,15 @@ def _move_on(walk: Walk, difference: float) -> None:
 
 @step
 def _keep_if_best(walk: Walk) -> None:
-    network, course, state = walk.trial.network, walk.course[0], walk.trial.state[0]
+    network = walk.trial.network
+    course = walk.course[0]
+    state = walk.trial.state[0]
     if state.broken == 0 and state.undefined == 0 and network.tape.values[network.objective] < course.best:
         for j in walk.differing[: course.differing]:
-            walk.best[j], network.sites[j].differs_from_best = network.x[j], False
-        course.best, course.differing = network.tape.values[network.objective], 0
+            walk.best[j] = network.x[j]
+            network.sites[j].differs_from_best = False
+        course.best = network.tape.values[network.objective]
+        course.differing = 0
 
 
 @step
@@ -189,7 +211,8 @@ def _measure_steps(trial: Trial) -> None:
 @step
 def _calibrate(walk: Walk) -> None:
     """Price a row's typical step as the objective's, and make a rise of that size as likely as the paper does."""
-    network, course = walk.trial.network, walk.course[0]
+    network = walk.trial.network
+    course = walk.course[0]
     typical = _typical_step(network.cells[network.objective])
     for c in network.rows:
         network.cells[c].weight = network.cells[c].base_weight = typical / _typical_step(network.cells[c])
@@ -205,7 +228,8 @@ def _typical_step(cell: Record) -> float:
 
 @step
 def _reprice(walk: Walk) -> None:
-    network, state = walk.trial.network, walk.trial.state[0]
+    network = walk.trial.network
+    state = walk.trial.state[0]
     for c in network.rows:
         cell = network.cells[c]
         if gap(cell, network.tape.values[c]) > 0:

@@ -21,14 +21,19 @@ _REPRICING = 0.05
 @kernel
 def anneal_coordinates(run: Run, x: Array, movable: Array, temperature: float, cooling: float) -> None:
     """Search until the run pauses. The temperature falls by the factor `cooling` over that time."""
-    stream, ledger, heat = run.stream[0], run.ledger[0], temperature
-    began, cost = ledger.work, evaluate(run, x)
+    stream = run.stream[0]
+    ledger = run.ledger[0]
+    heat = temperature
+    began = ledger.work
+    cost = evaluate(run, x)
     while not halted(run):
         heat = temperature * cooling ** ((ledger.work - began) / (ledger.pause - began))
         note_temperature(run, heat)
         for _ in range(len(movable) + 4):
-            first, second = movable[draws.below(stream, len(movable))], movable[draws.below(stream, len(movable))]
-            held_first, held_second = x[first], x[second]
+            first = movable[draws.below(stream, len(movable))]
+            second = movable[draws.below(stream, len(movable))]
+            held_first = x[first]
+            held_second = x[second]
             x[first] = _moved(stream, run.variables[first], held_first)
             choice = draws.uniform(stream)
             if choice < 0.4 and run.variables[first].discrete and run.variables[second].discrete and first != second:
@@ -37,7 +42,8 @@ def anneal_coordinates(run: Run, x: Array, movable: Array, temperature: float, c
             if draws.metropolis(stream, trial - cost, heat):
                 cost = trial
             else:
-                x[second], x[first] = held_second, held_first
+                x[second] = held_second
+                x[first] = held_first
             if halted(run):
                 return
         cost = _reprice(run, x)
@@ -46,7 +52,8 @@ def anneal_coordinates(run: Run, x: Array, movable: Array, temperature: float, c
 @step
 def _moved(stream: Record, variable: Record, value: float) -> float:
     """A step whose size is spread evenly over the orders of magnitude, or a fresh draw."""
-    width, choice = variable.high - variable.low, draws.uniform(stream)
+    width = variable.high - variable.low
+    choice = draws.uniform(stream)
     if variable.discrete:
         size = 1.0 if choice < 0.6 else np.floor((width + 1) ** draws.uniform(stream))
     elif choice < 0.5:
@@ -60,7 +67,9 @@ def _moved(stream: Record, variable: Record, value: float) -> float:
 @step
 def _reprice(run: Run, x: Array) -> float:
     """Adjust the weights to the rows' state at x, and return its cost under the new ones."""
-    ranking, checks, values = run.ranking[0], run.program.checks, run.program.tape.values
+    ranking = run.ranking[0]
+    checks = run.program.checks
+    values = run.program.tape.values
     cost = evaluate(run, x)
     if not cost < INFEASIBLE:
         return cost

@@ -37,7 +37,8 @@ class Reduced(NamedTuple):
 
 
 def reduce_to_decisions(presolved: Presolved) -> Reduced:
-    problem, graph = presolved.problem, presolved.problem.graph.copy()
+    problem = presolved.problem
+    graph = presolved.problem.graph.copy()
     definitions = _by_equalities(presolved, graph)
     is_kept = np.ones(len(problem.rows), bool)
     is_kept[[definition.row for definition in definitions]] = False
@@ -47,7 +48,8 @@ def reduce_to_decisions(presolved: Presolved) -> Reduced:
 
     computed = np.array([definition.variable for definition in definitions], np.int64)
     bounds = np.zeros(len(computed), ops.ROW)
-    bounds["node"], bounds["guard"] = [definition.node for definition in definitions], -1
+    bounds["node"] = [definition.node for definition in definitions]
+    bounds["guard"] = -1
     bounds["lower"], bounds["upper"] = problem.variables["lower"][computed], problem.variables["upper"][computed]
     for k, definition in enumerate(definitions):
         if definition.row < 0:  # its formula meets the bound that it is pushed toward
@@ -66,7 +68,8 @@ def reduce_to_decisions(presolved: Presolved) -> Reduced:
 
 def _by_equalities(presolved: Presolved, graph: Graph) -> list[Definition]:
     """Equalities among integers are left to the moves, which keep them."""
-    problem, rows = presolved.problem, presolved.problem.rows
+    problem = presolved.problem
+    rows = presolved.problem.rows
     if not (len(presolved.continuous) and (rows["lower"] == rows["upper"]).any()) or presolved.gradients.is_swept.any():
         return []
     column_of = np.full(len(problem.variables), -1)
@@ -78,7 +81,9 @@ def _by_equalities(presolved: Presolved, graph: Graph) -> list[Definition]:
 class _Epigraphs:
     def __init__(self, presolved: Presolved, graph: Graph, definitions: list[Definition], is_kept: Array) -> None:
         problem = presolved.problem
-        self._presolved, self._graph, self._rows = presolved, graph, problem.rows.tolist()
+        self._presolved = presolved
+        self._graph = graph
+        self._rows = problem.rows.tolist()
         self._formulas = {int(problem.variable_nodes[d.variable]): d.node for d in definitions}
         self._candidates = {int(problem.variable_nodes[j]): j for j in presolved.continuous.tolist()}
         self._candidates = {node: j for node, j in self._candidates.items() if node not in self._formulas}
@@ -137,7 +142,8 @@ class _Epigraphs:
 
     def _push(self, root: int, way: int, seen: set[int] | None) -> list[int]:
         """Pass a pressure down the graph. With `seen`, go through every node, and return the candidates reached."""
-        stack, reached = [(root, way)], []
+        stack = [(root, way)]
+        reached = []
         while stack and self._visits_left > 0:
             number, way = stack.pop()
             if not way & ~self.pressure[number] and (seen is None or number in seen):
@@ -165,7 +171,8 @@ class _Epigraphs:
         if any(self._rows[r][1] < 0 and self._rows[r][2] == self._rows[r][3] for r, _ in rows):
             return False
         others = {term for r, _ in rows for term, _ in self._terms(r)} - {node}
-        stack, seen = [node], {node}
+        stack = [node]
+        seen = {node}
         while stack and self._visits_left > 0:
             users = [user for user in self._users[stack.pop()] if user not in seen]
             self._visits_left -= len(users)
@@ -174,7 +181,9 @@ class _Epigraphs:
         return not stack and seen.isdisjoint(others)
 
     def _formula(self, node: int, rows: list[tuple[int, float]], way: int) -> Value:
-        graph, problem, j = self._graph, self._presolved.problem, self._candidates[node]
+        graph = self._graph
+        problem = self._presolved.problem
+        j = self._candidates[node]
         bound = float(problem.variables["lower" if way == _DOWN else "upper"][j])
         idle = bound if math.isfinite(bound) else float(self._presolved.variables["low" if way == _DOWN else "high"][j])
         limits: list[Value] = [bound] if math.isfinite(bound) else []

@@ -71,10 +71,13 @@ class NetworkBuilder:
     """First the rows are read as polynomials. Those that no move keeps are then made cells."""
 
     def __init__(self, presolved: Presolved, reduced: Reduced) -> None:
-        self._presolved, self._reduced, self._size = presolved, reduced, len(presolved.variables)
+        self._presolved = presolved
+        self._reduced = reduced
+        self._size = len(presolved.variables)
         self._polynomials: dict[int, _Polynomial] = {}
         self._cell_of: dict[int, int] = {}
-        self._cells, self._forms = Graph(), dict[int, _Polynomial]()
+        self._cells = Graph()
+        self._forms = dict[int, _Polynomial]()
         tape = reduced.tape
         used = np.concatenate([tape.arguments()[1]["node"], reduced.rows["node"], [presolved.problem.objective]])
         self._use_counts = np.bincount(used, minlength=len(tape.values)).tolist()
@@ -97,11 +100,13 @@ class NetworkBuilder:
         return self._cell_of[node]
 
     def finish(self, left_out: set[int]) -> Network:
-        problem, reduced = self._presolved.problem, self._reduced
+        problem = self._presolved.problem
+        reduced = self._reduced
         limits = [(self.cell(problem.objective), -math.inf, math.inf)]
         for r, (node, guard, lower, upper) in enumerate(reduced.rows.tolist()):
             if r not in left_out:
-                cell, slack = self.cell(node), _MET * reduced.row_sizes[r]
+                cell = self.cell(node)
+                slack = _MET * reduced.row_sizes[r]
                 if guard >= 0:  # while it is off, the row takes a value that meets it
                     idle = self._cells.add(ops.LINEAR, constant=min(max(0.0, lower), upper))
                     cell = self._cells.add(ops.IF, (self.cell(int(problem.variable_nodes[guard])), cell, idle))
@@ -109,10 +114,13 @@ class NetworkBuilder:
         rows, lower, upper = map(np.array, zip(*limits, strict=True))
         code, terms = self._cells.arrays()
         cells = np.zeros(len(code), CELL)
-        cells["lower"], cells["upper"], cells["is_row"][rows] = -math.inf, math.inf, True
+        cells["lower"] = -math.inf
+        cells["upper"] = math.inf
+        cells["is_row"][rows] = True
         np.maximum.at(cells["lower"], rows, lower)
         np.minimum.at(cells["upper"], rows, upper)
-        order, users = np.argsort(terms["node"], kind="stable"), np.zeros(len(terms), ops.TERM)
+        order = np.argsort(terms["node"], kind="stable")
+        users = np.zeros(len(terms), ops.TERM)
         users["node"] = np.repeat(code["out"], code["last"] - code["first"])[order]
         users["coefficient"] = terms["coefficient"][order]
         cells["first_user"], cells["last_user"] = _spans(terms["node"][order], len(cells))
@@ -126,8 +134,10 @@ class NetworkBuilder:
         return network
 
     def _read(self, tape: Tape) -> None:
-        arguments, coefficients = tape.terms["node"].tolist(), tape.terms["coefficient"].tolist()
-        movable, held = set(self._reduced.movable.tolist()), self._presolved.variables["lower"].tolist()
+        arguments = tape.terms["node"].tolist()
+        coefficients = tape.terms["coefficient"].tolist()
+        movable = set(self._reduced.movable.tolist())
+        held = self._presolved.variables["lower"].tolist()
         for op, out, a, b, first, last, constant in tape.code.tolist():
             if op == ops.VAR:
                 j = int(constant)
@@ -149,7 +159,8 @@ class NetworkBuilder:
         return polynomial if polynomial and (len(polynomial) <= _SHORT or self._use_counts[node] == 1) else None
 
     def _read_sum(self, out: int, arguments: list[int], coefficients: list[float], constant: float) -> None:
-        total, others = {_CONSTANT: constant}, []
+        total = {_CONSTANT: constant}
+        others = []
         for argument, factor in zip(arguments, coefficients, strict=True):
             if (polynomial := self._copyable(argument)) is None:
                 others.append((self.cell(argument), factor))
@@ -165,7 +176,9 @@ class NetworkBuilder:
 
     def _product(self, a: int, b: int) -> _Polynomial | None:
         """Multiplied out, unless that would pass the second degree or add many terms."""
-        left, right, size = self._copyable(a), self._copyable(b), self._size
+        left = self._copyable(a)
+        right = self._copyable(b)
+        size = self._size
         if not (left and right) or len(left) * len(right) > 2 * (len(left) + len(right)):
             return None
         if max(max(left), max(right)) >= size:
@@ -182,22 +195,28 @@ class NetworkBuilder:
         return cell
 
     def _lay_out_forms(self, cells: Array) -> tuple[Array, Array, Array]:
-        size, forms = self._size, self._forms.values()
+        size = self._size
+        forms = self._forms.values()
         owner = np.repeat(np.fromiter(self._forms, np.int64), [len(form) for form in forms])
         keys = np.fromiter(itertools.chain.from_iterable(forms), np.int64)
         factors = np.fromiter(itertools.chain.from_iterable(form.values() for form in forms), float)
         cells["constant"][owner[keys == _CONSTANT]] = factors[keys == _CONSTANT]
         owner, keys, factors = (array[(keys != _CONSTANT) & (factors != 0)] for array in (owner, keys, factors))
         i, j = keys // size - 1, keys % size
-        is_linear, is_square, is_product = i < 0, i == j, (i >= 0) & (i != j)
+        is_linear = i < 0
+        is_square = i == j
+        is_product = (i >= 0) & (i != j)
 
         use_keys = np.unique(np.append(j, i[is_product]) * len(cells) + np.append(owner, owner[is_product]))
-        uses, use_of = np.zeros(len(use_keys), USE), np.searchsorted(use_keys, j * len(cells) + owner)
+        uses = np.zeros(len(use_keys), USE)
+        use_of = np.searchsorted(use_keys, j * len(cells) + owner)
         uses["cell"] = use_keys % len(cells)
         uses["linear"][use_of[is_linear]], uses["square"][use_of[is_square]] = factors[is_linear], factors[is_square]
 
-        own, other = np.append(i[~is_linear], j[is_product]), np.append(j[~is_linear], i[is_product])
-        links, order = np.zeros(len(own), LINK), np.lexsort((other, own))
+        own = np.append(i[~is_linear], j[is_product])
+        other = np.append(j[~is_linear], i[is_product])
+        links = np.zeros(len(own), LINK)
+        order = np.lexsort((other, own))
         links["other"], links["cell"] = other, np.append(owner[~is_linear], owner[is_product])
         links["coefficient"] = np.append((factors * (1 + is_square))[~is_linear], factors[is_product])
         links["use"] = np.searchsorted(use_keys, other * len(cells) + links["cell"])
@@ -236,7 +255,8 @@ def _index_pairs(network: Network) -> None:
 @step
 def first_link(network: Network, i: int, j: int) -> int:
     """Of i with j, or the end of i's links if there is none."""
-    site, place = network.sites[i], _home(network, i, j)
+    site = network.sites[i]
+    place = _home(network, i, j)
     while network.pairs[place]:
         k = np.int64(network.pairs[place]) - 1
         if site.first_link <= k < site.last_link and network.links[k].other == j:

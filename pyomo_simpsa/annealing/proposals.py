@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pyomo_simpsa import work
-from pyomo_simpsa.annealing.structure import NONE, Structure
+from pyomo_simpsa.annealing.structure import NONE, Patterns
 from pyomo_simpsa.annealing.trial import Trial, change
 from pyomo_simpsa.chain import draws
 from pyomo_simpsa.compiled.jit import Record, signed, step
@@ -18,8 +18,10 @@ _FINEST_STEP = 1e-4  # of a continuous variable's region
 _MET = 1e-9  # relative
 
 
-def offered(structure: Structure) -> list[int]:
-    loose, has_rules, has_choices = len(structure.loose), len(structure.rules), len(structure.open_groups)
+def offered(structure: Patterns) -> list[int]:
+    loose = len(structure.loose)
+    has_rules = len(structure.rules)
+    has_choices = len(structure.open_groups)
     uses = {
         STEP: loose,
         PAIR: loose > 1 and has_rules,
@@ -33,7 +35,7 @@ def offered(structure: Structure) -> list[int]:
 
 
 @step
-def propose(trial: Trial, structure: Structure, stream: Record, kind: int) -> None:
+def propose(trial: Trial, structure: Patterns, stream: Record, kind: int) -> None:
     if kind in (STEP, PAIR, MENDED_STEP):
         j = _any(stream, structure.loose)
         change(trial, j, stepped(stream, trial.network.sites[j], trial.network.x[j]))
@@ -46,11 +48,11 @@ def propose(trial: Trial, structure: Structure, stream: Record, kind: int) -> No
     if kind == PAIR:
         _offset(trial, structure, stream)
     elif kind >= MENDED_STEP:
-        _mend(trial, structure, stream)
+        _relaxed(trial, structure, stream)
 
 
 @step
-def note_choices(trial: Trial, structure: Structure) -> None:
+def note_choices(trial: Trial, structure: Patterns) -> None:
     """Of an accepted trial."""
     for c in range(trial.state[0].changes):
         j = trial.changes[c].variable
@@ -79,7 +81,7 @@ def stepped(stream: Record, site: Record, value: float) -> float:
 
 
 @step
-def _choose(trial: Trial, structure: Structure, g: int, member: int) -> None:
+def _choose(trial: Trial, structure: Patterns, g: int, member: int) -> None:
     group = structure.groups[g]
     if member != group.chosen:
         group.stamp = trial.state[0].stamp
@@ -88,55 +90,61 @@ def _choose(trial: Trial, structure: Structure, g: int, member: int) -> None:
 
 
 @step
-def _label(structure: Structure, g: int) -> int:
+def _label(structure: Patterns, g: int) -> int:
     return structure.roles[structure.groups[g].chosen].label
 
 
 @step
-def _member(structure: Structure, g: int, label: int) -> int:
+def _member(structure: Patterns, g: int, label: int) -> int:
     return structure.members[structure.groups[g].first + label]
 
 
 @step
-def _choose_another(trial: Trial, structure: Structure, stream: Record, g: int) -> None:
+def _choose_another(trial: Trial, structure: Patterns, stream: Record, g: int) -> None:
     """Members are often sizes or times in order, so a neighbour is chosen as often as any other."""
-    labels, label = structure.families[structure.groups[g].family].labels, _label(structure, g)
+    labels = structure.families[structure.groups[g].family].labels
+    label = _label(structure, g)
     draw = draws.below(stream, 4 * (labels - 1))
     shift = 1 + draw // 4 if draw % 4 < 2 else 1 if draw % 4 == 2 else labels - 1
     member = NONE
     while member == NONE:
         label = (label + shift) % labels
-        member, shift = _member(structure, g, label), 1
+        member = _member(structure, g, label)
+        shift = 1
     _choose(trial, structure, g, member)
 
 
 @step
-def _exchange(trial: Trial, structure: Structure, stream: Record) -> None:
+def _exchange(trial: Trial, structure: Patterns, stream: Record) -> None:
     """Two groups of a family swap their labels."""
     g = _any(stream, structure.paired_groups)
     family = structure.families[structure.groups[g].family]
     h = family.first_group + draws.below(stream, family.groups - 1)
     h += h >= g
-    for_g, for_h = _member(structure, g, _label(structure, h)), _member(structure, h, _label(structure, g))
+    for_g = _member(structure, g, _label(structure, h))
+    for_h = _member(structure, h, _label(structure, g))
     if for_g != NONE and for_h != NONE:
         _choose(trial, structure, g, for_g)
         _choose(trial, structure, h, for_h)
 
 
 @step
-def _reorder(trial: Trial, structure: Structure, stream: Record) -> None:
+def _reorder(trial: Trial, structure: Patterns, stream: Record) -> None:
     """Reverse a stretch of a permutation, or move its head to its end. Groups or labels may be the positions."""
     family = structure.families[structure.groups[_any(stream, structure.ordered_groups)].family]
     length = min(int(2 * ((family.groups + 1) / 2) ** draws.uniform(stream)), family.groups)
-    first, style = draws.below(stream, family.groups - length + 1), draws.below(stream, 8)
+    first = draws.below(stream, family.groups - length + 1)
+    style = draws.below(stream, 8)
     head = (0, 1, length - 1, 1 + draws.below(stream, length - 1))[style // 2]
     for is_real in (False, True):  # first see that all the members exist
         for k in range(length):
             source = first + ((k + head) % length if head else length - 1 - k)
             if style % 2:
-                g, label = family.first_group + first + k, _label(structure, family.first_group + source)
+                g = family.first_group + first + k
+                label = _label(structure, family.first_group + source)
             else:
-                g, label = structure.holders[family.first_label + source], first + k
+                g = structure.holders[family.first_label + source]
+                label = first + k
             if _member(structure, g, label) == NONE:
                 return
             if is_real:
@@ -144,7 +152,7 @@ def _reorder(trial: Trial, structure: Structure, stream: Record) -> None:
 
 
 @step
-def _offset(trial: Trial, structure: Structure, stream: Record) -> None:
+def _offset(trial: Trial, structure: Patterns, stream: Record) -> None:
     """Make up for the trial's one step, in one of its rules."""
     role = structure.roles[trial.changes[0].variable]
     if role.last_rule > role.first_rule:
@@ -156,14 +164,17 @@ def _offset(trial: Trial, structure: Structure, stream: Record) -> None:
 
 
 @step
-def _mend(trial: Trial, structure: Structure, stream: Record) -> None:
+def _relaxed(trial: Trial, structure: Patterns, stream: Record) -> None:
     """Mend each rule that a change breaks by a further change: an ejection chain, which moves no variable twice.
 
     This keeps implications, counts, budgets, the transitivity of order variables, and the rows of a disjunct.
     """
-    state, network, done = trial.state[0], trial.network, 0
+    state = trial.state[0]
+    network = trial.network
+    done = 0
     while done < state.changes:
-        role, done = structure.roles[trial.changes[done].variable], done + 1
+        role = structure.roles[trial.changes[done].variable]
+        done = done + 1
         for k in range(role.first_rule, role.last_rule):
             rule = structure.rules[structure.rules_of[k]]
             while state.changes < LONGEST_CHAIN and (rule.guard < 0 or network.x[rule.guard] > 0.5):
@@ -176,15 +187,21 @@ def _mend(trial: Trial, structure: Structure, stream: Record) -> None:
 
 
 @step
-def _move_rule(trial: Trial, structure: Structure, stream: Record, rule: Record, amount: float, bias: float) -> bool:
+def _move_rule(trial: Trial, structure: Patterns, stream: Record, rule: Record, amount: float, bias: float) -> bool:
     """By one variable that has not moved yet. An integer's step is rounded up from a fraction of 1 - `bias`."""
-    network, state, count = trial.network, trial.state[0], rule.last - rule.first
+    network = trial.network
+    state = trial.state[0]
+    count = rule.last - rule.first
     place = draws.below(stream, count)
     for _ in range(count):
         place = place + 1 if place + 1 < count else 0
         term = structure.terms[rule.first + place]
-        j, length, state.work = signed(term.node), amount / term.coefficient, state.work + work.PER_LINK
-        site, here, g = network.sites[j], network.x[j], structure.roles[j].group
+        j = signed(term.node)
+        length = amount / term.coefficient
+        state.work = state.work + work.PER_LINK
+        site = network.sites[j]
+        here = network.x[j]
+        g = structure.roles[j].group
         length = math.copysign(np.floor(abs(length) + bias), length) if site.discrete else length
         value = min(max(here + length, site.low), site.high)
         if value == here or site.stamp == state.stamp:

@@ -3,7 +3,7 @@
 A group is a set of binary variables of which exactly one is on. A family is a table of groups by labels. Its columns
 are other rows that take at most one member of each group, such as a machine's capacity. Groups without such rows form a
 family by their size. In a permutation, exactly one member of each column is on too. Any other linear row is a rule,
-which a move may mend as it goes.
+which a move may repair as it goes.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ RULE = table(cell="i8", guard="i8", lower="f8", upper="f8", first="i8", last="i8
 
 
 @dataclass(frozen=True)
-class Structure(Bundle):
+class Patterns(Bundle):
     roles: Array  # by variable
     groups: Array
     families: Array
@@ -60,8 +60,10 @@ def find_families(rows: dict[int, LinearRow], variables: Array) -> tuple[list[Fa
     for r, row in choices.items():
         if not any(j in group_of for j in row.terms):
             group_of |= dict.fromkeys(row.terms, r)
-    kept, column_of = set(group_of.values()), _columns(rows, group_of, choices)
-    families, by_size = [], defaultdict(list)
+    kept = set(group_of.values())
+    column_of = _columns(rows, group_of, choices)
+    families = []
+    by_size = defaultdict(list)
     for groups in _connected(sorted(kept), rows, group_of, column_of):
         members = [j for g in groups for j in rows[g].terms]
         columns = sorted({column_of.get(j, NONE) for j in members})
@@ -98,7 +100,8 @@ def _connected(
     groups: list[int], rows: dict[int, LinearRow], group_of: dict[int, int], column_of: dict[int, int]
 ) -> list[list[int]]:
     """The sets of groups that columns tie together."""
-    seen, parts = set(), []
+    seen = set()
+    parts = []
     for first in groups:
         if first in seen:
             continue
@@ -114,8 +117,9 @@ def _connected(
 
 def lay_out(
     families: list[Family], rules: list[LinearRow], cell: Callable[[int], int], movable: Array, size: int
-) -> Structure:
-    roles, table_of = np.zeros(size, ROLE), np.zeros(len(families), FAMILY)
+) -> Patterns:
+    roles = np.zeros(size, ROLE)
+    table_of = np.zeros(len(families), FAMILY)
     table_of["groups"] = [len(family.lines) for family in families]
     table_of["labels"] = [len(family.lines[0]) for family in families]
     table_of["is_permutation"] = [family.is_permutation for family in families]
@@ -137,7 +141,7 @@ def lay_out(
     order = np.argsort(entering, kind="stable")
     edges = np.searchsorted(entering[order], np.arange(size + 1))
     roles["first_rule"], roles["last_rule"] = edges[:-1], edges[1:]
-    return Structure(
+    return Patterns(
         roles, groups, table_of, members, np.zeros(table_of["labels"].sum(), np.int64), rule_table, terms,
         entered[order], movable[roles["group"][movable] == NONE], np.flatnonzero(~own["is_permutation"]).copy(),
         np.flatnonzero(own["groups"] > 1).copy(), np.flatnonzero(own["is_permutation"]).copy(),
@@ -149,14 +153,15 @@ def _firsts(counts: Array) -> Array:
 
 
 def _rule_tables(rules: list[LinearRow], cell: Callable[[int], int]) -> tuple[Array, Array]:
-    found, counts = np.zeros(len(rules), RULE), np.array([len(rule.terms) for rule in rules], np.int64)
+    found = np.zeros(len(rules), RULE)
+    counts = np.array([len(rule.terms) for rule in rules], np.int64)
     found["cell"], found["guard"] = [cell(rule.node) for rule in rules], [rule.guard for rule in rules]
     found["lower"], found["upper"] = [rule.lower for rule in rules], [rule.upper for rule in rules]
     found["first"], found["last"] = _firsts(counts), np.cumsum(counts)
     return found, np.array([term for rule in rules for term in rule.terms.items()], ops.TERM)
 
 
-def place_on(structure: Structure, x: Array, random: np.random.Generator) -> bool:
+def place_on(structure: Patterns, x: Array, random: np.random.Generator) -> bool:
     """Make x meet the groups and permutations, as nearly as it was. Return whether that can be done."""
     for family in structure.families:
         groups = structure.groups[family["first_group"] :][: family["groups"]]
@@ -172,5 +177,6 @@ def place_on(structure: Structure, x: Array, random: np.random.Generator) -> boo
                 return False
             structure.holders[family["first_label"] + labels] = family["first_group"] + np.arange(len(groups))
         groups["chosen"] = lines[np.arange(len(groups)), labels]
-        x[lines[lines != NONE]], x[groups["chosen"]] = 0.0, 1.0
+        x[lines[lines != NONE]] = 0.0
+        x[groups["chosen"]] = 1.0
     return True

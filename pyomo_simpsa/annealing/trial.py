@@ -43,7 +43,8 @@ class Trial(Bundle):
 @kernel
 def refresh(trial: Trial) -> None:
     """Compute everything from the variables, which also clears the rounding that updates have gathered."""
-    network, state = trial.network, trial.state[0]
+    network = trial.network
+    state = trial.state[0]
     _refresh_forms(network)
     state.broken = state.undefined = 0
     for c in range(len(network.cells)):
@@ -59,7 +60,8 @@ def refresh(trial: Trial) -> None:
 
 @step
 def _refresh_forms(network: Network) -> None:
-    uses, values = network.uses, network.tape.values
+    uses = network.uses
+    values = network.tape.values
     for c in range(len(values)):
         values[c] = network.cells[c].constant
     for u in range(len(uses)):
@@ -80,14 +82,18 @@ def gap(cell: Record, value: float) -> float:
 @step
 def begin(trial: Trial) -> None:
     state = trial.state[0]
-    state.stamp, state.changes, state.touched = state.stamp + 1, 0, 0
+    state.stamp = state.stamp + 1
+    state.changes = 0
+    state.touched = 0
 
 
 @step
 def change(trial: Trial, j: int, value: float) -> None:
     """Set a variable. The forms follow at once, and the other cells in `rise`."""
-    network, state = trial.network, trial.state[0]
-    site, before = network.sites[np.uint64(j)], network.x[np.uint64(j)]
+    network = trial.network
+    state = trial.state[0]
+    site = network.sites[np.uint64(j)]
+    before = network.x[np.uint64(j)]
     length = value - before
     for u in range(site.first_use, site.last_use):
         use = network.uses[u]
@@ -95,7 +101,9 @@ def change(trial: Trial, j: int, value: float) -> None:
     if state.changes and site.last_link > site.first_link:
         _add_products(trial, j, length)
     entry = trial.changes[np.uint64(state.changes)]
-    entry.variable, entry.before, entry.step = j, before, length
+    entry.variable = j
+    entry.before = before
+    entry.step = length
     network.x[np.uint64(j)], site.stamp, state.changes = value, state.stamp, state.changes + 1
     state.work += work.PER_USE * (1 + site.last_use - site.first_use)
 
@@ -103,7 +111,8 @@ def change(trial: Trial, j: int, value: float) -> None:
 @step
 def _add_products(trial: Trial, j: int, length: float) -> None:
     """The slopes are those of the accepted point, so they miss the products of this step with the trial's others."""
-    network, state = trial.network, trial.state[0]
+    network = trial.network
+    state = trial.state[0]
     last = signed(network.sites[j].last_link)
     for c in range(state.changes):
         other = trial.changes[c]
@@ -116,7 +125,8 @@ def _add_products(trial: Trial, j: int, length: float) -> None:
 
 @step
 def _touch(trial: Trial, c: int) -> None:
-    cell, state = trial.network.cells[c], trial.state[0]
+    cell = trial.network.cells[c]
+    state = trial.state[0]
     if cell.stamp != state.stamp:
         cell.stamp, cell.before = state.stamp, trial.network.tape.values[c]
         trial.touched[np.uint64(state.touched)] = c
@@ -132,49 +142,59 @@ def _shift(trial: Trial, c: int, amount: float) -> None:
 @step
 def rise(trial: Trial) -> float:
     """Of the objective plus the weighted gaps. Infinite where a row loses its value, or regains it."""
-    network, state = trial.network, trial.state[0]
+    network = trial.network
+    state = trial.state[0]
     if len(network.users):
         _propagate(trial)
-    total, broken, undefined = 0.0, 0, 0
+    total = 0.0
+    broken = 0
+    undefined = 0
     for k in range(state.touched):
         c = trial.touched[np.uint64(k)]
-        cell, value = network.cells[c], network.tape.values[c]
+        cell = network.cells[c]
+        value = network.tape.values[c]
         if cell.is_row:
-            now, before = gap(cell, value), gap(cell, cell.before)
+            now = gap(cell, value)
+            before = gap(cell, cell.before)
             total += cell.weight * (now - before)
             broken += signed(now > 0) - signed(before > 0)
             if math.isnan(value - cell.before):
                 undefined += signed(math.isnan(value)) - signed(math.isnan(cell.before))
             elif c == network.objective:
                 total += value - cell.before
-    state.newly_broken, state.newly_undefined = broken, undefined
+    state.newly_broken = broken
+    state.newly_undefined = undefined
     return total if undefined == 0 else undefined * math.inf
 
 
 @step
 def foreseen_rise(network: Network, j: Any, length: float) -> float:
     """What `rise` would say of this one step, without making it. Only where every cell is a form."""
-    site, total = network.sites[np.uint64(j)], 0.0
+    site = network.sites[np.uint64(j)]
+    total = 0.0
     for u in range(site.first_use, site.last_use):
         use = network.uses[u]
         amount = length * (use.slope + use.square * length)
         if use.cell == network.objective:
             total += amount
         if len(network.rows) > 1:
-            cell, value = network.cells[use.cell], network.tape.values[use.cell]
+            cell = network.cells[use.cell]
+            value = network.tape.values[use.cell]
             total += cell.weight * (gap(cell, value + amount) - gap(cell, value))
     return total
 
 
 @step
 def _propagate(trial: Trial) -> None:
-    network, state = trial.network, trial.state[0]
+    network = trial.network
+    state = trial.state[0]
     for k in range(state.touched):  # so far, these are forms
         _clear_dust(network, trial.touched[k])
         _tell_users(trial, trial.touched[k])
     while state.queued:
         c = _pop(trial)
-        cell, node = network.cells[c], network.tape.code[c]
+        cell = network.cells[c]
+        node = network.tape.code[c]
         if cell.is_stale or not abs(cell.before) <= _CANCELLING * abs(network.tape.values[c]) < math.inf:
             _compute(network, signed(c))
             state.work += work.PER_CELL + work.PER_TERM * (node.last - node.first)
@@ -215,30 +235,40 @@ def _tell_users(trial: Trial, c: int) -> None:
 
 @step
 def _push(trial: Trial, c: int) -> None:
-    queue, place = trial.queue, trial.state[0].queued
+    queue = trial.queue
+    place = trial.state[0].queued
     trial.state[0].queued += 1
     while place > 0 and queue[(place - 1) >> 1] > c:
-        queue[place], place = queue[(place - 1) >> 1], (place - 1) >> 1
+        queue[place] = queue[(place - 1) >> 1]
+        place = (place - 1) >> 1
     queue[place] = c
 
 
 @step
 def _pop(trial: Trial) -> int:
-    queue, size = trial.queue, trial.state[0].queued - 1
-    earliest, moving, place, child = queue[0], queue[size], 0, 1
+    queue = trial.queue
+    size = trial.state[0].queued - 1
+    earliest = queue[0]
+    moving = queue[size]
+    place = 0
+    child = 1
     while child < size:
         child += child + 1 < size and queue[child + 1] < queue[child]
         if queue[child] >= moving:
             break
-        queue[place], place, child = queue[child], child, 2 * child + 1
-    queue[place], trial.state[0].queued = moving, size
+        queue[place] = queue[child]
+        place = child
+        child = 2 * child + 1
+    queue[place] = moving
+    trial.state[0].queued = size
     return earliest
 
 
 @step
 def accept(trial: Trial) -> None:
     """After `rise`."""
-    network, state = trial.network, trial.state[0]
+    network = trial.network
+    state = trial.state[0]
     for c in range(state.changes):
         entry = trial.changes[c]
         _shift_slopes(network, entry.variable, entry.step)
@@ -256,7 +286,8 @@ def _shift_slopes(network: Network, j: int, length: float) -> None:
 
 @step
 def undo(trial: Trial) -> None:
-    network, state = trial.network, trial.state[0]
+    network = trial.network
+    state = trial.state[0]
     for k in range(state.touched):
         c = trial.touched[np.uint64(k)]
         network.tape.values[c] = network.cells[c].before

@@ -17,7 +17,9 @@ _REPEATED_RUNS = 16  # where nothing continuous moves, so that there is nothing 
 
 class Answers:
     def __init__(self, context: ChainContext, sampler: Sampler, noise: Noise) -> None:
-        self._context, self._sampler, self.noise = context, sampler, noise
+        self._context = context
+        self._sampler = sampler
+        self.noise = noise
         self.latest: Point | None = None  # the answer of the current run
         self._earlier = context.incumbents.pool.points.copy()
         self._runs: dict[bytes, list[Sample]] = {}
@@ -34,7 +36,8 @@ class Answers:
 
     def choose(self, sample: Sample, estimate: Sample, error: float) -> None:
         """The models prefer this sample, and give it these values. `error` is their objective's standard error."""
-        context, best = self._context, self._context.incumbents.best
+        context = self._context
+        best = self._context.incumbents.best
         if self.noise.is_repeatable:  # they only break ties that rounding has made
             if best is not None and sample.objective == best.objective and (point := self._sampler.offer(sample)):
                 is_kept = point.is_feasible and context.evaluator.supersede(best, point, context.evaluator.strictness)
@@ -73,7 +76,8 @@ class Answers:
         samples = self._sampler.run([x])
         if not samples or not samples[0].is_defined or self.noise.is_repeatable:
             return self._sampler.offer(samples[0]) if samples else None
-        sample, totals = samples[0], list[list[float | None]]()
+        sample = samples[0]
+        totals = list[list[float | None]]()
         requests = [(self._sampler.call_at[node], numbers) for node, (numbers, _) in sample.calls.items()]
         if all((call.arguments(numbers), call.output) in call.box.memory.estimates for call, numbers in requests):
             return self._sampler.offer(sample)

@@ -36,8 +36,11 @@ class _Model:
 
 class TrustRegion:
     def __init__(self, context: ChainContext, models: Models, sampler: Sampler) -> None:
-        self._context, self._tape, self.functions = context, models, models.functions
-        self._sampler, self._differences = sampler, 0
+        self._context = context
+        self._tape = models
+        self.functions = models.functions
+        self._sampler = sampler
+        self._differences = 0
         self._models = [_Model(site, np.zeros((site.curved, site.curved))) for site in models.sites]
         self._inputs = models.inputs
 
@@ -48,11 +51,15 @@ class TrustRegion:
         context = self._context
         if not free.any():
             return point, True
-        best, radius, weight, fitted = point, _FIRST_RADIUS, 1 + abs(point.objective), False
+        best = point
+        radius = _FIRST_RADIUS
+        weight = 1 + abs(point.objective)
+        fitted = False
         reach = np.full(len(box), math.inf)
         reach[self._inputs] = (box["high"] - box["low"])[self._inputs]
         for model in self._models:
-            model.centre, model.curvature[:] = None, 0.0
+            model.centre = None
+            model.curvature[:] = 0.0
         for _ in range(_ITERATIONS):
             if not (fitted or self._fit(point.x, box, free)) or radius < _LEAST_RADIUS or context.budget.stopped:
                 break
@@ -60,7 +67,8 @@ class TrustRegion:
             region["lower"] = np.maximum(box["lower"], point.x - radius * reach)
             region["upper"] = np.minimum(box["upper"], point.x + radius * reach)
             proposal = solve(point.x, region)
-            here, promised = self._predict(point.x, box), self._predict(proposal, box)
+            here = self._predict(point.x, box)
+            promised = self._predict(proposal, box)
             if promised[1] < here[1]:  # the weight must make a step toward feasibility a gain
                 weight = max(weight, 2 * (promised[0] - here[0]) / (here[1] - promised[1]))
             expected = here[0] - promised[0] + weight * (here[1] - promised[1])
@@ -68,7 +76,8 @@ class TrustRegion:
             if not expected > 1e-10 * (1e-3 + abs(here[0])):
                 return best, True
             self._call_ahead(proposal, box, free)
-            trial, fitted = context.evaluator.judge(proposal, self._sampler.has_outputs), True
+            trial = context.evaluator.judge(proposal, self._sampler.has_outputs)
+            fitted = True
             gain = (
                 math.nan
                 if trial is None
@@ -76,7 +85,8 @@ class TrustRegion:
             )
             best = trial if trial is not None and trial.rank < best.rank else best
             if trial is not None and (gain > 1e-3 * expected or self._corrects(trial, point, promised)):
-                point, fitted = trial, False
+                point = trial
+                fitted = False
                 radius = max(radius, 2 * step) if gain > 0.6 * expected else radius if gain > 0 else 0.5 * radius
             else:
                 radius = 0.25 * min(step, radius)
@@ -92,7 +102,8 @@ class TrustRegion:
 
     def _predict(self, x: Array, box: Array) -> tuple[float, float]:
         """The models' objective and sum of violations."""
-        rows, values = self._context.problem.rows, self.functions.run(x, box)
+        rows = self._context.problem.rows
+        values = self.functions.run(x, box)
         rows = rows[(rows["guard"] < 0) | (x[rows["guard"]] > 0.5)]
         gaps = np.maximum(rows["lower"] - values[rows["node"]], values[rows["node"]] - rows["upper"])
         return float(values[self.functions.objective]), float(np.maximum(gaps, 0).sum())
@@ -101,7 +112,8 @@ class TrustRegion:
         """With workers to spare, a point's differences run beside the point itself, in case it is accepted."""
         if calls_at_once(self._context.problem.calls) == 1 or not self._sampler.admits(x):
             return
-        values, requests = self.functions.run(x, box), list[Request]()
+        values = self.functions.run(x, box)
+        requests = list[Request]()
         for site in (
             site for site in self._tape.sites if values[site.needed] > 0.5 and not self._sampler.is_nested[site.node]
         ):
@@ -115,9 +127,11 @@ class TrustRegion:
         self._call_ahead(x, box, free)
         self._differences = 0
         for model in self._models:
-            site, values = model.site, self.functions.run(x, box)
+            site = model.site
+            values = self.functions.run(x, box)
             centre = values[site.arguments]
-            value, slopes = 0.0, np.zeros(len(centre))
+            value = 0.0
+            slopes = np.zeros(len(centre))
             if values[site.needed] > 0.5:
                 value = call_black_box(self._context.budget, site.call, centre.tolist())
                 slopes = self._slopes(site, centre, value, free)
@@ -134,7 +148,8 @@ class TrustRegion:
         given = given_gradient(budget, site.call, centre.tolist(), is_free) if site.call.box.has_gradient else None
         if given is not None:
             return given
-        slopes, nudges = np.zeros(len(centre)), self._nudges(site, centre, free)
+        slopes = np.zeros(len(centre))
+        nudges = self._nudges(site, centre, free)
         self._differences = max(self._differences, len(nudges))
         if len(nudges) >= budget.evaluations_left:
             return slopes + math.nan
@@ -147,9 +162,13 @@ class TrustRegion:
 
     def _nudges(self, site: Site, centre: Array, free: Array) -> list[tuple[int, list[list[float]]]]:
         """For each argument that moves: a step up, and one down for use at a bound or where the function fails."""
-        ranges, sizes, nudges = self._context.presolved.ranges, self._context.problem.sizes.nodes, []
+        ranges = self._context.presolved.ranges
+        sizes = self._context.problem.sizes.nodes
+        nudges = []
         for k, argument in enumerate(site.arguments):
-            low, high, here = ranges.low[argument], ranges.high[argument], centre.tolist()
+            low = ranges.low[argument]
+            high = ranges.high[argument]
+            here = centre.tolist()
             nudge = float(_DIFFERENCE * max(abs(here[k]), 0.1 * min(high - low, sizes[argument])))
             ends = [end for end in (here[k] + nudge, here[k] - nudge) if low <= end <= high]
             if ends and free[self._tape.variables_of(site.arguments[k : k + 1])].any():
@@ -166,4 +185,5 @@ def _update_curvature(model: _Model, centre: Array, slopes: Array, sizes: Array)
         long_enough = (np.abs(step) > 100 * _DIFFERENCE * (np.abs(centre) + 0.01 * sizes)).any()
         if long_enough and abs(alignment) > 1e-3 * np.abs(surprise * step).sum() > 0:
             model.curvature += np.outer(surprise, surprise) / alignment
-    model.centre, model.slopes = centre, slopes
+    model.centre = centre
+    model.slopes = slopes

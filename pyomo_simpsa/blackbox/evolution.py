@@ -29,13 +29,14 @@ _REACH = 3.0  # deviations within which the models are trusted; it doubles with 
 _SIGNAL = 3.0  # the population's spread, in units of noise, that is kept up
 _HOPELESS = 10.0  # spreads above the incumbent
 _CONVERGED = 1e-9  # relative spread of the objective, or share of the regions
-_REDRAWS, _IDLE_GENERATIONS = 10, 12
+_REDRAWS = 10
+_IDLE_GENERATIONS = 12
 # Windows of samples to gather at the noise floor: of a repeatable function, and of another.
 _SETTLING, _NOISY_SETTLING = 4, 40
 
 
 @dataclass
-class Laboratory:
+class EvolutionParts:
     """What all runs of one chain share."""
 
     context: ChainContext
@@ -43,31 +44,38 @@ class Laboratory:
     fit: Fit
     answers: Answers
     minimise: Callable[[Array, Array], Array]  # the models, from a point and within a box
-    mend: Callable[[Array], Array]  # a point, so that it meets the cheap rows
+    onto_rows: Callable[[Array], Array]  # a point, so that it meets the cheap rows
     effort: float
     samples: list[Sample] = field(default_factory=list)  # of all runs, where defined
 
 
 class Evolution:
-    def __init__(self, laboratory: Laboratory, x: Array, box: Array, share: float, size: float = 1.0) -> None:
+    def __init__(self, parts: EvolutionParts, x: Array, box: Array, share: float, size: float = 1.0) -> None:
         """The first deviations are this `share` of the regions. The population is `size` times the usual one."""
-        self._lab, self._box, self._base, inputs = laboratory, box, x.copy(), laboratory.sampler.inputs
+        self._lab = parts
+        self._box = box
+        self._base = x.copy()
+        inputs = parts.sampler.inputs
         self._moving = moving = inputs[box["high"][inputs] > box["low"][inputs]]
-        self._is_whole, self._widths = box["discrete"][moving], (box["high"] - box["low"] + box["discrete"])[moving]
-        width, usual = laboratory.sampler.width, 4 + int(3 * math.log(max(len(moving), 1)))
+        self._is_whole = box["discrete"][moving]
+        self._widths = (box["high"] - box["low"] + box["discrete"])[moving]
+        width = parts.sampler.width
+        usual = 4 + int(3 * math.log(max(len(moving), 1)))
         population = width * math.ceil(size * usual / width)
         self._strategy = Strategy(x[moving], share * self._widths, population) if len(moving) else None
         self._own: list[Sample] = []
         self._met: dict[bytes, Sample] = {}
         self._window: list[Sample] = []
         self._prices: Array | float = 1.0
-        self._noise, self._at_floor = 0.0, 0
+        self._noise = 0.0
+        self._at_floor = 0
         self._best: Sample | None = None
         self._streak = 0  # minima of the models in a row that were the best so far
         self._idle = 0  # samples since the best one
 
     def run(self) -> Point | None:
-        lab, strategy = self._lab, self._strategy
+        lab = self._lab
+        strategy = self._strategy
         if strategy is None:
             return lab.answers.at(self._base)
         lab.answers.begin()
@@ -78,7 +86,8 @@ class Evolution:
 
     def _generation(self, strategy: Strategy) -> bool:
         """Return whether the run should go on."""
-        lab, count = self._lab, len(self._own)
+        lab = self._lab
+        count = len(self._own)
         strategy.deviations = np.clip(strategy.deviations, _LEAST_INTEGER_DEVIATION * self._is_whole, self._widths)
         draws, points = map(list, zip(*(self._draw(strategy) for _ in range(strategy.population)), strict=True))
         has_models = self._refit(strategy)
@@ -90,7 +99,8 @@ class Evolution:
             return False
         self._set_prices(population)
         costs = self._costs(population)
-        spread, deviations = _spread(costs), strategy.deviations
+        spread = _spread(costs)
+        deviations = strategy.deviations
         strategy.update(np.array(draws)[np.argsort(costs, kind="stable")])
         if self._best is not None and not lab.answers.noise.is_exact:
             is_binding = np.any([(sample.gaps > 0) & sample.is_defined for sample in population], axis=0)
@@ -105,7 +115,9 @@ class Evolution:
         return not self._has_ended(strategy, spread)
 
     def _has_ended(self, strategy: Strategy, spread: float) -> bool:
-        lab, best, incumbent = self._lab, self._best, self._lab.context.incumbents.best_merit
+        lab = self._lab
+        best = self._best
+        incumbent = self._lab.context.incumbents.best_merit
         patience = lab.fit.window + _IDLE_GENERATIONS * strategy.population
         patience *= 1 if lab.answers.noise.is_repeatable else 4  # a lucky call is hard to beat
         if best is None:
@@ -132,17 +144,19 @@ class Evolution:
             if self._lab.sampler.admits(x):
                 break
         else:
-            x = self._lab.mend(x)
+            x = self._lab.onto_rows(x)
         stays = self._is_whole & (x[self._moving] == np.round(strategy.mean)) & (np.abs(drawn - x[self._moving]) <= 0.5)
         return np.where(stays, drawn, x[self._moving]), x
 
     def _placed(self, values: Array) -> Array:
-        x, box = self._base.copy(), self._box
+        x = self._base.copy()
+        box = self._box
         x[self._moving] = np.where(self._is_whole, np.round(values), values)
         return np.clip(x, box["lower"], box["upper"]) + 0.0
 
     def _nearest(self, strategy: Strategy) -> list[Sample]:
-        samples, window = self._lab.samples[-50 * self._lab.fit.window :], self._lab.fit.window
+        samples = self._lab.samples[-50 * self._lab.fit.window :]
+        window = self._lab.fit.window
         points = np.array([sample.x for sample in samples])
         others = np.setdiff1d(self._lab.sampler.inputs, self._moving, assume_unique=True)
         alike = np.flatnonzero((points[:, others] == self._base[others]).all(axis=1))
@@ -175,7 +189,10 @@ class Evolution:
 
     def _models_minimum(self, strategy: Strategy) -> Array:
         """The moving integers are first relaxed, then rounded."""
-        lab, region, moving, discrete = self._lab, self._box.copy(), self._moving, self._box["discrete"]
+        lab = self._lab
+        region = self._box.copy()
+        moving = self._moving
+        discrete = self._box["discrete"]
         lab.fit.write()
         x = np.clip(self._base if self._streak else self._placed(strategy.mean), region["lower"], region["upper"])
         lower, upper = region["lower"], region["upper"]
@@ -189,11 +206,12 @@ class Evolution:
             x = lab.minimise(x, region)
             x[discrete] = lower[discrete] = upper[discrete] = np.round(x[discrete])
         x = lab.minimise(x, region) + 0.0
-        return x if lab.sampler.admits(x) else lab.mend(x)
+        return x if lab.sampler.admits(x) else lab.onto_rows(x)
 
     def _evaluate(self, strategy: Strategy, points: list[Array], has_models: bool) -> list[Sample]:
         """The population as it ran, or as the models have it. It comes back short when the budget ends."""
-        lab, width = self._lab, self._lab.sampler.width
+        lab = self._lab
+        width = self._lab.sampler.width
         ran: dict[int, Sample] = {}
         while len(ran) < len(points):
             left = [k for k in range(len(points)) if k not in ran]
@@ -221,15 +239,18 @@ class Evolution:
         recent = self._own[-max(_COMPARED, math.ceil(1.2 * ran)) :]
         if len(recent) < 3 or not recent[-1].is_defined:
             return False
-        true, fitted = self._costs(recent), self._costs(self._lab.fit.predict([sample.x for sample in recent]))
+        true = self._costs(recent)
+        fitted = self._costs(self._lab.fit.predict([sample.x for sample in recent]))
         order = np.nan_to_num(np.sign(true[:, None] - true) * np.sign(fitted[:, None] - fitted))
         return bool(order.sum() >= _AGREEMENT * np.abs(order).sum() > 0)
 
     def _take(self, points: list[Array]) -> list[Sample]:
         """Points that this run has met are not paid for again. The list ends where the budget does."""
-        lab, keys = self._lab, [x.tobytes() for x in points]
+        lab = self._lab
+        keys = [x.tobytes() for x in points]
         new = {key: x for key, x in zip(keys, points, strict=True) if key not in self._met}
-        samples, self._idle = lab.sampler.run(list(new.values())), self._idle + len(points)
+        samples = lab.sampler.run(list(new.values()))
+        self._idle = self._idle + len(points)
         is_complete = len(samples) == len(new)
         if is_complete:
             self._met.update(zip(new, samples, strict=True))
@@ -245,7 +266,8 @@ class Evolution:
 
     def _choose_by_models(self, strategy: Strategy) -> None:
         if self._at_floor or not self._lab.answers.noise.is_repeatable:
-            lab, recent = self._lab, [sample for sample in self._own[-strategy.population :] if sample.is_defined]
+            lab = self._lab
+            recent = [sample for sample in self._own[-strategy.population :] if sample.is_defined]
             pairs = [(sample, lab.answers.estimate(sample, lab.fit.value)) for sample in recent]
             error = self._noise * (math.sqrt(lab.fit.unknowns / len(self._window)) if self._at_floor else 1.5)
             if choices := [pair for pair in pairs if pair[1].is_defined]:

@@ -19,7 +19,8 @@ _NEAREST_WEIGHT = 20.0  # times that of the farthest point
 
 class Fit:
     def __init__(self, models: Models, sampler: Sampler) -> None:
-        self._models, self._sampler = models, sampler
+        self._models = models
+        self._sampler = sampler
         self._groups: dict[tuple[int, ...], list[Site]] = defaultdict(list)  # calls that share their arguments
         for site in models.sites:
             self._groups[(site.needed, *site.arguments.tolist())].append(site)

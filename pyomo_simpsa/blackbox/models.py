@@ -35,7 +35,8 @@ class Site(NamedTuple):
 
 class Models:
     def __init__(self, problem: Problem) -> None:
-        graph, code = problem.graph.copy(), problem.tape.code
+        graph = problem.graph.copy()
+        code = problem.tape.code
         places = code["out"][code["op"] == ops.CALL].tolist()  # arguments first, so nested calls are in order
         self.sites, results = zip(*(_add_model(graph, place, problem.calls) for place in places), strict=True)
         nodes, terms = (array.copy() for array in graph.arrays())
@@ -53,9 +54,11 @@ class Models:
         self.inputs = np.unique(np.concatenate([self.variables_of(site.arguments) for site in self.sites]))
 
     def write(self, site: Site, centre: Array, value: float, slopes: Array, curvature: Array) -> None:
-        code, terms = self.functions.tape.code, self.functions.tape.terms
+        code = self.functions.tape.code
+        terms = self.functions.tape.terms
         code["constant"][self._place_of[site.offsets]] = -centre
-        place, (rows, columns) = self._place_of[site.node], self._triangles[site.curved]
+        place = self._place_of[site.node]
+        (rows, columns) = self._triangles[site.curved]
         code["constant"][place] = value
         products = curvature[rows, columns] * np.where(rows == columns, 0.5, 1.0)
         terms["coefficient"][code["first"][place] : code["last"][place]] = np.append(slopes, products)

@@ -21,7 +21,8 @@ from pyomo_simpsa.presolve.regions import random_point
 _POINTS, _ORDER = 7, 3  # on the line; of the differences
 _SPACING = 2e-6  # of each region, so that a smooth function's third differences are lost in its last digit
 _EXACT = 1e-11  # relative noise up to which forward differences keep five digits of a slope
-_MOST_PRINTED_DIGITS, _NO_PLACE = 11, 300
+_MOST_PRINTED_DIGITS = 11
+_NO_PLACE = 300
 _ATTEMPTS = 30
 _REPEATS, _REPEATED_LINES = 2, 3  # to tell whether a function is repeatable; to measure one that is not
 
@@ -56,13 +57,13 @@ class Noise:
 
 
 def measure_noise(
-    context: ChainContext, sampler: Sampler, start: Array, mend: Callable[[Array], Array]
+    context: ChainContext, sampler: Sampler, start: Array, repair: Callable[[Array], Array]
 ) -> tuple[Noise, list[Sample]]:
     """Also return the samples taken. A function with a gradient of its own is taken to be exact."""
     moving = sampler.inputs[~context.variables["discrete"][sampler.inputs]]
     if all(box.has_gradient for box in context.problem.black_boxes):
         return Noise(), []
-    line = _sample_line(context, sampler, start, moving, mend)
+    line = _sample_line(context, sampler, start, moving, repair)
     if not line or context.budget.stopped:
         return Noise(), line
     nodes = [node for node, (first, _) in line[0].calls.items() if _moves(node, first, line)]
@@ -91,10 +92,11 @@ def noise_level(values: Array) -> float:
 
 
 def _sample_line(
-    context: ChainContext, sampler: Sampler, x: Array, moving: Array, mend: Callable[[Array], Array]
+    context: ChainContext, sampler: Sampler, x: Array, moving: Array, repair: Callable[[Array], Array]
 ) -> list[Sample]:
     """Points at equal steps from near x, or from a random point, at which all calls succeed."""
-    variables, random = context.variables, context.random
+    variables = context.variables
+    random = context.random
     for attempt in range(_ATTEMPTS):
         step = np.zeros(len(x))
         step[moving] = _SPACING * (variables["high"] - variables["low"])[moving] * random.uniform(0.5, 1, len(moving))
@@ -109,7 +111,7 @@ def _sample_line(
             line = first + sampler.run(points[len(first) :]) if first and first[0].is_defined else first
             if context.budget.stopped or (len(line) == len(points) and all(s.is_defined and s.calls for s in line)):
                 return line
-        x = mend(random_point(random, variables)) if attempt % 3 else x
+        x = repair(random_point(random, variables)) if attempt % 3 else x
     return []
 
 
@@ -122,7 +124,8 @@ def _repeats(context: ChainContext, sampler: Sampler, line: list[Sample], nodes:
         call_side_by_side(context.budget, [(call, numbers) for call, numbers, _ in tests], again=True)
         sampler.charge(len(tests), 1)
         for call, numbers, value in tests:
-            again, memory = call.recall(numbers) or 0.0, call.box.memory
+            again = call.recall(numbers) or 0.0
+            memory = call.box.memory
             memory.is_repeatable = memory.is_repeatable is not False and not abs(again - value) > _EXACT * abs(value)
     return all(call.box.memory.is_repeatable is not False for call in calls.values())
 

@@ -47,7 +47,8 @@ def regress(points: Array, outputs: Array, weights: Array) -> Quadratics:
     if 1 < size <= _MOST_COUPLED and len(points) > _SPARE * coefficients(size):
         _, extents, axes = np.linalg.svd((points - centre) @ basis, full_matrices=False)
         kept = extents > _FLAT * extents[0]
-        basis, size = basis @ axes[kept].T * (np.sqrt(len(points)) / extents[kept]), int(kept.sum())
+        basis = basis @ axes[kept].T * (np.sqrt(len(points)) / extents[kept])
+        size = int(kept.sum())
         first, second = _pairs(size)
     z = (points - centre) @ basis
     terms = np.column_stack([np.ones(len(z)), z, z[:, first] * z[:, second]])

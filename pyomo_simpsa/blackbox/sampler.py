@@ -48,36 +48,45 @@ class _Scout(Evaluator):
 
 class Sampler:
     def __init__(self, context: ChainContext) -> None:
-        self._context, presolved, problem = context, context.presolved, context.problem
-        nowhere, self._free_budget = Incumbents(presolved), Budget()
+        self._context = context
+        presolved = context.presolved
+        problem = context.problem
+        nowhere = Incumbents(presolved)
+        self._free_budget = Budget()
         nowhere.pool.standards["admission"] = -math.inf
         tolerance = context.evaluator.tolerance
         self._scout = _Scout(presolved, tolerance, self._free_budget, nowhere, context.variables, 0, 1.0)
-        elimination, graph = presolved.elimination, problem.graph
+        elimination = presolved.elimination
+        graph = problem.graph
         tape = elimination.program.tape
         is_call = nodes_with(tape, ops.CALL)
-        is_dear, is_argument = depends_on(tape, is_call), np.zeros(len(is_call), bool)
+        is_expensive = depends_on(tape, is_call)
+        is_argument = np.zeros(len(is_call), bool)
         self.call_at = {
             node: problem.calls[int(graph.nodes[node].constant)] for node in np.flatnonzero(is_call).tolist()
         }
-        self.is_nested = {node: is_dear[list(graph.nodes[node].arguments)].any() for node in self.call_at}
+        self.is_nested = {node: is_expensive[list(graph.nodes[node].arguments)].any() for node in self.call_at}
         is_argument[[argument for node in self.call_at for argument in graph.nodes[node].arguments[1:]]] = True
         movable = np.append(elimination.free, elimination.discrete)
         self.inputs = np.sort(movable[feeds(tape, is_argument)[problem.variable_nodes[movable]]])
-        self.has_outputs = bool(is_dear[problem.variable_nodes].any())  # whether a call gives a variable its value
+        self.has_outputs = bool(is_expensive[problem.variable_nodes].any())  # whether a call gives a variable its value
         self.width = calls_at_once(problem.calls)
 
     def preview(self, points: Sequence[Array], answer: Answer) -> list[Sample]:
-        scout, samples = self._scout, []
+        scout = self._scout
+        samples = []
         scout.answer, run = answer, scout.run()
-        checks, values = run.program.checks, run.program.tape.values
+        checks = run.program.checks
+        values = run.program.tape.values
         with scout.connected():
             for point in points:
-                x, scout.calls = point.copy(), {}
+                x = point.copy()
+                scout.calls = {}
                 scout.cost(run, x)
                 if self._free_budget.error is not None:
                     raise self._free_budget.error
-                bodies, violation = values[checks["node"]], scout.ranking["violation"]
+                bodies = values[checks["node"]]
+                violation = scout.ranking["violation"]
                 gaps = np.maximum(checks["lower"] - bodies, bodies - checks["upper"])
                 gaps[(checks["guard"] >= 0) & (x[checks["guard"]] < 0.5)] = 0.0
                 objective = float(scout.ranking["objective"]) if violation < math.inf else math.nan
@@ -92,7 +101,8 @@ class Sampler:
     def run(self, points: Sequence[Array]) -> list[Sample]:
         """Make the calls of these points, as far as the budget goes. No point is offered to the incumbents."""
         budget = self._context.budget
-        points, missing = points[: max(budget.evaluations_left, 0)], list[Request]()
+        points = points[: max(budget.evaluations_left, 0)]
+        missing = list[Request]()
 
         def recall(node: int, numbers: list[float]) -> float:
             value = self.call_at[node].recall(numbers)
@@ -102,7 +112,8 @@ class Sampler:
             return math.nan if value is None else value
 
         while True:
-            samples, is_known = [], []
+            samples = []
+            is_known = []
             for x in points:
                 recalled: list[float | None] = []
                 samples += self.preview([x], recall)

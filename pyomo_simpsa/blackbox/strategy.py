@@ -16,7 +16,10 @@ _LEAST_EIGENVALUE = 1e-14
 
 class Strategy:
     def __init__(self, mean: Array, deviations: Array, population: int) -> None:
-        self.mean, self.deviations, self.population, n = mean.copy(), deviations.copy(), population, len(mean)
+        self.mean = mean.copy()
+        self.deviations = deviations.copy()
+        self.population = population
+        n = len(mean)
         weights = math.log((population + 1) / 2) - np.log(np.arange(1, population + 1))  # (49)
         better = np.maximum(weights, 0) / weights[weights > 0].sum()
         self._mass = mass = 1 / (better @ better)
@@ -27,8 +30,11 @@ class Strategy:
         self._rank_mu = min(1 - self._rank_one, 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))  # (58)
         active = min(1 + self._rank_one / self._rank_mu, (1 - self._rank_one - self._rank_mu) / (n * self._rank_mu))
         self._better, self._worse = better, active * np.minimum(weights, 0) / -weights[weights < 0].sum()  # (53)
-        self._correlations, self._root, self._inverse_root = np.eye(n), np.eye(n), np.eye(n)
-        self._step_path, self._path = np.zeros(n), np.zeros(n)
+        self._correlations = np.eye(n)
+        self._root = np.eye(n)
+        self._inverse_root = np.eye(n)
+        self._step_path = np.zeros(n)
+        self._path = np.zeros(n)
 
     def draw(self, random: np.random.Generator) -> Array:
         return self.mean + self.deviations * (self._root @ random.standard_normal(len(self.mean)))
@@ -39,9 +45,11 @@ class Strategy:
 
     def update(self, ranked: Array) -> None:
         """Learn from a population, best first. Points that were not drawn are shortened first (Hansen, 2011)."""
-        n, lengths = len(self.mean), np.maximum(self.distances(ranked), _LEAST_EIGENVALUE)
+        n = len(self.mean)
+        lengths = np.maximum(self.distances(ranked), _LEAST_EIGENVALUE)
         shortening = np.minimum(1.0, (math.sqrt(n) + 2 * n / (n + 2)) / lengths)
-        steps, lengths = (ranked - self.mean) / self.deviations * shortening[:, None], lengths * shortening
+        steps = (ranked - self.mean) / self.deviations * shortening[:, None]
+        lengths = lengths * shortening
         shift = self._better @ steps
         self.mean = self.mean + self.deviations * shift  # (42)
         self._step_path = self._followed(self._step_path, self._step_rate, self._inverse_root @ shift)  # (43)

@@ -44,7 +44,8 @@ class Budget:
         self.most_work = most_work
         self.ledger = np.zeros(1, _LEDGER)
         self.ledger["max_evaluations"] = min(UNLIMITED, UNLIMITED if max_evaluations is None else max_evaluations)
-        self.ledger["pause"], self.ledger["reports_gains"] = math.inf, reports_gains
+        self.ledger["pause"] = math.inf
+        self.ledger["reports_gains"] = reports_gains
         self.clock = Clock(None)
         self.explanation = ""  # of a stop that the method chose
         self.error: BaseException | None = None
@@ -104,10 +105,11 @@ class Budget:
     def stopped(self) -> bool:
         return self._stop.item() != Stop.RUNNING
 
-    def stop(self, reason: Stop) -> None:
+    def stop(self, reason: Stop, explanation: str | None = None) -> None:
         """The first reason stands."""
         if reason != Stop.RUNNING and not self.stopped:
             self.ledger["stop"] = reason
+            self.explanation = self.explanation if explanation is None else explanation
 
     def fail(self, error: BaseException) -> None:
         self.error, self.ledger["stop"] = error, Stop.FAILED
@@ -121,12 +123,16 @@ class Budget:
     @contextlib.contextmanager
     def metered(self, engine: str) -> Iterator[None]:
         """Put the work in this block down to an engine, unless another engine is using it."""
-        began, gains, is_inner, self._is_metering = self.work, self._gains.item(), self._is_metering, True
+        began = self.work
+        gains = self._gains.item()
+        is_inner = self._is_metering
+        self._is_metering = True
         try:
             yield
         finally:
             if not is_inner:
-                usage, self._is_metering = Usage(1, self.work - began, self._gains.item() > gains), False
+                usage = Usage(1, self.work - began, self._gains.item() > gains)
+                self._is_metering = False
                 self.engines[engine] = self.engines.get(engine, Usage()).plus(usage)
 
     def pause_after(self, work: float) -> None:
@@ -144,7 +150,8 @@ class Budget:
         if self.is_out_of_time():
             self.stop(Stop.INTERRUPTED if self.clock.interrupted else Stop.TIME)
         if self._observer is not None and self.error is None and (now >= self._next_report or self.ledger["has_news"]):
-            self._next_report, self.ledger["has_news"] = now + _REPORT_INTERVAL, False
+            self._next_report = now + _REPORT_INTERVAL
+            self.ledger["has_news"] = False
             try:
                 self._observer()
             except Exception as error:

@@ -26,10 +26,13 @@ class ChainContext:
         number: int = 0,
         strictness: float = 1.0,
     ) -> None:
-        self.presolved, self.problem, self.number = presolved, presolved.problem, number
+        self.presolved = presolved
+        self.problem = presolved.problem
+        self.number = number
         self.random = np.random.default_rng([seed, number])
         self.variables = presolved.variables.copy()  # its regions grow
-        self.budget, self.incumbents = budget or Budget(), incumbents or Incumbents(presolved)
+        self.budget = budget or Budget()
+        self.incumbents = incumbents or Incumbents(presolved)
         stream = int(self.random.integers(2**63))
         self.evaluator = Evaluator(
             presolved, tolerance, self.budget, self.incumbents, self.variables, stream, strictness

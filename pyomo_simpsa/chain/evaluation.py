@@ -83,8 +83,11 @@ def assess(run: Run, x: Array, strictness: float, is_thorough: bool, evaluations
 
 @step
 def _cost(run: Run, x: Array) -> float:
-    ledger, ranking, program = run.ledger[0], run.ranking[0], run.program
-    layout, values = program.layout[0], program.tape.values
+    ledger = run.ledger[0]
+    ranking = run.ranking[0]
+    program = run.program
+    layout = program.layout[0]
+    values = program.tape.values
     ledger.work += work.PER_EVALUATION + layout.cost
     run_tape(program.tape, x, run.variables, _close_recycles(run, x), layout.cheap_code, ledger.hook)
     ranking.violation = ranking.excess = 0.0
@@ -110,7 +113,8 @@ def _close_recycles(run: Run, x: Array) -> int:
     done = signed(0)
     for b in range(len(run.program.blocks)):
         block = run.program.blocks[b]
-        runs, done = close_recycle(run.program, block, x, run.variables), block.last
+        runs = close_recycle(run.program, block, x, run.variables)
+        done = block.last
         run.ledger[0].work += runs * (work.PER_NEWTON_RUN + work.PER_NEWTON_NODE * (block.last - block.first))
     return done
 
@@ -163,7 +167,9 @@ def _penalised(ranking: Record, checks: Array, values: Array, x: Array, violatio
 
 @step
 def _account(run: Run, x: Array, merit: float) -> None:
-    ledger, ranking, score = run.ledger[0], run.ranking[0], run.step_score[0]
+    ledger = run.ledger[0]
+    ranking = run.ranking[0]
+    score = run.step_score[0]
     ranking.ranked += 1
     if merit < score.merit or (score.merit == INF and ranking.excess < score.excess):
         score.objective, score.merit, score.violation, score.excess = (
@@ -174,7 +180,8 @@ def _account(run: Run, x: Array, merit: float) -> None:
         run.pool.standards[0].rounding = objective_rounding(run.allowances)
         ledger.gains += 1
         if ledger.reports_gains:
-            ledger.next_poll, ledger.has_news = 0.0, True
+            ledger.next_poll = 0.0
+            ledger.has_news = True
         if (ledger.stop == Stop.RUNNING or ledger.stop == Stop.TIME) and ranking.objective <= run.pool.standards[
             0
         ].target:
@@ -190,8 +197,10 @@ def _account(run: Run, x: Array, merit: float) -> None:
 
 @step
 def _tested_merit(run: Run, x: Array, strictness: float, is_thorough: bool) -> float:
-    ranking, admission = run.ranking[0], run.pool.standards[0].admission
-    merit, ranking.refused = _merit(ranking) if ranking.violation <= ranking.tolerance else INF, False
+    ranking = run.ranking[0]
+    admission = run.pool.standards[0].admission
+    merit = _merit(ranking) if ranking.violation <= ranking.tolerance else INF
+    ranking.refused = False
     # The screen measures a row by its typical size, which can be far off. So a single point always gets the full test.
     if merit < admission or (is_thorough and ranking.objective < admission and ranking.violation < INF):
         run.ledger[0].work += work.FEASIBILITY_TEST * run.program.layout[0].cost

@@ -41,20 +41,23 @@ class Evaluator:
         strictness: float,
     ) -> None:
         """`strictness` is the share of the tolerance that a point may use."""
-        self._presolved, self._problem, self._budget, self._incumbents = (
-            presolved,
-            presolved.problem,
-            budget,
-            incumbents,
-        )
-        self._variables, self.tolerance, self.strictness = variables, tolerance, strictness
+        self._presolved = presolved
+        self._problem = presolved.problem
+        self._budget = budget
+        self._incumbents = incumbents
+        self._variables = variables
+        self.tolerance = tolerance
+        self.strictness = strictness
         self.trace = Trace.allocate(presolved.design)
         self.closest: Point | None = None  # the best point of any step, which matters while none is feasible
         self.inner_search: Callable[[], float] | None = None
-        self._ranking, self._stream = np.zeros(1, RANKING), np.array([(seed,)], draws.STREAM)
-        self._ranking["tolerance"], self._ranking["strictness"] = _SAFETY * tolerance, strictness
+        self._ranking = np.zeros(1, RANKING)
+        self._stream = np.array([(seed,)], draws.STREAM)
+        self._ranking["tolerance"] = _SAFETY * tolerance
+        self._ranking["strictness"] = strictness
         self._ranking["stiffness"] = 1
-        self._step_score, self._step_best = np.array([(0, INF, 0, INF)], SCORE), np.zeros(len(variables))
+        self._step_score = np.array([(0, INF, 0, INF)], SCORE)
+        self._step_best = np.zeros(len(variables))
         self._runs: dict[bool, Run] = {}  # by whether they eliminate
         self._running: Program | None = None
 
@@ -103,7 +106,8 @@ class Evaluator:
         self.ranking["refused"] = False
         if self._budget.evaluations_left > 0 and not (self._budget.stopped and self._problem.calls):
             assess(self.run(eliminate=eliminate), x.copy(), strictness or self.strictness, True, 1)
-        return self.best_of_step()
+        point = self.best_of_step()
+        return point and point._replace(is_refused=bool(self.ranking["refused"]))
 
     def judge_again(self, x: Array) -> Point | None:
         """Judge a point whose calls have been made and counted, even if the search has stopped since."""
@@ -114,11 +118,6 @@ class Evaluator:
     def cost(self, run: Run, x: Array) -> float:
         """What a compiled search would make of x."""
         return INF if self._budget.stopped else assess(run, x, self.strictness, False, 1)
-
-    @property
-    def was_refused(self) -> bool:
-        """Whether the last point judged would have been kept, had it passed the full feasibility test."""
-        return bool(self.ranking["refused"])
 
     def passes(self, x: Array, strictness: float | None = None) -> bool:
         """The full feasibility test, for the last point judged without elimination."""
@@ -157,11 +156,12 @@ class Evaluator:
             counts[run.program.checks["source"]] += run.program.checks["undefined"]
         tried = max(1, self.ranking["ranked"])
         names = [self._problem.row_names[r] for r in np.flatnonzero(counts >= tried).tolist()]
-        return names + [str(self._problem.objective_name)] * int(self.ranking["undefined_objectives"] >= tried)
+        return names + ([str(self._problem.objective_name)] if self.ranking["undefined_objectives"] >= tried else [])
 
     def _new_run(self, shared: Program) -> Run:
         """Chains may share a presolved problem, but each has its own values and weights."""
-        tape, problem = replace(shared.tape, values=shared.tape.values.copy()), self._problem
+        tape = replace(shared.tape, values=shared.tape.values.copy())
+        problem = self._problem
         program = replace(
             shared, tape=tape, checks=shared.checks.copy(), tears=shared.tears.copy(), matrix=shared.matrix.copy()
         )
@@ -182,7 +182,8 @@ class Evaluator:
                 assert self.inner_search is not None
                 return self.inner_search()
             assert self._running is not None
-            node, values = self._problem.graph.nodes[request], self._running.tape.values
+            node = self._problem.graph.nodes[request]
+            values = self._running.tape.values
             needed, *numbers = values[list(node.arguments)].tolist()
             if needed > 0.5 and not any(map(math.isnan, numbers)):
                 return self.call(request, numbers)

@@ -31,7 +31,9 @@ class Pool(Bundle):
 class Incumbents:
     def __init__(self, presolved: Presolved, size: int = 1, target: float | None = None) -> None:
         """The target is in the user's unit and sense."""
-        self._presolved, self.size, self.has_target = presolved, size, target is not None
+        self._presolved = presolved
+        self.size = size
+        self.has_target = target is not None
         self.target = -INF if target is None else target / presolved.problem.objective_factor
         points = np.full((size if len(presolved.design) else 1, len(presolved.variables) + 2), INF)
         self.pool = Pool(
@@ -133,7 +135,8 @@ def admit(pool: Pool, x: Array, objective: float, merit: float) -> bool:
     while slot > 0 and merit < points[slot - 1, 0]:
         copy_array(points[slot - 1], points[slot])
         slot -= 1
-    points[slot, 0], points[slot, 1] = merit, objective
+    points[slot, 0] = merit
+    points[slot, 1] = objective
     copy_array(x, points[slot, 2:])
     pool.standards[0].admission = points[len(points) - 1, 0]
     return slot == 0

@@ -24,7 +24,9 @@ def msimpsa_penalty(objective: float, violation: float) -> float:
 @step
 def multilocal_penalty(ranking: Record, checks: Array, values: Array, x: Array) -> float:
     """Equations 12, 14 and 15, with mu (or mu_2) in `ranking.stiffness` and mu_1 in each row's weight."""
-    mu, total, worst = ranking.stiffness, 0.0, 0.0
+    mu = ranking.stiffness
+    total = 0.0
+    worst = 0.0
     for i in range(len(checks)):
         check = checks[i]
         if check.guard >= 0 and x[check.guard] < 0.5:

@@ -16,6 +16,7 @@ class Point(NamedTuple):
     merit: float  # the objective with a small charge for violations within the tolerance; infinite if infeasible
     violation: float = 0.0  # of the worst row, relative to its typical size
     excess: float = 0.0  # the weighted sum of violations
+    is_refused: bool = False  # whether it would have been kept, had it passed the full feasibility test
 
     @property
     def is_feasible(self) -> bool:

@@ -51,7 +51,8 @@ class Interruption:
     def _wrapping(self, number: int, handler: Callable[..., Any]) -> Iterator[None]:
         # An alarm that was not set before the solve is a black box's own limit on one of its calls.
         is_black_boxes = number == getattr(signal, "SIGALRM", None) and not signal.getitimer(signal.ITIMER_REAL)[0]
-        wrapper, restore = functools.partial(self._handle, handler, is_black_boxes), _saved_disposition(number)
+        wrapper = functools.partial(self._handle, handler, is_black_boxes)
+        restore = _saved_disposition(number)
         try:
             signal.signal(number, wrapper)
             yield
@@ -82,8 +83,10 @@ class Interruption:
 def _saved_disposition(number: int) -> Callable[[], Any]:
     """Return a function that restores what the operating system does with a signal. Python knows only the handler."""
     if _LIBC is not None:
-        action, sigaction = _Sigaction(), _LIBC.sigaction
+        action = _Sigaction()
+        sigaction = _LIBC.sigaction
         sigaction(number, None, action)
         return lambda: sigaction(number, action, None)
-    handler, is_main = signal.getsignal(number), threading.current_thread() is threading.main_thread()
+    handler = signal.getsignal(number)
+    is_main = threading.current_thread() is threading.main_thread()
     return lambda: signal.signal(number, handler) if is_main and handler is not None else None

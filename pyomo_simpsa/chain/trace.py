@@ -11,7 +11,8 @@ from pyomo_simpsa.compiled.bundle import Bundle
 from pyomo_simpsa.compiled.jit import Array, Record, copy_array, step, table
 
 COLUMNS = 6  # evaluations, best objective, objective, violation, temperature, bound; then the design
-_LENGTH, _MOST_VARIABLES = 512, 12
+_LENGTH = 512
+_MOST_VARIABLES = 12
 _CURSOR = table(due="i8", stride="i8", length="i8", temperature="f8")
 
 
@@ -33,7 +34,8 @@ class Trace(Bundle):
 @step
 def sample(trace: Trace, evaluations: int, best: float, bound: float, last: Record, x: Array) -> None:
     """The interval doubles whenever the table is full."""
-    cursor, lines = trace.cursor[0], trace.lines
+    cursor = trace.cursor[0]
+    lines = trace.lines
     if cursor.length == len(lines):
         cursor.length, cursor.stride = len(lines) // 2, 2 * cursor.stride
         for k in range(cursor.length):

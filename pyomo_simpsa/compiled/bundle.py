@@ -54,7 +54,8 @@ class Bundle:
 
 class _BundleType(types.Type):
     def __init__(self, label: str, members: tuple[tuple[str, Any], ...]) -> None:
-        self.label, self.members = label, members
+        self.label = label
+        self.members = members
         super().__init__(label)
 
     @property

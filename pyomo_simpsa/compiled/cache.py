@@ -35,7 +35,8 @@ def enable_caching(dispatcher: Any) -> None:
 
 def has_known_cache(dispatcher: Any) -> bool:
     """Whether Numba saves and loads a kernel in the way that `_KernelFile` expects."""
-    cache, result = getattr(dispatcher, "_cache", None), getattr(compiler, "CompileResult", None)
+    cache = getattr(dispatcher, "_cache", None)
+    result = getattr(compiler, "CompileResult", None)
     return all(hasattr(cache, name) for name in ("load_overload", "save_overload", "cache_path")) and all(
         hasattr(result, name) for name in ("_reduce", "_rebuild")
     )
@@ -45,7 +46,8 @@ class _KernelFile:
     """Takes the place of Numba's cache. One file holds a checksum, and the kernel for each signature and processor."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self.cache_path = path, str(path.parent)
+        self._path = path
+        self.cache_path = str(path.parent)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         for loader in (_LoadingContext(context), context):
@@ -148,7 +150,8 @@ def _fingerprint(module: str) -> str:
     path = _PACKAGE.parent / f"{module.replace('.', '/')}.py"
     if not path.is_file():  # a package, or a name inside a module
         return ""
-    source, imported = path.read_text(encoding="utf-8"), []
+    source = path.read_text(encoding="utf-8")
+    imported = []
     for origin, names in _IMPORT.findall(source):
         imported += [origin, *(f"{origin}.{name}" for name in re.findall(r"\w+", names))]
     return hashlib.sha256("".join([source, *map(_fingerprint, imported)]).encode()).hexdigest()[:16]

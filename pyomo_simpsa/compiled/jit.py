@@ -47,7 +47,8 @@ class _LinkOnlyCompiler(getattr(compiler, "Compiler", object)):  # type: ignore[
             if hasattr(generator, "_add_module") and hasattr(generator, "set_env"):
                 generator._add_module = generator.set_env = lambda *_: None
                 library = generator.create_library(self.state.func_id.func_qualname)
-                library._optimize_final_module, self.state.library = lambda: None, library
+                library._optimize_final_module = lambda: None
+                self.state.library = library
         return super().define_pipelines()
 
 
@@ -90,7 +91,8 @@ def _compile(compile_function: Callable[..., Any], *arguments: Any) -> Any:
 @contextlib.contextmanager
 def _jit_enabled() -> Iterator[None]:
     """NUMBA_DISABLE_JIT is for debugging the user's functions. Kernels cannot run uncompiled."""
-    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+    disabled = numba.config.DISABLE_JIT
+    numba.config.DISABLE_JIT = 0
     try:
         yield
     finally:

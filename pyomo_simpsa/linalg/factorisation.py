@@ -10,7 +10,8 @@ from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.linalg.ordering import minimum_degree
 
 _LARGEST_DENSE = 250  # unknowns; up to here LAPACK is about as quick, and spares the import of SciPy's sparse matrices
-_MOST_MULTIPLICATIONS, ITERATIONS = 5e8, 300
+_MOST_MULTIPLICATIONS = 5e8
+ITERATIONS = 300
 _LARGEST_PIVOTED = 5000  # a quasi-definite matrix can do without pivots, which fill a large one in
 
 

@@ -56,9 +56,13 @@ class Matrix(Bundle):
 @step
 def analyse(matrix: Matrix, size: int) -> float:
     """Find the elimination tree and the room for each column of L. Return the multiplications in a factorisation."""
-    parents, marks, counts = matrix.parents, matrix.marks, matrix.factor_ends
+    parents = matrix.parents
+    marks = matrix.marks
+    counts = matrix.factor_ends
     for k in range(size):
-        parents[k], marks[k], counts[k] = size, k, 0
+        parents[k] = size
+        marks[k] = k
+        counts[k] = 0
         for t in range(matrix.starts[k], matrix.starts[k + 1]):
             i = matrix.rows[t]
             while marks[i] != k:
@@ -82,17 +86,20 @@ def factorise(matrix: Matrix, size: int) -> int:
             if matrix.hook[0] and call_python(matrix.hook[0], signed(POLL)):
                 return -1
             multiplications = 0
-        pivot, matrix.factor_ends[k] = matrix.diagonal[k], matrix.factor_starts[k]
+        pivot = matrix.diagonal[k]
+        matrix.factor_ends[k] = matrix.factor_starts[k]
         place = _scatter(matrix, size, k)
         while place < size:
             i = signed(matrix.reach[np.uint32(place)])
             length = _length(matrix, i)
             if length > _SHORT and _begins_block(matrix, size, place):
                 pivot -= _eliminate_block(matrix, i, k)
-                place, multiplications = place + 4, multiplications + 4 * length
+                place = place + 4
+                multiplications = multiplications + 4 * length
             else:
                 pivot -= _eliminate(matrix, i, k, length)
-                place, multiplications = place + 1, multiplications + length
+                place = place + 1
+                multiplications = multiplications + length
         if not 0 < abs(pivot) < math.inf:
             return -1
         matrix.inverse_pivots[k] = 1 / pivot
@@ -109,7 +116,10 @@ def _length(matrix: Matrix, i: int) -> int:
 @step
 def _eliminate(matrix: Matrix, column: int, k: int, count: int) -> float:
     """Apply a column's first `count` entries to row k, and append its entry there. Return what the pivot loses."""
-    dense, rows, entries, i = matrix.dense, matrix.factor_rows, matrix.factor_entries, np.uint32(column)
+    dense = matrix.dense
+    rows = matrix.factor_rows
+    entries = matrix.factor_entries
+    i = np.uint32(column)
     value, dense[i], start, end = dense[i], 0.0, matrix.factor_starts[i], matrix.factor_ends[i]
     for t in range(start, np.uint32(start + count)):
         dense[rows[t]] -= entries[t] * value
@@ -130,14 +140,23 @@ def _begins_block(matrix: Matrix, size: int, place: int) -> bool:
 @step
 def _eliminate_block(matrix: Matrix, i: int, k: int) -> float:
     """As `_eliminate`, for four columns in one pass over their common rows. That is about three times as fast."""
-    dense, rows, entries, starts = matrix.dense, matrix.factor_rows, matrix.factor_entries, matrix.factor_starts
+    dense = matrix.dense
+    rows = matrix.factor_rows
+    entries = matrix.factor_entries
+    starts = matrix.factor_starts
     count = np.uint64(_length(matrix, i + 3))
-    a, loss = dense[i], _eliminate(matrix, i, k, signed(3))
-    b, loss = dense[i + 1], loss + _eliminate(matrix, i + 1, k, signed(2))
-    c, loss = dense[i + 2], loss + _eliminate(matrix, i + 2, k, signed(1))
-    d, loss = dense[i + 3], loss + _eliminate(matrix, i + 3, k, signed(0))
-    p, q = np.uint64(starts[i] + 3), np.uint64(starts[i + 1] + 2)
-    r, s = np.uint64(starts[i + 2] + 1), np.uint64(starts[i + 3])
+    a = dense[i]
+    loss = _eliminate(matrix, i, k, signed(3))
+    b = dense[i + 1]
+    loss = loss + _eliminate(matrix, i + 1, k, signed(2))
+    c = dense[i + 2]
+    loss = loss + _eliminate(matrix, i + 2, k, signed(1))
+    d = dense[i + 3]
+    loss = loss + _eliminate(matrix, i + 3, k, signed(0))
+    p = np.uint64(starts[i] + 3)
+    q = np.uint64(starts[i + 1] + 2)
+    r = np.uint64(starts[i + 2] + 1)
+    s = np.uint64(starts[i + 3])
     for t in range(count):
         dense[rows[s + t]] -= (entries[p + t] * a + entries[q + t] * b) + (entries[r + t] * c + entries[s + t] * d)
     return loss
@@ -146,16 +165,23 @@ def _eliminate_block(matrix: Matrix, i: int, k: int) -> float:
 @step
 def _scatter(matrix: Matrix, size: int, k: int) -> int:
     """Put column k into `dense`, and the pattern of row k of L at the end of `reach`. Return where it begins."""
-    reach, marks, top = matrix.reach, matrix.marks, size
-    marks[k], matrix.dense[k] = k, 0.0
+    reach = matrix.reach
+    marks = matrix.marks
+    top = size
+    marks[k] = k
+    matrix.dense[k] = 0.0
     for t in range(matrix.starts[k], matrix.starts[k + 1]):
-        i, length = matrix.rows[t], 0
+        i = matrix.rows[t]
+        length = 0
         matrix.dense[i] += matrix.entries[t]
         while marks[i] != k:
-            reach[np.uint32(length)], marks[i] = i, k
-            i, length = matrix.parents[i], length + 1
+            reach[np.uint32(length)] = i
+            marks[i] = k
+            i = matrix.parents[i]
+            length = length + 1
         while length > 0:
-            top, length = top - 1, length - 1
+            top = top - 1
+            length = length - 1
             reach[np.uint32(top)] = reach[np.uint32(length)]
     return top
 
@@ -163,14 +189,17 @@ def _scatter(matrix: Matrix, size: int, k: int) -> int:
 @step
 def solve(matrix: Matrix, size: int, right: Array, x: Array) -> float:
     """Solve with iterative refinement. Return the residual, relative to the right-hand side."""
-    residual, scale, error = matrix.residual, 1e-300, 1.0
+    residual = matrix.residual
+    scale = 1e-300
+    error = 1.0
     for k in range(size):
         x[k], residual[k], scale = 0.0, right[k], max(scale, abs(right[k]))
     for _ in range(_REFINEMENTS):
         _substitute(matrix, size, residual)
         for k in range(size):
             x[k] += residual[k]
-        previous, error = error, _find_residual(matrix, size, right, x) / scale
+        previous = error
+        error = _find_residual(matrix, size, right, x) / scale
         if error < _SOLVED or not error < 0.3 * previous:
             break
     return error
@@ -178,7 +207,9 @@ def solve(matrix: Matrix, size: int, right: Array, x: Array) -> float:
 
 @step
 def _substitute(matrix: Matrix, size: int, x: Array) -> None:
-    starts, rows, entries = matrix.factor_starts, matrix.factor_rows, matrix.factor_entries
+    starts = matrix.factor_starts
+    rows = matrix.factor_rows
+    entries = matrix.factor_entries
     for k in range(size):
         for t in range(starts[k], starts[k + 1]):
             x[rows[t]] -= entries[t] * x[k]
@@ -191,7 +222,8 @@ def _substitute(matrix: Matrix, size: int, x: Array) -> None:
 
 @step
 def _find_residual(matrix: Matrix, size: int, right: Array, x: Array) -> float:
-    residual, largest = matrix.residual, 0.0
+    residual = matrix.residual
+    largest = 0.0
     for k in range(size):
         value = right[k] - matrix.diagonal[k] * x[k]
         for t in range(matrix.starts[k], matrix.starts[k + 1]):

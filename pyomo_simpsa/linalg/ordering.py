@@ -38,8 +38,12 @@ def minimum_degree(first: Array, second: Array, size: int, most: float = math.in
     owners, neighbours = np.divmod(keys[np.diff(keys, prepend=-1) != 0], size)
     is_dense = np.bincount(owners, minlength=size) > _DENSE * math.sqrt(size)
     kept = ~(is_dense[owners] | is_dense[neighbours]) & (owners != neighbours)
-    nodes, counts = np.zeros(size, _NODE), np.bincount(owners[kept], minlength=size)
-    nodes["last"], nodes["degree"], nodes["kind"], nodes["mark"] = np.cumsum(counts), counts, _GONE * is_dense, -1
+    nodes = np.zeros(size, _NODE)
+    counts = np.bincount(owners[kept], minlength=size)
+    nodes["last"] = np.cumsum(counts)
+    nodes["degree"] = counts
+    nodes["kind"] = _GONE * is_dense
+    nodes["mark"] = -1
     nodes["first"] = nodes["last"] - counts
     # Columns of c entries take c^2 / 2 multiplications each, which limits the sum of all c.
     used = int(counts.sum())
@@ -53,7 +57,9 @@ def minimum_degree(first: Array, second: Array, size: int, most: float = math.in
 
 @kernel
 def _eliminate(graph: _Graph, used: int, count: int, most: float) -> bool:
-    nodes, least, multiplications = graph.nodes, signed(0), 0.0
+    nodes = graph.nodes
+    least = signed(0)
+    multiplications = 0.0
     for i in range(len(nodes) - 1, -1, -1):
         if nodes[i].kind == _UNKNOWN:
             _enlist(graph, i)
@@ -80,7 +86,9 @@ def _eliminate(graph: _Graph, used: int, count: int, most: float) -> bool:
 @step
 def _form_element(graph: _Graph, pivot: int, used: int) -> int:
     """List all that the pivot reaches, and absorb its elements. Return the cells now in use."""
-    nodes, cells, first = graph.nodes, graph.cells, used
+    nodes = graph.nodes
+    cells = graph.cells
+    first = used
     nodes[pivot].kind = _ELEMENT
     for c in range(nodes[pivot].first, nodes[pivot].last):
         other = nodes[cells[c]]
@@ -96,7 +104,8 @@ def _form_element(graph: _Graph, pivot: int, used: int) -> int:
 @step
 def _count_outside(graph: _Graph, pivot: int) -> None:
     """Their algorithm 2."""
-    nodes, cells = graph.nodes, graph.cells
+    nodes = graph.nodes
+    cells = graph.cells
     for c in range(nodes[pivot].first, nodes[pivot].last):
         for k in range(nodes[cells[c]].first, nodes[cells[c]].last):
             other = nodes[cells[k]]
@@ -108,14 +117,19 @@ def _count_outside(graph: _Graph, pivot: int) -> None:
 @step
 def _prune(graph: _Graph, i: int, pivot: int) -> int:
     """Let the pivot stand in i's list for all that it covers. Return a bound on the rest of i's neighbours."""
-    nodes, cells = graph.nodes, graph.cells
-    end, rest = nodes[i].first, signed(0)
+    nodes = graph.nodes
+    cells = graph.cells
+    end = nodes[i].first
+    rest = signed(0)
     for k in range(nodes[i].first, nodes[i].last):
         other = nodes[cells[k]]
         adds = other.outside if other.kind == _ELEMENT else 1 * (other.kind == _UNKNOWN and other.mark != pivot)
         if adds and cells[k] != pivot:
-            cells[end], end, rest = cells[k], end + 1, rest + adds
-    cells[end], nodes[i].last = pivot, end + 1
+            cells[end] = cells[k]
+            end = end + 1
+            rest = rest + adds
+    cells[end] = pivot
+    nodes[i].last = end + 1
     return rest
 
 

@@ -20,7 +20,8 @@ def make_refiner(context: ChainContext, settings: RefinerSettings) -> Refiner:
 
 class BlackBoxRefiner(Refiner):
     def __init__(self, context: ChainContext, settings: RefinerSettings) -> None:
-        self.surrogates, self.sampler = Models(context.problem), Sampler(context)
+        self.surrogates = Models(context.problem)
+        self.sampler = Sampler(context)
         self._trust_region = TrustRegion(context, self.surrogates, self.sampler)
         super().__init__(context, settings, self.surrogates.functions)
 

@@ -17,7 +17,8 @@ def find_scales(box: Array, sizes: Array, x: Array, is_relative: bool, scales: A
     """Each free variable's size at x, but at least 1 unless its whole range is smaller. Return how many are free."""
     free = 0
     for j in range(len(box)):
-        variable, size = box[j], abs(x[j])
+        variable = box[j]
+        size = abs(x[j])
         width = variable.high - variable.low
         if not (is_relative and size > 0):
             size = max(min(max(width, 1e-12), max(1.0, size)), min(size, 1.0) * (width < 1e-2))
@@ -33,7 +34,9 @@ def find_live_rows(
 ) -> None:
     """The rows that the design enforces, that a free variable moves, and that the box does not already guarantee."""
     for r in range(len(rows)):
-        row, slack, live[r] = rows[r], _REDUNDANT * sizes[r], False
+        row = rows[r]
+        slack = _REDUNDANT * sizes[r]
+        live[r] = False
         is_binding = ranges.low[row.node] < row.lower - slack or ranges.high[row.node] > row.upper + slack
         if is_binding and (row.guard < 0 or box[row.guard].lower > 0.5):
             for k in range(gradients.start[row.node], gradients.stop[row.node]):

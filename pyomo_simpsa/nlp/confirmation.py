@@ -35,8 +35,11 @@ def distinct_arguments(functions: Array) -> Array:
 
 class Confirmer:
     def __init__(self, context: ChainContext, functions: Functions) -> None:
-        self._context, self._problem, self._functions = context, context.problem, functions
-        self._lenient_from, self._strictness = math.inf, context.evaluator.strictness
+        self._context = context
+        self._problem = context.problem
+        self._functions = functions
+        self._lenient_from = math.inf
+        self._strictness = context.evaluator.strictness
         code = self._problem.tape.code
         self.has_poles = bool(nodes_with(self._problem.tape, ops.DIV, ops.POWER, ops.LOG, ops.LOG10).any())
         is_root = (code["op"] == ops.SQRT) | ((code["op"] == ops.POWER) & (code["constant"] % 1 != 0))
@@ -65,7 +68,8 @@ class Confirmer:
         return self._context.evaluator.judge(x, strictness=self._strictness)
 
     def slopes_of_objective(self, x: Array) -> Array:
-        functions, slopes = self._functions, np.zeros(len(x))
+        functions = self._functions
+        slopes = np.zeros(len(x))
         places = functions.gradients.places(np.array([functions.objective]))[1]
         functions.run(x.copy(), self._problem.variables)
         slopes[functions.gradients.columns[places]] = functions.differentiate()[places]
@@ -91,29 +95,31 @@ class Confirmer:
         if point is None or math.isnan(point.objective):
             is_near = converged and len(self.partial) > 0  # perhaps just past the edge of a domain
         else:
-            is_near = context.evaluator.was_refused and (converged or point.violation < _WORTH_PROJECTING)
+            is_near = point.is_refused and (converged or point.violation < _WORTH_PROJECTING)
         if not is_near:
             return point
-        mended = None if context.variables["discrete"].all() else self.mend(x)
-        if mended is not None or point is None:
-            return mended
+        repaired = None if context.variables["discrete"].all() else self.onto_rows(x)
+        if repaired is not None or point is None:
+            return repaired
         return point._replace(merit=math.inf)
 
     def perfect(self, point: Point) -> None:
         """Report a point with no more than rounding error in its rows, if one is found close by."""
         for snap in (True, False):
-            x = self.projected(self._on_implied_bounds(point.x) if snap else point.x, snap, exactly=True)
+            x, is_there = self._projection(self._on_implied_bounds(point.x) if snap else point.x, snap, exactly=True)
             exact = None if np.array_equal(x, point.x) else self._judge(x)
             if exact is not None and exact.is_feasible and self.supersede(point, exact, not snap):
                 point = exact
-            if np.array_equal(x, point.x) and self._projector.is_there:
+            if np.array_equal(x, point.x) and is_there:
                 return
 
     def _on_implied_bounds(self, x: Array) -> Array:
         """A barrier stops just short of a limit, also where that is written as a row of one variable."""
-        rows, tape = self._problem.rows, self._problem.graph.arrays()[0]
+        rows = self._problem.rows
+        tape = self._problem.graph.arrays()[0]
         rows = rows[(tape["op"][rows["node"]] == ops.VAR) & (rows["guard"] < 0)]
-        x, columns = x.copy(), tape["constant"][rows["node"]].astype(np.int64)
+        x = x.copy()
+        columns = tape["constant"][rows["node"]].astype(np.int64)
         for limit in (rows["lower"], rows["upper"]):
             is_near = np.abs(x[columns] - limit) < _SHORT_OF_A_LIMIT * np.abs(x[columns])
             x[columns[is_near]] = limit[is_near]
@@ -127,23 +133,25 @@ class Confirmer:
             self._judge(np.where(is_dust, np.clip(0.0, variables["lower"], variables["upper"]), point.x))
 
     def projected(self, x: Array, snap: bool, exactly: bool = False) -> Array:
+        return self._projection(x, snap, exactly)[0]
+
+    def _projection(self, x: Array, snap: bool, exactly: bool) -> tuple[Array, bool]:
         rows = self.enforced_rows(x)
         domains = distinct_arguments(self.partial_functions(rows))
         rows = rows[self._is_cheap[self._problem.rows["node"][rows]]]
-        steps, x = (
-            self._projector.steps,
-            self._projector.project(x, rows, domains[self._is_cheap[domains]], 0.0 if exactly else STRICT, snap),
-        )
+        steps = self._projector.steps
+        found = self._projector.project(x, rows, domains[self._is_cheap[domains]], 0.0 if exactly else STRICT, snap)
         self._context.budget.spend((self._projector.steps - steps) * work.projection_step(self._functions.cost))
-        return x
+        return found
 
-    def mend(self, x: Array) -> Point | None:
+    def onto_rows(self, x: Array) -> Point | None:
         """x moved onto its rows, if that makes it feasible."""
-        context, lenient = self._context, None
+        context = self._context
+        lenient = None
         for snap in (False, True):
             point = self._judge(self.projected(x, snap))
             if point is not None and point.is_feasible:
-                if not context.evaluator.was_refused:
+                if not point.is_refused:
                     return point
                 if context.evaluator.passes(point.x, strictness=1.0):
                     lenient = lenient or point
@@ -153,20 +161,22 @@ class Confirmer:
 
     def _step_off_noise(self, x: Array) -> Point | None:
         context = self._context
-        variables, continuous = context.variables, context.presolved.continuous
+        variables = context.variables
+        continuous = context.presolved.continuous
         for nudge in _NUDGES:
             moved = x.copy()
             moved[continuous] *= 1 + nudge * context.random.uniform(-1, 1, len(continuous))
             moved = np.where((moved < variables["lower"]) | (moved > variables["upper"]), 2 * x - moved, moved)
             point = self._judge(self.projected(np.clip(moved, variables["lower"], variables["upper"]), snap=True))
-            if point is not None and point.is_feasible and not context.evaluator.was_refused:
+            if point is not None and point.is_feasible and not point.is_refused:
                 return point
         return None
 
     def _use_tolerance(self, point: Point) -> Point | None:
         context = self._context
         self._lenient_from = min(self._lenient_from, 2 * context.budget.work + _GRACE)
-        ranges, objective = context.presolved.ranges, self._problem.objective
+        ranges = context.presolved.ranges
+        objective = self._problem.objective
         if ranges.low[objective] == ranges.high[objective] and not len(context.presolved.discrete):
             self._lenient_from = 0.0  # there is no design to get wrong
         if (context.incumbents.best is None and context.budget.work > self._lenient_from) or self._equalities_disagree(
@@ -184,5 +194,5 @@ class Confirmer:
     def _equalities_disagree(self, x: Array) -> bool:
         rows = self.enforced_rows(x)
         rows = rows[self._problem.rows["lower"][rows] == self._problem.rows["upper"][rows]]
-        x = self._projector.project(x, rows, np.zeros(0, np.int64), STRICT, snap=True, bounded=False)
+        x, _ = self._projector.project(x, rows, np.zeros(0, np.int64), STRICT, snap=True, bounded=False)
         return not self._projector.worst_share(x, rows, STRICT) <= 1

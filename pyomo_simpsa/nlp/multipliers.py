@@ -18,8 +18,11 @@ _LARGEST_FIT = 4_000_000  # entries
 
 def multipliers_at(refiner: Refiner, x: Array) -> tuple[Array, Array] | None:
     """This solves once more within the model's own bounds, since a tightened bound would take over its row's dual."""
-    context, problem = refiner.context, refiner.context.problem
-    functions, box, rows = refiner.functions, problem.variables.copy(), problem.rows
+    context = refiner.context
+    problem = refiner.context.problem
+    functions = refiner.functions
+    box = problem.variables.copy()
+    rows = problem.rows
     box["low"], box["high"] = context.variables["low"], context.variables["high"]
     box["lower"][box["discrete"]] = box["upper"][box["discrete"]] = x[box["discrete"]]
     movable = moved_rows(problem, functions, box["lower"] < box["upper"])
@@ -45,7 +48,9 @@ def reduced_costs(problem: Problem, functions: Functions, duals: Array) -> Array
 
 def _kinks_met(problem: Problem, functions: Functions) -> Array:
     """After the tape has run: the absolute values and extremes that continuous variables hold on their corners."""
-    code, values, gradients = functions.tape.code, functions.tape.values, functions.gradients
+    code = functions.tape.code
+    values = functions.tape.values
+    gradients = functions.gradients
     code = code[np.isin(code["op"], (ops.ABS, ops.MIN, ops.MAX))]
     distances = np.abs(values[code["a"]] - values[code["b"]] * (code["op"] != ops.ABS))
     code = code[distances <= _TOUCHING * problem.sizes.nodes[code["out"]]]
@@ -57,7 +62,9 @@ def _at_kinks(
     problem: Problem, functions: Functions, x: Array, box: Array, live: Array, kinks: Array
 ) -> tuple[Array, Array] | None:
     """A corner holds the point as an equality does, with a multiplier of its own. None unless the duals are unique."""
-    rows, bodies, reach = problem.rows, functions.tape.values[problem.rows["node"]], _TOUCHING * problem.sizes.rows
+    rows = problem.rows
+    bodies = functions.tape.values[problem.rows["node"]]
+    reach = _TOUCHING * problem.sizes.rows
     is_low, is_high = bodies <= rows["lower"] + reach, bodies >= rows["upper"] - reach
     tight = np.flatnonzero(live & (is_low | is_high))
     if (len(tight) + 2 * len(kinks)) * len(x) > _LARGEST_FIT:
@@ -65,16 +72,19 @@ def _at_kinks(
     slopes = functions.differentiate()
 
     def jacobian(nodes: Array) -> Array:
-        matrix, (owners, places) = np.zeros((len(nodes), len(x))), functions.gradients.places(nodes)
+        matrix = np.zeros((len(nodes), len(x)))
+        (owners, places) = functions.gradients.places(nodes)
         matrix[owners, functions.gradients.columns[places]] = np.nan_to_num(slopes[places])
         return matrix
 
     corners = jacobian(kinks["a"]) - jacobian(kinks["b"]) * (kinks["op"] != ops.ABS)[:, None]
-    normals, gradient = np.vstack([jacobian(rows["node"][tight]), corners]), jacobian(problem.results[-1:])[0]
+    normals = np.vstack([jacobian(rows["node"][tight]), corners])
+    gradient = jacobian(problem.results[-1:])[0]
     is_inside = np.minimum(x - box["lower"], box["upper"] - x) > _TOUCHING * problem.variable_sizes
     weights, _, rank, _ = np.linalg.lstsq(normals[:, is_inside].T, gradient[is_inside], rcond=None)
     is_unique = rank == len(tight) + (np.linalg.matrix_rank(corners[:, is_inside]) if is_inside.any() else 0)
-    costs, duals = gradient - weights @ normals, np.zeros(len(rows))
+    costs = gradient - weights @ normals
+    duals = np.zeros(len(rows))
     duals[tight], noise = (
         weights[: len(tight)],
         _STATIONARY * (np.abs(gradient) + np.abs(weights) @ np.abs(normals)).max(),

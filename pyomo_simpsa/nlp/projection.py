@@ -19,11 +19,13 @@ from pyomo_simpsa.tape.allowance import EPSILON, NEAR_ZERO, ULPS, Allowances, wo
 from pyomo_simpsa.tape.functions import Functions
 from pyomo_simpsa.tape.problem import Problem
 
-_MOST_STEPS, _MOST_IDLE_STEPS = 30, 2
+_MOST_STEPS = 30
+_MOST_IDLE_STEPS = 2
 _OVERTIME = 0.2  # seconds past the time limit, in which the answer may still be moved onto its rows
 _SNAP = 1e-8  # of a variable's typical size: about what a local solver leaves between it and its bound
 _DAMPING = 1e-10  # keeps redundant rows from making the system singular, or a rounded datum from moving the point far
-_MOST_DAMPING, _SETBACK = 1e-4, 1.5
+_MOST_DAMPING = 1e-4
+_SETBACK = 1.5
 _NEARLY_THERE, _LONGEST_BOLD_MOVE = 1e4, 1e-2  # times the goal, and a variable's size
 _TO_THE_BOUND = 0.999  # how much of the way there a variable may go in one step, where none is snapped
 _NEARLY_TIGHT = 1e-4  # of a row's size
@@ -43,7 +45,7 @@ class _Metric(NamedTuple):
 _CAUTIOUS, _BOLD = _Metric(NEAR_ZERO, 0.0, 1e-4), _Metric(1.0, 1e-2, 1e-2)
 
 
-class _Task(NamedTuple):
+class _Goal(NamedTuple):
     rows: Array
     domains: Array
     strictness: float
@@ -62,38 +64,45 @@ class _Demand(NamedTuple):
 
 class Projector:
     def __init__(self, problem: Problem, functions: Functions, tolerance: float, budget: Budget) -> None:
-        self._problem, self._functions, self._tolerance, self._budget = problem, functions, tolerance, budget
+        self._problem = problem
+        self._functions = functions
+        self._tolerance = tolerance
+        self._budget = budget
         self._allowances = Allowances.allocate(problem, functions.tape, functions.gradients)
         self.steps = 0  # taken so far
-        self.is_there = False  # whether the last projection reached its goal
 
     def project(
         self, x: Array, rows: Array, domains: Array, strictness: float, snap: bool, bounded: bool = True
-    ) -> Array:
-        """The best point met on the way to passing the test at this strictness, or with 0 to rounding error.
+    ) -> tuple[Array, bool]:
+        """The best point met on the way to passing the test at this strictness, or with 0 to rounding error; and
+        whether it passes.
 
         `rows` are numbers, and `domains` nodes that must not be negative. With `snap`, variables close to a bound or to
         zero are put there, which suits all but trace quantities.
         """
         variables = self._problem.variables
         bounds = (variables["lower"], variables["upper"]) if bounded else np.outer([-1, 1], np.full(len(x), math.inf))
-        task = _Task(rows, domains, strictness, snap, *bounds)
+        task = _Goal(rows, domains, strictness, snap, *bounds)
         x, distance = self._approach(self._snapped(x) if snap else x.copy(), task, _CAUTIOUS)
         if strictness and 1 < distance < _NEARLY_THERE:
             bolder, nearer = self._approach(x, task, _BOLD)
             # Rows that disagree are met by shutting the plant, which is no projection.
             if (np.abs(bolder - x) <= _LONGEST_BOLD_MOVE * (np.abs(x) + self._allowances.floors)).all():
-                x, distance = bolder, nearer
-        self.is_there = distance <= 1
-        return x
+                x = bolder
+                distance = nearer
+        return x, distance <= 1
 
-    def _approach(self, x: Array, task: _Task, metric: _Metric) -> tuple[Array, float]:
+    def _approach(self, x: Array, task: _Goal, metric: _Metric) -> tuple[Array, float]:
         held = self._problem.variables["discrete"] | (task.lower == task.upper)
-        best, least, idle, damping = x, math.inf, 0, _DAMPING
+        best = x
+        least = math.inf
+        idle = 0
+        damping = _DAMPING
         for _ in range(_MOST_STEPS):
             demand = self._demand(x, task)
             if demand.distance > _SETBACK * least and damping < _MOST_DAMPING:  # as in Levenberg and Marquardt's method
-                x, damping = best, 100 * max(damping, _DAMPING)
+                x = best
+                damping = 100 * max(damping, _DAMPING)
                 demand = self._demand(x, task)
                 idle -= 1
             idle = 0 if demand.distance < 0.7 * least else idle + 1
@@ -108,11 +117,12 @@ class Projector:
         return best, least
 
     def _move(
-        self, x: Array, held: Array, demand: _Demand, task: _Task, metric: _Metric, damping: float
+        self, x: Array, held: Array, demand: _Demand, task: _Goal, metric: _Metric, damping: float
     ) -> tuple[Array, Array]:
         """A variable that presses on its bound is held from then on."""
         lower, upper = task.lower, task.upper
-        sizes, room = np.abs(x) + metric.least_size * self._allowances.floors, np.minimum(x - lower, upper - x)
+        sizes = np.abs(x) + metric.least_size * self._allowances.floors
+        room = np.minimum(x - lower, upper - x)
         is_on_bound = room <= metric.on_bound * sizes
         weights = np.minimum(sizes, np.where(is_on_bound, metric.reluctance * sizes, room))
         moved = x + self._step(demand, sizes * ~held, weights * ~held, damping)
@@ -136,18 +146,16 @@ class Projector:
             x = np.where(np.abs(x - bound) < 0.1 * _SNAP * np.abs(x), bound, x)
         return x
 
-    def _demand(self, x: Array, task: _Task) -> _Demand:
+    def _demand(self, x: Array, task: _Goal) -> _Demand:
         rows, domains, strictness = task[:3]
         self.steps += 1
         values = self._functions.run(x, self._problem.variables, forgiving=True)
         worst_share(self._allowances, x, self._tolerance, strictness)
         measured = self._allowances.rows[rows]
-        bodies, rounding, lower, upper = (
-            values[measured["node"]],
-            measured["rounding"],
-            measured["lower"],
-            measured["upper"],
-        )
+        bodies = values[measured["node"]]
+        rounding = measured["rounding"]
+        lower = measured["lower"]
+        upper = measured["upper"]
         # Where rounding is as large as the tolerance, an inequality is met with room to spare.
         room = np.where(
             (rounding * measured["unit"] > 0.1 * self._tolerance) & (upper - lower > 2 * rounding), rounding, 0
@@ -157,14 +165,14 @@ class Projector:
         goals = 0.3 * measured["allowed"] if strictness else rounding / ULPS
         goals = np.maximum(np.maximum(goals, room), 1e-2 * EPSILON * measured["size"])
         distance = np.max(np.abs(changes) / goals, initial=0.0)
-        edges, bases = ULPS * self._allowances.nodes["error"][domains], values[domains]
+        edges = ULPS * self._allowances.nodes["error"][domains]
+        bases = values[domains]
         distance += 2 * (bases < 0.25 * edges).any() + (bases < 0).sum() / _SNAP
         tight = np.append(slacks < _NEARLY_TIGHT * measured["size"], bases < _NEARLY_TIGHT)
-        changes, slacks = (
-            np.append(changes, np.maximum(edges - bases, 0)),
-            np.append(slacks, np.maximum(bases - edges, 0)),
-        )
-        nodes, goals = np.append(measured["node"], domains), np.append(goals, np.full(len(domains), math.inf))
+        changes = np.append(changes, np.maximum(edges - bases, 0))
+        slacks = np.append(slacks, np.maximum(bases - edges, 0))
+        nodes = np.append(measured["node"], domains)
+        goals = np.append(goals, np.full(len(domains), math.inf))
         return _Demand(nodes[tight], changes[tight], slacks[tight], goals[tight], float(distance))
 
     def _step(self, demand: _Demand, sizes: Array, weights: Array, damping: float) -> Array:
@@ -177,16 +185,22 @@ class Projector:
         columns = gradients.columns[places].astype(np.int64)
         entries = gradients.entries[places]
         kept = (entries * sizes[columns] != 0) & (np.abs(entries) < math.inf)
-        rows, columns, entries = rows[kept], columns[kept], entries[kept]
+        rows = rows[kept]
+        columns = columns[kept]
+        entries = entries[kept]
         norms = np.sqrt(np.bincount(rows, (entries * sizes[columns]) ** 2, len(demand.nodes)) + demand.slacks**2)
         norms[norms == 0] = math.inf
         gives = np.nan_to_num(demand.goals / norms, nan=math.inf)
         gives = np.clip(np.nan_to_num(gives / np.sort(gives)[len(gives) // 2], nan=1.0), _LEAST_GIVE, 1.0)
         moving, places = np.unique(columns, return_inverse=True)
-        count, size = len(moving), len(moving) + len(norms)
-        entries, rows, diagonal = entries * weights[columns] / norms[rows], rows + count, np.arange(size)
+        count = len(moving)
+        size = len(moving) + len(norms)
+        entries = entries * weights[columns] / norms[rows]
+        rows = rows + count
+        diagonal = np.arange(size)
         where = np.concatenate([rows, places, diagonal]), np.concatenate([places, rows, diagonal])
         compliances = damping * gives**2 + (demand.slacks / norms) ** 2
-        entries, step = np.concatenate([entries, entries, np.ones(count), -compliances]), np.zeros(len(weights))
+        entries = np.concatenate([entries, entries, np.ones(count), -compliances])
+        step = np.zeros(len(weights))
         step[moving] = solve_quasi_definite(entries, where, np.append(np.zeros(count), demand.changes / norms))[:count]
         return weights * np.where(np.isfinite(step), step, 0.0)

@@ -24,27 +24,35 @@ _NOTABLE = 1e-6  # of the objective: the least fall in a step
 _AS_FAST = 0.9  # of the fastest fall so far
 
 
-def runs_away(context: ChainContext, confirmer: Confirmer | None, is_last_look: bool) -> bool:
+def has_run_far(context: ChainContext, point: Point) -> bool:
+    """Whether the objective has no bound, and is far below its typical size."""
+    is_open = context.presolved.ranges.low[context.problem.objective] == -math.inf
+    return bool(is_open and point.objective < -_CURVED * context.problem.sizes.objective)
+
+
+def runs_away(context: ChainContext, point: Point, confirmer: Confirmer | None, is_thorough: bool) -> bool:
     """The variables that are already huge grow further or, failing that, those that are tiny shrink further.
 
     Without a confirmer, which moves points back onto their rows, only straight rays are tried. A curve from a point of
-    ordinary size is left for the last look, since most such points are optima.
+    ordinary size is tried only if it is to be thorough, since most such points are optima.
     """
-    point, problem, variables = context.incumbents.best, context.problem, context.presolved.variables
-    if point is None or context.presolved.ranges.low[problem.objective] > -math.inf:
+    problem = context.problem
+    variables = context.presolved.variables
+    if context.presolved.ranges.low[problem.objective] > -math.inf:
         return False
     magnitudes = np.abs(point.x) / problem.variable_sizes
     is_open = np.isinf(np.where(point.x > 0, variables["upper"], variables["lower"]))
     can_vanish = (variables["lower"] <= 0) & (variables["upper"] >= 0) & ~variables["discrete"] & (point.x != 0)
     is_overflowing = point.objective < -(FAR**4) * problem.sizes.objective  # before any argument is far
-    is_far, is_large = is_open & (magnitudes > FAR), is_open & (magnitudes > 1)
+    is_far = is_open & (magnitudes > FAR)
+    is_large = is_open & (magnitudes > 1)
     ways: list[tuple[Array, float, Confirmer | None]] = [
         (is_large & is_overflowing, _EXPONENTIAL, None),
         (is_far, _STRAIGHT, None),
         (can_vanish & (magnitudes < 1 / FAR), 1 / _STRAIGHT, None),
     ]
     if confirmer is not None and not problem.calls:
-        if is_last_look or point.objective < -_CURVED * problem.sizes.objective:
+        if is_thorough or has_run_far(context, point):
             ways.append((is_open & _growing(context, point, is_open, confirmer), _CURVED, confirmer))
         if is_far.any():
             ways += [(is_far, _CURVED, confirmer), (is_large, _CURVED, confirmer)]
@@ -63,7 +71,9 @@ def _growing(context: ChainContext, point: Point, is_open: Array, confirmer: Con
 def _falls(context: ChainContext, point: Point, moved: Array, stride: float, corrector: Confirmer | None) -> bool:
     """A predictor and corrector in the logarithms of the variables, where powers are straight lines."""
     leader = int(np.argmax(np.where(moved, np.abs(np.log(np.abs(point.x) / context.problem.variable_sizes)), -1)))
-    factors, fastest, decades = np.where(moved, stride, 1.0), _NOTABLE * abs(point.objective), 0.0
+    factors = np.where(moved, stride, 1.0)
+    fastest = _NOTABLE * abs(point.objective)
+    decades = 0.0
     lengths = _STEP_LENGTHS[: 1 if corrector is None else None]
     if corrector is not None and abs(point.x[leader]) > _NO_ROOM * context.problem.variable_sizes[leader]:
         point = _point_near(context, factors ** -math.ceil(_LEAST_DECADES + 1) * point.x, corrector) or point
@@ -80,7 +90,8 @@ def _falls(context: ChainContext, point: Point, moved: Array, stride: float, cor
         if corrector is not None:
             factors = np.where(moved & (further.x * point.x > 0), further.x / point.x, 1.0) ** (1 / way)
         fastest = max(fastest, (point.objective - further.objective) / way)
-        point, decades = further, decades + way * abs(math.log10(stride))
+        point = further
+        decades = decades + way * abs(math.log10(stride))
     return True
 
 

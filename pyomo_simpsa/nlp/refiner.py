@@ -27,7 +27,8 @@ from pyomo_simpsa.tape.graph import join
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
 
 ENGINE = "local solver"
-TOLERANCE, _FINAL_TOLERANCE = 1e-8, 1e-10
+TOLERANCE = 1e-8
+_FINAL_TOLERANCE = 1e-10
 _MARGIN = 1e-10  # kept from the edge of a logarithm's or quotient's domain
 _ON_THE_EDGE = 5e-8
 _PASSES = 6
@@ -61,7 +62,9 @@ class Approach(NamedTuple):
 
 
 WARM_MU = 1e-4
-PLAIN, WARM, NEARBY = Approach(), Approach(WARM_MU), Approach(_RESUMING_MU)
+PLAIN = Approach()
+WARM = Approach(WARM_MU)
+NEARBY = Approach(_RESUMING_MU)
 # To be tried in turn. Trace flows need each variable measured by its own value.
 FLOWSHEET_APPROACHES = WARM, Approach(1e-2 * WARM_MU, is_relative=True), Approach(WARM_MU, is_relative=True)
 FINAL = Approach(_RESUMING_MU, tolerance=_FINAL_TOLERANCE)
@@ -76,35 +79,43 @@ class Refined(NamedTuple):
 class Refiner:
     def __init__(self, context: ChainContext, settings: RefinerSettings, functions: Functions | None = None) -> None:
         """`functions` may stand in for the problem's own."""
-        self.context, self._settings, problem = context, settings, context.problem
+        self.context = context
+        self._settings = settings
+        problem = context.problem
         self._is_real = functions is None
         self.functions = functions or Functions(problem.tape, context.presolved.gradients, problem.objective)
         self.confirmer = Confirmer(context, self.functions)
         self._ranges = Ranges.allocate(len(problem.tape.values))  # work space
-        self._sizes, self._discrete = problem.variable_sizes, np.flatnonzero(problem.variables["discrete"])
+        self._sizes = problem.variable_sizes
+        self._discrete = np.flatnonzero(problem.variables["discrete"])
         self._anchor: Array | None = None  # the last start that was defined
         everything = np.ones(len(problem.variables), bool)
         self._local = LocalSolver(self.functions, settings.local_solver, everything, self._discrete)
         # The model's rows, then one to keep each root's or logarithm's argument positive.
         self._domains = distinct_arguments(self.confirmer.partial)
         domain_rows = np.zeros(len(self._domains), ops.ROW)
-        domain_rows["node"], domain_rows["guard"], domain_rows["upper"] = self._domains, -1, math.inf
+        domain_rows["node"] = self._domains
+        domain_rows["guard"] = -1
+        domain_rows["upper"] = math.inf
         self._rows = join(problem.rows, domain_rows)
 
     def box_of(self, x: Array, approach: Approach = PLAIN) -> Array | None:
         """The bounds that x's design implies for the other variables, or None if they rule it out."""
-        box, held = self.context.variables.copy(), self.context.presolved.discrete
+        box = self.context.variables.copy()
+        held = self.context.presolved.discrete
         held = held if approach.held is None else np.append(held, approach.held)
         box["lower"][held] = box["upper"][held] = x[held]
         return self.narrowed(box, approach)
 
     def narrowed(self, box: Array, approach: Approach = PLAIN) -> Array | None:
-        presolved, passes = self.context.presolved, _PASSES if self._settings.propagates else 0
+        presolved = self.context.presolved
+        passes = _PASSES if self._settings.propagates else 0
         self.context.budget.spend(work.propagation(_PASSES, self.functions.cost))
         margins = (0.0,) if approach.is_relative or not self.confirmer.has_poles else (_MARGIN, 0.0)
         for is_loose in (False, True)[: 1 + (approach.held is not None)]:  # held values may meet their rows only nearly
             for margin in margins:
-                trial, rows = box.copy(), presolved.loose_rows if is_loose else presolved.rows
+                trial = box.copy()
+                rows = presolved.loose_rows if is_loose else presolved.rows
                 if propagate(presolved.problem.tape, rows, trial, self._ranges, passes, margin) == NO_CONFLICT:
                     restrict_regions(trial)
                     return trial
@@ -114,24 +125,28 @@ class Refiner:
         """A local optimum near x, or the nearest to feasible that was reached."""
         with self.context.budget.metered(ENGINE):
             refined = self._refine(x, box, approach)
-            incumbents, best = self.context.incumbents, refined.point
+            incumbents = self.context.incumbents
+            best = refined.point
             if incumbents.best is None and incumbents.reserve is None and best is not None and best.violation < _NEAR:
                 return refined._replace(point=self._step_inside(best, box))
             return refined
 
     def _refine(self, x: Array, box: Array, approach: Approach) -> Refined:
-        incumbents, best = self.context.incumbents, Refined(None)
+        incumbents = self.context.incumbents
+        best = Refined(None)
         if incumbents.size > 1 and not len(self._discrete):  # a barrier would smooth shallow minima away
             approach = approach._replace(mu=_RESUMING_MU)
         for _ in range(_MOST_RESUMPTIONS):
-            record, solution = incumbents.best_merit, self.solve(x, box, approach)
+            record = incumbents.best_merit
+            solution = self.solve(x, box, approach)
             if solution.is_hopeless and approach.cutoff < math.inf:
                 break
             is_final = approach.tolerance < TOLERANCE
             if (is_final or not solution.converged) and len(edges := self._edges_at(solution.x, box)):
                 held = self.solve(solution.x, box, approach._replace(mu=_RESUMING_MU), edges=edges)
                 solution = held if held.converged else solution
-            point, x = self.confirmer.judge(solution.x, solution.converged), solution.x
+            point = self.confirmer.judge(solution.x, solution.converged)
+            x = solution.x
             if point is not None and not point.is_feasible and point.violation < _ALMOST and point.objective < record:
                 point = self._with_traces_shut(point, box, approach)
             if point is None:
@@ -157,7 +172,8 @@ class Refiner:
 
     def _with_traces_shut(self, point: Point, box: Array, approach: Approach) -> Point:
         """Streams that are all but shut make an optimum degenerate. Once they are held shut, their rows drop out."""
-        held, reach = box.copy(), _TRACE * self._sizes
+        held = box.copy()
+        reach = _TRACE * self._sizes
         for near, far in (("lower", "upper"), ("upper", "lower")):
             held[far] = np.where(np.abs(point.x - held[near]) < reach, held[near], held[far])
         if (shut := self.narrowed(held, approach)) is None:
@@ -194,7 +210,8 @@ class Refiner:
 
         `rows` is a mask of those to hold, in place of all that can bind.
         """
-        context, budget = self.context, self.context.budget
+        context = self.context
+        budget = self.context.budget
         x = np.minimum(np.maximum(x, box["lower"]), box["upper"])
         scales = self.scales_at(x, box, approach.is_relative)
         allowed = self._evaluations_allowed()
@@ -261,7 +278,9 @@ class Refiner:
         return scales
 
     def live_rows(self, box: Array, scales: Array) -> Array:
-        problem, live, ranges = self.context.problem, np.zeros(len(self._rows), bool), self._ranges_in(box)
+        problem = self.context.problem
+        live = np.zeros(len(self._rows), bool)
+        ranges = self._ranges_in(box)
         find_live_rows(problem.rows, problem.sizes.rows, box, ranges, self.functions.gradients, scales, live)
         if len(self._domains):
             live[len(problem.rows) + np.searchsorted(self._domains, self._partial_functions(box, ranges)["a"])] = True
@@ -286,13 +305,16 @@ class Refiner:
         """Arguments on an edge are held just past it, where a forgiven root is flat."""
         if not len(edges):
             return self._rows
-        rows, held = self._rows.copy(), len(self.context.problem.rows) + np.searchsorted(self._domains, edges)
+        rows = self._rows.copy()
+        held = len(self.context.problem.rows) + np.searchsorted(self._domains, edges)
         rows["lower"][held] = rows["upper"][held] = -_ON_THE_EDGE
         return rows
 
     def _defined_start(self, x: Array, box: Array, live: Array) -> tuple[Array, int]:
         """Move the variables of undefined functions toward a known point, then random ones. Count the evaluations."""
-        start, nodes, code = x, self._rows["node"][live], self.functions.tape.code
+        start = x
+        nodes = self._rows["node"][live]
+        code = self.functions.tape.code
         for evaluations, share in enumerate(_RETREATS, 1):
             values = self.functions.run(start, box, True)
             if math.isfinite(values[self.functions.objective] + values[nodes].sum()):

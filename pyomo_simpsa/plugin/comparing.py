@@ -16,7 +16,7 @@ from pyomo_simpsa.errors import OptionError
 from pyomo_simpsa.options import read_options
 from pyomo_simpsa.plugin.legacy import LegacyMSimpsa
 from pyomo_simpsa.solve.checking import Checker
-from pyomo_simpsa.tools.comparison import Comparison, Trial
+from pyomo_simpsa.tools.comparison import Comparison, SolverRun
 from pyomo_simpsa.translate.model import translate
 
 _TOLERANCE = 1e-6
@@ -30,7 +30,8 @@ def run_all(
     if not callable(build_model) or hasattr(build_model, "component_objects"):
         raise OptionError("compare needs a function that builds the model, so that each run starts afresh.")
     seed_list = list(range(seeds) if isinstance(seeds, int) else seeds)
-    sense, trials = int(translate(build_model()).problem.sense), []
+    sense = int(translate(build_model()).problem.sense)
+    trials = []
     entries: list[tuple[str, Mapping[str, Any]]] = [
         (entry, {}) if isinstance(entry, str) else entry for entry in solvers
     ]
@@ -43,7 +44,7 @@ def run_all(
             solver = SolverFactory(name)
             installed = solver.available(exception_flag=False)
         if not installed:
-            trials.append(Trial(label, 0, note="not installed"))
+            trials.append(SolverRun(label, 0, note="not installed"))
             continue
         for seed in (
             seed_list if isinstance(solver, LegacyMSimpsa) else seed_list[:1]
@@ -52,8 +53,12 @@ def run_all(
     return Comparison(trials, sense)
 
 
-def _run(model: Any, name: str, label: str, options: Mapping[str, Any], seed: int, timelimit: float | None) -> Trial:
-    translation, solver, note = translate(model), SolverFactory(name), ""
+def _run(
+    model: Any, name: str, label: str, options: Mapping[str, Any], seed: int, timelimit: float | None
+) -> SolverRun:
+    translation = translate(model)
+    solver = SolverFactory(name)
+    note = ""
     keywords: dict[str, Any] = {
         "options": ({"seed": seed} if isinstance(solver, LegacyMSimpsa) else {}) | dict(options)
     }
@@ -61,7 +66,8 @@ def _run(model: Any, name: str, label: str, options: Mapping[str, Any], seed: in
         keywords["options"].setdefault(_TIME_OPTIONS[name], timelimit)
     elif timelimit is not None:
         keywords["timelimit"] = timelimit
-    began, returned = time.perf_counter(), False
+    began = time.perf_counter()
+    returned = False
     try:
         results = solver.solve(model, load_solutions=False, **keywords)
         returned = len(results.solution) > 0
@@ -71,23 +77,24 @@ def _run(model: Any, name: str, label: str, options: Mapping[str, Any], seed: in
         else:
             note = f"no point: {results.solver.termination_condition}"
     except Exception as error:
-        returned, note = False, f"{type(error).__name__}: {' '.join(str(error).split())}"[:80]
+        returned = False
+        note = f"{type(error).__name__}: {' '.join(str(error).split())}"[:80]
     seconds = time.perf_counter() - began
     if not returned:
-        return Trial(label, seed, seconds=seconds, note=note)
+        return SolverRun(label, seed, seconds=seconds, note=note)
     values = [math.nan] * len(translation.problem.variables)
     for j, variable in translation.variables.items():
         if variable.value is None:
-            return Trial(label, seed, seconds=seconds, note=f"no value for {variable.name}")
+            return SolverRun(label, seed, seconds=seconds, note=f"no value for {variable.name}")
         values[j] = float(variable.value)
     with np.errstate(all="ignore"):
         verdict = Checker(translation, _TOLERANCE)(values, leeway=True)
     if verdict.is_feasible:
-        return Trial(
+        return SolverRun(
             label, seed, verdict.objective, verdict.worst, seconds, bound=_bound(results, translation.problem.sense)
         )
     note = f"violates {verdict.broken[0].component.name}" if verdict.broken else "undefined objective"
-    return Trial(label, seed, None, verdict.worst, seconds, note)
+    return SolverRun(label, seed, None, verdict.worst, seconds, note)
 
 
 def _bound(results: Any, sense: float) -> float | None:

@@ -115,8 +115,10 @@ class LegacyMSimpsa:
             _deliver(model, outcome, results, load, {*suffixes, *(s.local_name for s in import_suffixes(model))})
 
     def _results(self, model: Any, outcome: Outcome) -> SolverResults:
-        results, figures = SolverResults(), outcome.figures()
-        solver, problem = results.solver.add(), results.problem.add()
+        results = SolverResults()
+        figures = outcome.figures()
+        solver = results.solver.add()
+        problem = results.problem.add()
         solver.name = self.name
         solver.status, solver.termination_condition = self._ending(outcome)
         solver.termination_message = outcome.message
@@ -124,7 +126,8 @@ class LegacyMSimpsa:
         for name, value in figures.items():
             setattr(solver, name, value)
         maximises = outcome.objective is not None and outcome.objective.sense == maximize
-        problem.name, problem.sense = model.name, maximize if maximises else minimize
+        problem.name = model.name
+        problem.sense = maximize if maximises else minimize
         problem.number_of_variables, problem.number_of_constraints = outcome.variable_count, outcome.row_count
         problem.number_of_objectives = int(outcome.objective is not None)
         problem.lower_bound, problem.upper_bound = -math.inf, math.inf
@@ -225,7 +228,8 @@ def _deliver(model: Any, outcome: Outcome, results: SolverResults, load: bool, s
         if outcome.objective is not None:
             solution.objective[symbols.getSymbol(outcome.objective)] = {"Value": found.objective}
         for name in suffixes.intersection(SUFFIXES):
-            multipliers, entries = outcome.multipliers(k), solution.constraint if name == "dual" else solution.variable
+            multipliers = outcome.multipliers(k)
+            entries = solution.constraint if name == "dual" else solution.variable
             for component, value in multipliers.by_suffix(name) if multipliers else ():
                 entries.setdefault(symbols.getSymbol(component), {})[name[0].upper() + name[1:]] = value
         results.solution.insert(solution)

@@ -17,7 +17,8 @@ class Loader(SolutionLoader):
     """Solution 0 is the best."""
 
     def __init__(self, model: Any, outcome: Outcome) -> None:
-        self._pyomo_model, self._outcome = model, outcome
+        self._pyomo_model = model
+        self._outcome = outcome
         self._chosen: int | None = None
 
     def get_number_of_solutions(self) -> int:
@@ -29,7 +30,8 @@ class Loader(SolutionLoader):
     def _set_solution_id(self, solution_id: int | None) -> int | None:
         if solution_id is not None and solution_id not in self.get_solution_ids():
             raise ValueError(f"There is no solution {solution_id!r}; the ids are {self.get_solution_ids()}.")
-        previous, self._chosen = self._chosen, solution_id
+        previous = self._chosen
+        self._chosen = solution_id
         return previous
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:

@@ -35,7 +35,8 @@ def _new_solves() -> Any:
 
 
 class LegacyLocal(LegacyMSimpsa):
-    name, is_lenient = "msimpsa.local", False
+    name = "msimpsa.local"
+    is_lenient = False
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords)

@@ -86,7 +86,8 @@ class MSimpsa(SolverBase):
         return solve(model, read_options(without_ipopts(given), list(self.config)), limit, log)
 
     def _results(self, model: Any, outcome: Outcome) -> Results:
-        results, figures = Results(), outcome.figures()
+        results = Results()
+        figures = outcome.figures()
         results.solution_loader = Loader(model, outcome)
         results.termination_condition = _CONDITIONS[outcome.stop]
         if outcome.solutions:
@@ -96,7 +97,8 @@ class MSimpsa(SolverBase):
         results.incumbent_objective = figures["objective"]
         if outcome.objective is not None:
             results.objective_bound = outcome.bound
-        results.solver_name, results.solver_version = self.name, VERSION
+        results.solver_name = self.name
+        results.solver_version = VERSION
         results.timing_info.wall_time = outcome.seconds
         for name, value in (figures | {"history": outcome.history}).items():
             results.extra_info[name] = value

@@ -14,11 +14,13 @@ _DOC = "pyomo-simpsa's local solver, in Ipopt's place"
 
 
 class _LegacyStandIn(LegacyLocal):
-    name, is_lenient = "ipopt", True
+    name = "ipopt"
+    is_lenient = True
 
 
 class _StandIn(Local):
-    name, is_lenient = "ipopt", True
+    name = "ipopt"
+    is_lenient = True
 
 
 def as_ipopt() -> contextlib.AbstractContextManager[Any]:
@@ -34,5 +36,8 @@ def as_ipopt() -> contextlib.AbstractContextManager[Any]:
 
 def _replace(undo: contextlib.ExitStack, factory: Any, name: str, solver: type) -> None:
     for table, entry in ((factory._cls, solver), (factory._doc, _DOC)):
-        undo.callback(table.__setitem__, name, table[name]) if name in table else undo.callback(table.pop, name, None)
+        if name in table:
+            undo.callback(table.__setitem__, name, table[name])
+        else:
+            undo.callback(table.pop, name, None)
         table[name] = entry

@@ -62,7 +62,8 @@ def below_epsilon_bounds(problem: Problem, tolerance: float) -> Problem:
 
     Raise `Infeasible` if there is no feasible point even so.
     """
-    epsilons, variables = epsilon_bounds(problem), problem.variables.copy()
+    epsilons = epsilon_bounds(problem)
+    variables = problem.variables.copy()
     variables["lower"] -= epsilons
     is_forced = tighten(dataclasses.replace(problem, variables=variables), tolerance)[0]["upper"] < epsilons
     variables["lower"] += epsilons * (~is_forced & is_forced.any())  # with none singled out, any may have to give
@@ -73,7 +74,9 @@ def below_epsilon_bounds(problem: Problem, tolerance: float) -> Problem:
 
 def shut_exactly(problem: Problem, rows: Array, variables: Array, x: Array) -> Array:
     """x, with an exact zero for each variable that its design leaves no other value."""
-    box, discrete, reach = variables.copy(), variables["discrete"], _PINNED * problem.variable_sizes
+    box = variables.copy()
+    discrete = variables["discrete"]
+    reach = _PINNED * problem.variable_sizes
     if not ((x != 0) & (np.abs(x) < NEAR_ZERO * problem.variable_sizes)).any():
         return x
     box["lower"][discrete] = box["upper"][discrete] = x[discrete]
@@ -91,7 +94,9 @@ def rows_to_propagate(problem: Problem, tolerance: float) -> Array:
 
 def widened(problem: Problem, tolerance: float) -> Array:
     """The rows, with limits moved out by about what the feasibility test allows."""
-    rows, sizes, rounding = problem.rows.copy(), problem.sizes, typical_rounding(problem)
+    rows = problem.rows.copy()
+    sizes = problem.sizes
+    rounding = typical_rounding(problem)
     rounding *= rounding > _PROPAGATED_ROUNDING * sizes.rows
     for side, sign in (("lower", -1), ("upper", 1)):
         limits = finite_size(rows[side])
@@ -122,6 +127,9 @@ def is_pinned(lower: Any, upper: Any, size: Any, is_discrete: Any) -> Any:
 def restrict_regions(box: Array) -> None:
     """Cut each region down to bounds that have tightened, or slide it inside them if they no longer overlap."""
     for j in range(len(box)):
-        lower, upper, low, high = box[j].lower, box[j].upper, box[j].low, box[j].high
+        lower = box[j].lower
+        upper = box[j].upper
+        low = box[j].low
+        high = box[j].high
         box[j].low = max(low, lower) if low < upper else max(upper - (high - low), lower)
         box[j].high = min(high, upper) if high > lower else min(lower + (high - low), upper)

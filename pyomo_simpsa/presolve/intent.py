@@ -29,7 +29,9 @@ class Meant(NamedTuple):
 
 def meant_data(problem: Problem, doubts_data: bool) -> Meant:
     (nodes, terms), rows, variables = problem.graph.arrays(), problem.rows.copy(), problem.variables.copy()
-    nodes, is_big_m, is_whole = nodes.copy(), np.zeros(len(terms), bool), np.zeros(len(rows), bool)
+    nodes = nodes.copy()
+    is_big_m = np.zeros(len(terms), bool)
+    is_whole = np.zeros(len(rows), bool)
     _switch_on(nodes, terms, variables, rows, is_big_m, is_whole)
     for side in ("lower", "upper"):
         variables[side][is_residue(variables[side])] = 0.0
@@ -49,7 +51,8 @@ def meant_data(problem: Problem, doubts_data: bool) -> Meant:
 
 
 def _bodies_within_bounds(problem: Problem) -> tuple[Array, Array]:
-    ranges, bodies = Ranges.allocate(len(problem.tape.values)), problem.rows["node"]
+    ranges = Ranges.allocate(len(problem.tape.values))
+    bodies = problem.rows["node"]
     propagate(problem.tape, problem.rows, problem.variables.copy(), ranges, 0, 0.0)
     return ranges.low[bodies], ranges.high[bodies]
 
@@ -58,7 +61,8 @@ def _bodies_within_bounds(problem: Problem) -> tuple[Array, Array]:
 def _switch_on(nodes: Array, terms: Array, variables: Array, rows: Array, is_big_m: Array, is_whole: Array) -> None:
     """Give x + 3 <= M (1 - y) the constant that it has when it is on. Also note the rows of integers alone."""
     for r in range(len(rows)):
-        row, node = rows[r], nodes[rows[r].node]
+        row = rows[r]
+        node = nodes[rows[r].node]
         is_whole[r] = _is_discrete(node, variables) or (node.op == ops.LINEAR and node.first < node.last)
         for t in range(node.first, node.last):
             is_whole[r] &= _is_discrete(nodes[terms[t].node], variables)

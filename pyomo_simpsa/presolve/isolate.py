@@ -20,7 +20,8 @@ class NoClosedForm(Exception):
 
 class Isolator:
     def __init__(self, graph: Graph, gradients: Gradients, ranges: Ranges) -> None:
-        self._graph, self._ranges = graph, ranges
+        self._graph = graph
+        self._ranges = ranges
         self._start, self._stop = gradients.start.tolist(), gradients.stop.tolist()
         self._columns = gradients.columns[: gradients.stop.max(initial=0)].tolist()
         self._supports: dict[int, frozenset[int]] = {}
@@ -39,12 +40,14 @@ class Isolator:
             holders = [k for k, argument in enumerate(entry.arguments) if variable in self.variables_in(argument)]
             if len(holders) > 1:
                 return self._solve_repeated(node, holders, target, variable)
-            node, target = entry.arguments[holders[0]], self._invert(entry, holders[0], target)
+            node = entry.arguments[holders[0]]
+            target = self._invert(entry, holders[0], target)
         return target
 
     def _invert(self, entry: Node, k: int, target: Value) -> Value:
         """The value of argument k at which the node equals the target."""
-        graph, op = self._graph, entry.op
+        graph = self._graph
+        op = entry.op
         if op == ops.LINEAR and entry.coefficients[k] != 0:
             pivot = entry.coefficients[k]
             others = {a: -c / pivot for a, c in zip(entry.arguments, entry.coefficients, strict=True)}
@@ -66,7 +69,8 @@ class Isolator:
         raise NoClosedForm
 
     def _invert_binary(self, entry: Node, k: int, target: Value) -> Value:
-        graph, other = self._graph, value_of(entry.arguments[1 - k])
+        graph = self._graph
+        other = value_of(entry.arguments[1 - k])
         if entry.op == ops.POW:
             if k == 1:
                 return graph.divide(graph.apply(ops.LOG, target), graph.apply(ops.LOG, other))
@@ -86,10 +90,12 @@ class Isolator:
 
     def _solve_repeated(self, node: int, holders: list[int], target: Value, variable: int) -> Value:
         """The variable occurs more than once: solve slope * x + rest = target, clearing a denominator first."""
-        graph, entry = self._graph, self._graph.nodes[node]
+        graph = self._graph
+        entry = self._graph.nodes[node]
         if entry.op == ops.DIV:
             (slope, rest), (below, offset) = (self._split(a, variable, _DEEPEST_SPLIT) for a in entry.arguments)
-            slope, target = graph.subtract(slope, graph.multiply(target, below)), graph.multiply(target, offset)
+            slope = graph.subtract(slope, graph.multiply(target, below))
+            target = graph.multiply(target, offset)
         else:
             slope, rest = self._split(node, variable, _DEEPEST_SPLIT)
         if rest == 0 and target == 0:
@@ -98,7 +104,8 @@ class Isolator:
 
     def _split(self, node: int, variable: int, depth: int) -> tuple[Value, Value]:
         """Write a node as slope * x + rest."""
-        graph, entry = self._graph, self._graph.nodes[node]
+        graph = self._graph
+        entry = self._graph.nodes[node]
         if variable not in self.variables_in(node):
             return 0.0, value_of(node)
         if entry.op == ops.VAR:

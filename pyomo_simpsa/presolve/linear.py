@@ -27,7 +27,8 @@ class LinearRows(Bundle):
 
 def linear_rows(problem: Problem, gradients: Gradients, rows: Array) -> LinearRows:
     """The linear ones among these rows of the problem."""
-    tape, size = problem.tape, len(problem.variables)
+    tape = problem.tape
+    size = len(problem.variables)
     is_curved = depends_on(tape, nodes_with(tape, *range(ops.LINEAR + 1, ops.COUNT)))
     linear_tape = type(tape)(tape.code[~is_curved[tape.code["out"]]], tape.terms, tape.values)
     run_tape(linear_tape, np.zeros(size), problem.variables, 0, len(linear_tape.code), 0)
@@ -38,11 +39,9 @@ def linear_rows(problem: Problem, gradients: Gradients, rows: Array) -> LinearRo
 
     owners, places = gradients.places(rows["node"])
     kept = gradients.entries[places] != 0
-    owners, columns, entries = (
-        owners[kept],
-        gradients.columns[places[kept]].astype(np.int64),
-        gradients.entries[places[kept]],
-    )
+    owners = owners[kept]
+    columns = gradients.columns[places[kept]].astype(np.int64)
+    entries = gradients.entries[places[kept]]
     guarded = np.flatnonzero(rows["guard"] >= 0)
     all_rows, all_columns = np.append(owners, guarded), np.append(columns, rows["guard"][guarded])
     order = np.argsort(all_columns, kind="stable")

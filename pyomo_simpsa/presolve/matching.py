@@ -32,7 +32,8 @@ def match(problem: Problem, variables: Array, graph: Graph, isolator: Isolator) 
     """
     rows = problem.rows
     equalities = np.flatnonzero((rows["lower"] == rows["upper"]) & (rows["guard"] < 0)).tolist()
-    bodies, limits = rows["node"].tolist(), rows["lower"].tolist()
+    bodies = rows["node"].tolist()
+    limits = rows["lower"].tolist()
     discrete = variables["discrete"].tolist()
     rows_with: dict[int, set[int]] = defaultdict(set)
     awkwardness: dict[tuple[int, int], int] = {}
@@ -57,7 +58,9 @@ def match(problem: Problem, variables: Array, graph: Graph, isolator: Isolator) 
 
     queue = [priority(j) for j in rows_with]
     heapq.heapify(queue)
-    definitions, left_over, hopeless = [], [], set()
+    definitions = []
+    left_over = []
+    hopeless = set()
     waiting: set[int] = set()  # lost a row but have several left, so they can wait until no variable has only one
     while queue or waiting:
         if not queue or queue[0][0] > 1:

@@ -43,7 +43,8 @@ def _sample_jacobian(tape: Tape, variables: Array, row_nodes: Array, free: Array
     gradients = find_gradients(tape, column_of, row_nodes)
     rows, places = gradients.places(row_nodes)
     where = rows, gradients.columns[places]
-    jacobian, pattern = np.zeros((len(row_nodes), len(free))), np.zeros((len(row_nodes), len(free)), bool)
+    jacobian = np.zeros((len(row_nodes), len(free)))
+    pattern = np.zeros((len(row_nodes), len(free)), bool)
     pattern[where] = True
     random = np.random.default_rng(0)
     for _ in range(_SAMPLES):

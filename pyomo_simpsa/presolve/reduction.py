@@ -44,7 +44,9 @@ class Presolved:
         self.discrete = np.flatnonzero(movable & self.variables["discrete"])
         self.continuous = np.flatnonzero(movable & ~self.variables["discrete"])
         self.design = self.discrete[~self.variables["auxiliary"][self.discrete]]  # what the user sees of them
-        self._tolerance, self._eliminate, self._close_recycles = tolerance, eliminate, close_recycles
+        self._tolerance = tolerance
+        self._eliminate = eliminate
+        self._close_recycles = close_recycles
 
     @cached_property
     def loose_rows(self) -> Array:
@@ -64,10 +66,12 @@ class Presolved:
     @cached_property
     @collector_paused()
     def elimination(self) -> Elimination:
-        problem, rows = self.problem, self.problem.rows
+        problem = self.problem
+        rows = self.problem.rows
         if not (self._eliminate and (rows["lower"] == rows["upper"]).any()) or self.gradients.is_swept.any():
             return Elimination(problem.graph, self.program, self.continuous, self.discrete)
-        graph, column_of = problem.graph.copy(), np.full(len(self.variables), -1)
+        graph = problem.graph.copy()
+        column_of = np.full(len(self.variables), -1)
         column_of[self.continuous], column_of[self.discrete] = self.continuous, self.discrete
         isolator = Isolator(graph, find_gradients(problem.tape, column_of, problem.results), self.ranges)
         definitions, unsolved = match(problem, self.variables, graph, isolator)
@@ -98,14 +102,16 @@ class Presolved:
 
 def _round_sizes(problem: Problem) -> Array:
     """The variables' sizes as their scaling factors give them, or else as powers of ten in the user's units."""
-    units, factors = problem.units.variables, problem.variable_factors
+    units = problem.units.variables
+    factors = problem.variable_factors
     return np.where(np.isnan(factors), 10 ** np.round(np.log10(problem.variable_sizes * units)), 1 / factors) / units
 
 
 def substitute(graph: Graph, variable_nodes: Array, definitions: list[Definition]) -> tuple[Array, Array]:
     """The graph's arrays, with each eliminated variable's node reading from its formula."""
     nodes, terms = graph.arrays()
-    nodes, links = nodes.copy(), np.zeros(len(definitions), ops.TERM)
+    nodes = nodes.copy()
+    links = np.zeros(len(definitions), ops.TERM)
     links["node"] = [definition.node for definition in definitions]
     places = variable_nodes[[definition.variable for definition in definitions]]
     nodes["op"][places], nodes["a"][places] = ops.SETTLE, links["node"]

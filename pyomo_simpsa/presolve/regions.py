@@ -13,7 +13,9 @@ _MOST_CROWDING = 4  # the power of a uniform number that pulls a draw toward zer
 
 def random_point(random: np.random.Generator, variables: Array) -> Array:
     """Uniform over the search region."""
-    low, high, discrete = variables["low"], variables["high"], variables["discrete"]
+    low = variables["low"]
+    high = variables["high"]
+    discrete = variables["discrete"]
     x = low + random.random(len(variables)) * (high - low + discrete)
     return np.minimum(np.where(discrete, np.floor(x), x), high)
 
@@ -48,7 +50,9 @@ def grow_regions(variables: Array, x: Array) -> bool:
         if width > _ENDLESS:
             continue
         if variable.low > variable.lower and x[j] <= variable.low + _PRESSING * width:
-            variable.low, grown = max(min(x[j], variable.low) - 2 * width, variable.lower), True
+            variable.low = max(min(x[j], variable.low) - 2 * width, variable.lower)
+            grown = True
         if variable.high < variable.upper and x[j] >= variable.high - _PRESSING * width:
-            variable.high, grown = min(max(x[j], variable.high) + 2 * width, variable.upper), True
+            variable.high = min(max(x[j], variable.high) + 2 * width, variable.upper)
+            grown = True
     return grown

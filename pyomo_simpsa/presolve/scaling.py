@@ -36,12 +36,14 @@ def has_extreme_sizes(problem: Problem) -> bool:
 
 def scale(problem: Problem) -> Problem:
     """A `scaling_factor` Suffix takes the place of the estimated size."""
-    sizes, variables = problem.sizes, problem.variables.copy()
+    sizes = problem.sizes
+    variables = problem.variables.copy()
     variable_units = _power_of_two(_given_or(problem.variable_factors, problem.variable_sizes))
     variable_units[variables["discrete"]] = 1.0
     row_units = _power_of_two(_given_or(problem.row_factors, sizes.rows))
     objective_unit = float(_power_of_two(np.array(sizes.objective)))
-    roots, root_units = np.append(problem.rows["node"], problem.objective), np.append(row_units, objective_unit)
+    roots = np.append(problem.rows["node"], problem.objective)
+    root_units = np.append(row_units, objective_unit)
 
     restater = _Restater(problem, variable_units, roots, root_units)
     roots = np.array([restater.in_unit(*pair) for pair in zip(roots.tolist(), root_units.tolist(), strict=True)])
@@ -80,12 +82,14 @@ class _Restater:
 
     def __init__(self, problem: Problem, variable_units: Array, roots: Array, root_units: Array) -> None:
         self._nodes, self._terms = (array.copy() for array in problem.graph.arrays())
-        self._entries, self._sizes = problem.graph.nodes, problem.sizes.nodes.tolist()
+        self._entries = problem.graph.nodes
+        self._sizes = problem.sizes.nodes.tolist()
         self._added: list[Node] = []
         self._conversions: dict[tuple[int, float], int] = {}
         # Under a step or a black box, a value must come out the same to the last bit.
         self._is_exact = feeds(problem.tape, nodes_with(problem.tape, *ops.JUMPS)).tolist()
-        codes, arguments = self._nodes["op"], self._terms["node"]
+        codes = self._nodes["op"]
+        arguments = self._terms["node"]
         readers = codes.repeat(self._nodes["last"] - self._nodes["first"])
         units = _power_of_two(problem.sizes.nodes)
         is_unread = np.bincount(arguments, minlength=len(codes))[roots] == 0
@@ -113,8 +117,12 @@ class _Restater:
         return np.array(self._sizes) / self._units
 
     def graph(self) -> Graph:
-        nodes, terms, units = self._nodes, self._terms, np.array(self._units)
-        is_sum, counts, own_units = nodes["op"] == ops.LINEAR, nodes["last"] - nodes["first"], units[: len(nodes)]
+        nodes = self._nodes
+        terms = self._terms
+        units = np.array(self._units)
+        is_sum = nodes["op"] == ops.LINEAR
+        counts = nodes["last"] - nodes["first"]
+        own_units = units[: len(nodes)]
         terms["coefficient"] *= np.where(is_sum.repeat(counts), units[terms["node"]] / own_units.repeat(counts), 1.0)
         nodes["constant"] /= np.where(is_sum, own_units, 1.0)
         return Graph(extended(nodes, terms, self._added))
@@ -134,7 +142,8 @@ class _Restater:
             unit = size
             restated = [self.in_unit(arguments[0], 1.0, -math.log(unit))]
         else:
-            unit, restated = 1.0, [self.in_unit(argument, 1.0) for argument in arguments]
+            unit = 1.0
+            restated = [self.in_unit(argument, 1.0) for argument in arguments]
         self._units[node] = unit
         if tuple(restated) != arguments:
             entry = self._nodes[node]

@@ -26,7 +26,8 @@ _DEFINITION, _START, _TERM, _GENEROUS, _HINT = 4.0, 2.0, 1.0, 0.5, 0.25
 # start of 1e-24 that an earlier solve left in place of zero.
 _CEILING, _FLOOR, _DOUBTED, _FAR_ABOVE = 1, 2, 0.1, 6.0  # the last is in powers of two
 _NEAR_ENOUGH = 2.0  # powers of two within which a clue counts as met
-_REWEIGHTINGS, _MOST_STEPS = 6, 150
+_REWEIGHTINGS = 6
+_MOST_STEPS = 150
 _FITTED = 1e-2  # powers of two by which a step of the fit moves no size any more
 _WIDEST = 300.0  # sizes stay within 2 to this power, so that their products do not overflow
 _ROUNDING_ONLY = 2.0**-36  # an interval this far below its fitted size is zero, padded for rounding
@@ -50,7 +51,8 @@ def estimate_sizes(problem: Problem, doubts_data: bool = False) -> Sizes:
     logarithms = np.zeros((5, count))
     _fit(clues[:written], logarithms)
     fitted = np.exp2(logarithms[0].clip(-_WIDEST, _WIDEST))
-    moving, typical = np.zeros(count), np.zeros(count)
+    moving = np.zeros(count)
+    typical = np.zeros(count)
     _settle_sizes(meant.nodes, terms, problem.variables, ranges, fitted, moving, typical)
     bodies = problem.rows["node"]
     is_exact = moving[bodies] == 0
@@ -61,7 +63,8 @@ def estimate_sizes(problem: Problem, doubts_data: bool = False) -> Sizes:
 def _without_penalties(problem: Problem, sizes: Array, ranges: Ranges) -> float | None:
     """The size of an objective whose largest terms stand far above the rest, and are there to be driven to zero."""
     nodes, terms = problem.graph.arrays()
-    node, factor = nodes[problem.objective], 1.0
+    node = nodes[problem.objective]
+    factor = 1.0
     while node["op"] == ops.LINEAR and node["last"] - node["first"] == 1:
         node, factor = nodes[node["a"]], factor * terms["coefficient"][node["first"]]
     own = terms[node["first"] : node["last"]]
@@ -80,7 +83,8 @@ def _without_penalties(problem: Problem, sizes: Array, ranges: Ranges) -> float 
 
 def _intervals(problem: Problem, meant: Meant) -> Ranges:
     """What the rows imply, or only the bounds if the rows seem to conflict. That is decided after scaling."""
-    ranges, rows = Ranges.allocate(len(problem.tape.values)), problem.rows.copy()
+    ranges = Ranges.allocate(len(problem.tape.values))
+    rows = problem.rows.copy()
     ranges.low[:], ranges.high[:] = -math.inf, math.inf
     rows["lower"][meant.residues > 0], rows["upper"][meant.residues > 0] = -math.inf, math.inf
     if propagate(problem.tape, rows, meant.variables.copy(), ranges, _PASSES, 0.0) != NO_CONFLICT:
@@ -156,10 +160,13 @@ def _sum_clues(clues: Array, count: int, i: int, nodes: Array, terms: Array, var
 @step
 def _function_clues(clues: Array, count: int, i: int, nodes: Array, terms: Array, ranges: Ranges) -> int:
     node = nodes[i]
-    op, a, b = node.op, signed(node.a), signed(node.b)
+    op = node.op
+    a = signed(node.a)
+    b = signed(node.b)
     by_a, by_b = _exponents(node)
     if by_a != 0:
-        clues[count].b, clues[count].by_b = b, by_b
+        clues[count].b = b
+        clues[count].by_b = by_b
         return _relate(clues, count, i, a, by_a, 1.0, _DEFINITION)
     if op == ops.MIN or op == ops.MAX or op == ops.IF:
         count = _relate(clues, count, i, b, 1.0, 1.0, _TERM)
@@ -224,7 +231,9 @@ def _conjugate_gradients(
 ) -> None:
     """On the normal equations, with Jacobi's preconditioner. A size that no clue reaches stays at 1."""
     for i in range(len(x)):
-        residual[i], direction[i], diagonal[i] = 0.0, 0.0, 1e-9
+        residual[i] = 0.0
+        direction[i] = 0.0
+        diagonal[i] = 1e-9
     for k in range(len(clues)):
         clue = clues[k]
         _distribute(clue, clue.weight * (clue.level - _left_side(clue, x)), residual)
@@ -240,7 +249,8 @@ def _conjugate_gradients(
         if largest < _FITTED:
             return
         for i in range(len(x)):
-            direction[i], image[i] = residual[i] / diagonal[i] + energy / previous * direction[i], 0.0
+            direction[i] = residual[i] / diagonal[i] + energy / previous * direction[i]
+            image[i] = 0.0
         for k in range(len(clues)):
             change = _left_side(clues[k], direction)
             curvature += clues[k].weight * change * change
@@ -261,7 +271,8 @@ def _settle_sizes(
     mean of all its terms but the constant. Any other node has its size for both, or zero for `moving`.
     """
     for i in range(len(nodes)):
-        node, size = nodes[i], sizes[i]
+        node = nodes[i]
+        size = sizes[i]
         moves = node.op == ops.CALL or (node.op == ops.VAR and not variables[int(node.constant)].discrete)
         for t in range(node.first, node.last):
             moves |= moving[terms[t].node] > 0
@@ -279,15 +290,18 @@ def _settle_sizes(
 
 @step
 def _sizes_of_sum(node: Record, terms: Array, sizes: Array, moving: Array) -> tuple[float, float, float]:
-    largest, largest_moving, logarithms, count = abs(node.constant), 0.0, 0.0, 0
+    largest = abs(node.constant)
+    largest_moving = 0.0
+    logarithms = 0.0
+    count = 0
     for t in range(node.first, node.last):
-        argument, factor = terms[t].node, abs(terms[t].coefficient)
+        argument = terms[t].node
+        factor = abs(terms[t].coefficient)
         if 0 < factor * sizes[argument] < math.inf:
-            largest, largest_moving = (
-                max(largest, factor * sizes[argument]),
-                max(largest_moving, factor * moving[argument]),
-            )
-            logarithms, count = logarithms + math.log2(factor * sizes[argument]), count + 1
+            largest = max(largest, factor * sizes[argument])
+            largest_moving = max(largest_moving, factor * moving[argument])
+            logarithms = logarithms + math.log2(factor * sizes[argument])
+            count = count + 1
     largest = largest if 0 < largest < math.inf else 1.0
     return largest, largest_moving, 2.0 ** (logarithms / count) if count else largest
 

@@ -24,7 +24,8 @@ class Annealing(InnerSearch):
     tolerance: float = option(1e-8, POSITIVE, "Error criterion, on the mean cost at successive temperatures.")
 
     def search(self, context: ChainContext, space: Space) -> list[Array]:
-        point, p = space.x[space.free], len(space.free)
+        point = space.x[space.free]
+        p = len(space.free)
         schedule = cooling.new_schedule(0.0, self.tolerance, self.sweeps * p, math.inf)
         _anneal(context.evaluator.run(), space, point, np.ones(p), schedule, self.factor, self.sweeps)
         return [point]
@@ -50,7 +51,8 @@ def _anneal(run: Run, space: Space, point: Array, shares: Array, schedule: Recor
 @step
 def _move(run: Run, space: Space, point: Array, shares: Array, i: int, cost: float, temperature: float) -> float:
     """Try a step along one axis, and resize that axis's steps so that about half are accepted."""
-    stream, held = run.stream[0], point[i]
+    stream = run.stream[0]
+    held = point[i]
     low, high = limits(run, space, i)
     point[i] = mirror(held + shares[i] * (high - low) * (2 * draws.uniform(stream) - 1), low, high)
     trial = cost_at(run, space, point)

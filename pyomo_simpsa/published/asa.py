@@ -52,8 +52,13 @@ def anneal(context: ChainContext, landscape: Landscape, start: Array, patience: 
 @kernel
 def _anneal(run: Run, landscape: Landscape, best: Array, work: Array, patience: int) -> None:
     """Algorithm 1. Temperatures fall as exp(-c k^(1/D)), with k counting generated or accepted points."""
-    stream, size = run.stream[0], len(best)
-    point, trial, counts, temperatures, slopes = work[0], work[1], work[2], work[3], work[4]
+    stream = run.stream[0]
+    size = len(best)
+    point = work[0]
+    trial = work[1]
+    counts = work[2]
+    temperatures = work[3]
+    slopes = work[4]
     c = -math.log(1e-5) * 100.0 ** (-1 / size)
     first_temperature = _mean_magnitude(run, landscape, best, trial)
     copy_array(best, point)
@@ -66,18 +71,21 @@ def _anneal(run: Run, landscape: Landscape, best: Array, work: Array, patience: 
             temperatures[i] = max(math.exp(-c * counts[i] ** (1 / size)), _COLDEST)
             trial[i] = _generate(run, landscape.space, i, point[i], temperatures[i])
             counts[i] += 1
-        reached, idle = _stretched(run, landscape, trial), idle + 1
+        reached = _stretched(run, landscape, trial)
+        idle = idle + 1
         temperature = first_temperature * math.exp(-c * accepted ** (1 / size))
         note_temperature(run, temperature)
         if not draws.metropolis(stream, reached - cost, temperature):
             continue
-        cost, accepted = reached, accepted + 1
+        cost = reached
+        accepted = accepted + 1
         copy_array(trial, point)
         if cost < least:
             least = cost
             copy_array(point, best)
         if cost < noted - 1e-6 * (abs(cost) + 1e-6):
-            noted, idle = cost, 0
+            noted = cost
+            idle = 0
         if accepted % _REANNEALING_INTERVAL == 0:
             _sensitivities(run, landscape, best, least, trial, slopes)
             _reanneal(slopes, temperatures, counts, c)
@@ -96,12 +104,14 @@ def _generate(run: Run, space: Space, i: int, value: float, temperature: float) 
 
 @step
 def _mean_magnitude(run: Run, landscape: Landscape, centre: Array, trial: Array) -> float:
-    total, count = 0.0, 0
+    total = 0.0
+    count = 0
     for _ in range(5):
         draw_near(run, landscape.space, centre, 2.0, trial)
         cost = cost_at(run, landscape.space, trial)
         if cost < INFEASIBLE:
-            total, count = total + abs(cost), count + 1
+            total = total + abs(cost)
+            count = count + 1
     return total / count if total > 0 else 1.0
 
 
@@ -133,7 +143,9 @@ def _stretched(run: Run, landscape: Landscape, point: Array) -> float:
     """Equations 5 to 7 for a minimum, or the deflection of equation 4, inside each ball."""
     cost = cost_at(run, landscape.space, point)
     for k in range(len(landscape.balls)):
-        floor, radius, squares = landscape.balls[k, 0], landscape.balls[k, 1], 0.0
+        floor = landscape.balls[k, 0]
+        radius = landscape.balls[k, 1]
+        squares = 0.0
         for i in range(len(point)):
             low, high = limits(run, landscape.space, i)
             squares += ((point[i] - landscape.balls[k, 2 + i]) / (high - low)) ** 2

@@ -73,7 +73,9 @@ class PublishedChain:
                 f"The published methods take at most {LARGEST_SIMPLEX:,} free continuous variables, and this model has "
                 f"{size:,}. Use the default method and preset."
             )
-        self.context, self._settings, self._inner = context, settings, settings.inner
+        self.context = context
+        self._settings = settings
+        self._inner = settings.inner
         wants_minima = self._inner.finds_all_minima or (
             context.incumbents.size > 1 and not len(context.presolved.design)
         )
@@ -122,15 +124,16 @@ class PublishedChain:
         return (fills_pool or self._settings.restarts) and self._idle_runs < _IDLE_RUNS * self._settings.effort
 
     def _run(self, x: Array) -> None:
-        context, inner, ranking = self.context, self._inner, self.context.evaluator.ranking
+        context = self.context
+        inner = self._inner
+        ranking = self.context.evaluator.ranking
         elimination = context.presolved.elimination
-        space, bits = Space(x, elimination.free), expand(context.variables, elimination.discrete, x)
+        space = Space(x, elimination.free)
+        bits = expand(context.variables, elimination.discrete, x)
         is_msimpsa = self._settings.is_msimpsa or (type(inner) is Simpsa and len(bits) > 0)
         usual = penalties.REJECT if not len(space.free) else penalties.MSIMPSA if is_msimpsa else inner.penalty
-        ranking["penalty"], ranking["stiffness"] = (
-            usual if self._settings.penalty is None else self._settings.penalty,
-            1.0,
-        )
+        ranking["penalty"] = usual if self._settings.penalty is None else self._settings.penalty
+        ranking["stiffness"] = 1.0
         if not len(space.free):
             context.evaluator.cost(context.evaluator.run(), x)
             self._anneal_design(x, bits, MOVES_PER_VARIABLE, delegate=False)
@@ -143,10 +146,12 @@ class PublishedChain:
             self._delegate(space, bits)
 
     def _msimpsa(self, space: Space, bits: Array, parameters: Simpsa) -> None:
-        context, p = self.context, len(space.free)
+        context = self.context
+        p = len(space.free)
         n = p + len(bits)
         schedule = cooling.new_schedule(parameters.delta or 0.01, parameters.tolerance or 1e-8, 5 * n)
-        simplex, accepted = Simplex.allocate(space.x, space.free, CLIP_WHEN_COMPRESSED), space.x[space.free]
+        simplex = Simplex.allocate(space.x, space.free, CLIP_WHEN_COMPRESSED)
+        accepted = space.x[space.free]
         msimpsa(context.evaluator.run(), simplex, bits, schedule, max(MOVES_PER_VARIABLE * p * p // n, 1), accepted)
         space.x[space.free] = accepted
         step_best = context.evaluator.best_of_step()
@@ -199,17 +204,21 @@ class PublishedChain:
 
     def _settle(self, space: Space) -> Point | None:
         """Equations 6 and 7 are not exact, so the search can end outside. Quench under ever stiffer exact penalties."""
-        context, ranking = self.context, self.context.evaluator.ranking
+        context = self.context
+        ranking = self.context.evaluator.ranking
         context.evaluator.begin_step()
         context.evaluator.cost(context.evaluator.run(), space.x)
-        penalty, size = ranking["penalty"], 1 + abs(np.nan_to_num(ranking["objective"]))
+        penalty = ranking["penalty"]
+        size = 1 + abs(np.nan_to_num(ranking["objective"]))
         for stiffness in 10.0 ** np.arange(7):
-            ranking["penalty"], ranking["stiffness"] = penalties.WEIGHTED, stiffness * size
+            ranking["penalty"] = penalties.WEIGHTED
+            ranking["stiffness"] = stiffness * size
             space.x[space.free] = quench(context.evaluator.run(), space, 0.01, 1e-10)
             context.evaluator.cost(context.evaluator.run(), space.x)
             if stiffness > 1 and ranking["violation"] <= 0.01 * ranking["tolerance"]:
                 break
-        ranking["penalty"], ranking["stiffness"] = penalty, 1.0
+        ranking["penalty"] = penalty
+        ranking["stiffness"] = 1.0
         return context.evaluator.best_of_step()
 
     def _refine(self, point: Point | None) -> Point | None:

@@ -29,8 +29,10 @@ class LuusJaakola(InnerSearch):
     def search(self, context: ChainContext, space: Space) -> list[Array]:
         regions = context.variables[space.free]
         widths = regions["high"] - regions["low"]
-        point, radii = space.x[space.free], 0.5 * self.region * widths
-        run, work = context.evaluator.run(), np.zeros((2, len(point)))
+        point = space.x[space.free]
+        radii = 0.5 * self.region * widths
+        run = context.evaluator.run()
+        work = np.zeros((2, len(point)))
         for _ in range(self.passes):
             before = point.copy()
             _one_pass(run, space, point, radii, work, self.iterations, self.points, self.contraction)
@@ -46,7 +48,8 @@ def _one_pass(
     run: Run, space: Space, best: Array, radii: Array, work: Array, iterations: int, points: int, contraction: float
 ) -> None:
     """Steps 3 to 8 of 1998. A value beyond a bound is put on it."""
-    centre, trial = work[0], work[1]
+    centre = work[0]
+    trial = work[1]
     cost = cost_at(run, space, best)
     for _ in range(iterations):
         copy_array(best, centre)

@@ -21,7 +21,8 @@ from pyomo_simpsa.simpsa.simplex import REDRAW
 from pyomo_simpsa.simpsa.space import Space
 from pyomo_simpsa.validation import POSITIVE, one_of, option, whole
 
-_LOCAL_SHARE, _LOCAL_TOLERANCE = 1e-3, 1e-10
+_LOCAL_SHARE = 1e-3
+_LOCAL_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,12 @@ class StretchedAnnealing(InnerSearch):
     def search(self, context: ChainContext, space: Space) -> list[Array]:
         """Algorithm 2."""
         regions = context.variables[space.free]
-        low, high, deflect = regions["low"], regions["high"], self.variant == "deflection"
-        balls, start, idle = np.zeros((0, len(low) + 2)), space.x[space.free], 0
+        low = regions["low"]
+        high = regions["high"]
+        deflect = self.variant == "deflection"
+        balls = np.zeros((0, len(low) + 2))
+        start = space.x[space.free]
+        idle = 0
         minima: list[Array] = []
         limit = context.budget.evaluations + self.most_evaluations
         while idle < self.idle_runs and context.budget.evaluations < limit and not context.budget.stopped:
@@ -52,14 +57,13 @@ class StretchedAnnealing(InnerSearch):
             known = [other for other in minima if np.linalg.norm((minimum - other) / (high - low)) <= self.radius_step]
             centre, idle = (reached, idle + 1) if known else (minimum, 0)
             minima += [] if known else [minimum]
-            cost, spread = (
-                cost_of(context.evaluator.run(), space, centre),
-                context.random.normal(size=(2 * len(low), len(low))),
-            )
+            cost = cost_of(context.evaluator.run(), space, centre)
+            spread = context.random.normal(size=(2 * len(low), len(low)))
             outward = (reached - minimum)[None] / (high - low)
             directions = outward if known and outward.any() else np.vstack([spread, -spread])
             radius = math.inf if deflect else self._radius(context, space, centre, cost, directions)
-            balls, start = np.vstack([balls, [cost, radius, *centre]]), context.random.uniform(low, high)
+            balls = np.vstack([balls, [cost, radius, *centre]])
+            start = context.random.uniform(low, high)
         return minima
 
     def _descend(self, context: ChainContext, space: Space, start: Array) -> Array:
@@ -68,7 +72,8 @@ class StretchedAnnealing(InnerSearch):
 
     def _radius(self, context: ChainContext, space: Space, centre: Array, cost: float, directions: Array) -> float:
         """Step 2.2. The ball also stops growing at a ridge in any of these directions, lest it hide a minimum."""
-        regions, radius = context.variables[space.free], 0.0
+        regions = context.variables[space.free]
+        radius = 0.0
         directions = directions * (regions["high"] - regions["low"]) / np.linalg.norm(directions, axis=1, keepdims=True)
         previous = np.full(len(directions), cost)
         while (
@@ -79,7 +84,8 @@ class StretchedAnnealing(InnerSearch):
             costs = np.array([cost_of(context.evaluator.run(), space, point) for point in rim])
             if radius > 0 and (costs < previous).any():
                 break
-            radius, previous = radius + self.radius_step, costs
+            radius = radius + self.radius_step
+            previous = costs
         return radius
 
 
@@ -95,7 +101,8 @@ class MultilocalBranchAndBound(InnerSearch):
         """Algorithm 3. Each box is halved across its longest side, and searched by the simplex."""
         regions = context.variables[space.free]
         widths = regions["high"] - regions["low"]
-        boxes, shares = [(0.0, regions["low"], regions["high"], space.x[space.free])], np.ones(len(widths))
+        boxes = [(0.0, regions["low"], regions["high"], space.x[space.free])]
+        shares = np.ones(len(widths))
         depth = self.depth / context.problem.units.objective
         while shares.max() > self.least_width:
             side = int(shares.argmax())

@@ -12,7 +12,9 @@ from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.published.inner import InnerSearch, cost_of
 from pyomo_simpsa.simpsa.space import Space
 
-_FIRST_MU, _LARGEST_MU, _GROWTH = 10.0, 1e3, 10.0
+_FIRST_MU = 10.0
+_LARGEST_MU = 1e3
+_GROWTH = 10.0
 _SETTLED = 1e-3
 _MOST_ROUNDS = 12
 
@@ -24,7 +26,8 @@ def search_under_penalty(context: ChainContext, inner: InnerSearch, space: Space
         return inner.search(context, space)
     checks = context.evaluator.run().program.checks
     ranking["stiffness"], checks["weight"] = _FIRST_MU, _FIRST_MU if ranking["penalty"] == penalties.HYPERBOLIC else 1.0
-    previous, ends = np.full(len(space.free), math.inf), []
+    previous = np.full(len(space.free), math.inf)
+    ends = []
     for _ in range(_MOST_ROUNDS):
         ends = inner.search(context, space)
         if context.budget.stopped or not ends:
@@ -42,11 +45,13 @@ def search_under_penalty(context: ChainContext, inner: InnerSearch, space: Space
 
 def _harden(context: ChainContext, feasible: bool) -> None:
     """Equation 13, or the hyperbolic penalty's two updates. Mu passes its ceiling only while infeasible."""
-    ranking, program = context.evaluator.ranking, context.evaluator.run().program
+    ranking = context.evaluator.ranking
+    program = context.evaluator.run().program
     if ranking["penalty"] != penalties.HYPERBOLIC:
         ranking["stiffness"] *= _GROWTH if ranking["stiffness"] < _LARGEST_MU or not feasible else 1.0
     elif feasible:
         ranking["stiffness"] /= _GROWTH
     else:
-        checks, values = program.checks, program.tape.values[program.checks["node"]]
+        checks = program.checks
+        values = program.tape.values[program.checks["node"]]
         checks["weight"][(values < checks["lower"]) | (values > checks["upper"])] *= math.sqrt(_GROWTH)

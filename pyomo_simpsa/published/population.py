@@ -33,7 +33,8 @@ class Population(Bundle):
 
     @classmethod
     def scatter(cls, context: ChainContext, space: Space, per_variable: int, groups: int = 1) -> Population:
-        regions, p = context.variables[space.free], len(space.free)
+        regions = context.variables[space.free]
+        p = len(space.free)
         size = per_variable * p
         points = context.random.uniform(regions["low"], regions["high"], (groups * size, p))
         points[0] = space.x[space.free]
@@ -93,13 +94,19 @@ def _evaluate_all(run: Run, population: Population) -> None:
 @kernel
 def _controlled_search(run: Run, population: Population, randomised: bool, tolerance: float) -> None:
     """Algorithm 2. It also ends after a thousand failures per point in a row, since it need not converge."""
-    points, costs = population.points, population.costs
-    worst, failures = highest(costs), 0
+    points = population.points
+    costs = population.costs
+    worst = highest(costs)
+    failures = 0
     while failures < 1000 * len(costs) and not halted(run):
-        cost, failures = _reflect(run, population, 0, randomised, False)[1], failures + 1
+        cost = _reflect(run, population, 0, randomised, False)[1]
+        failures = failures + 1
         if cost < costs[worst]:  # equation 13
             _put(population, worst, population.trial, cost)
-            worst, best, failures, distance = highest(costs), lowest(costs), 0, 0.0
+            worst = highest(costs)
+            best = lowest(costs)
+            failures = 0
+            distance = 0.0
             for i in range(points.shape[1]):
                 low, high = limits(run, population.space, i)
                 distance += abs(points[worst, i] - points[best, i]) / (high - low)
@@ -112,7 +119,8 @@ def _anneal_populations(
     run: Run, population: Population, temperature: float, last: float, factor: float, moves: int, exchange: float
 ) -> None:
     """Algorithm 4, which is algorithm 3 when there is one population."""
-    stream, size = run.stream[0], len(population.order)
+    stream = run.stream[0]
+    size = len(population.order)
     while temperature > last:
         note_temperature(run, temperature)
         for first in range(0, len(population.costs), size):
@@ -136,7 +144,10 @@ def _logarithmic_rise(old: float, new: float) -> float:
 @step
 def _reflect(run: Run, population: Population, first: int, randomised: bool, worst: bool) -> tuple[int, float]:
     """Reflect a vertex of a random simplex (its worst, or any) into `trial`. Return the vertex and the new cost."""
-    stream, order, points, p = run.stream[0], population.order, population.points, len(population.trial)
+    stream = run.stream[0]
+    order = population.order
+    points = population.points
+    p = len(population.trial)
     vertex = -1
     for k in range(p + 1):
         other = k + draws.below(stream, len(order) - k)
@@ -156,11 +167,13 @@ def _reflect(run: Run, population: Population, first: int, randomised: bool, wor
 @step
 def _exchange(run: Run, population: Population) -> None:
     """Equations 17 and 18: in two subpopulations, the best point of each replaces the worst of the other."""
-    costs, size = population.costs, len(population.order)
+    costs = population.costs
+    size = len(population.order)
     groups = len(costs) // size
     one = draws.below(run.stream[0], groups)
     one, other = one * size, (one + 1 + draws.below(run.stream[0], groups - 1)) % groups * size
-    best, other_best = one + lowest(costs[one : one + size]), other + lowest(costs[other : other + size])
+    best = one + lowest(costs[one : one + size])
+    other_best = other + lowest(costs[other : other + size])
     _put(population, other + highest(costs[other : other + size]), population.points[best], costs[best])
     _put(population, one + highest(costs[one : one + size]), population.points[other_best], costs[other_best])
 

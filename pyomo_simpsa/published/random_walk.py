@@ -26,7 +26,8 @@ class RandomWalk(InnerSearch):
     trials: int = option(100, whole(1), "Failures in a row before the step is halved.")
 
     def search(self, context: ChainContext, space: Space) -> list[Array]:
-        point, exploit = space.x[space.free], self.variant == "exploit"
+        point = space.x[space.free]
+        exploit = self.variant == "exploit"
         _walk(
             context.evaluator.run(),
             space,
@@ -44,19 +45,28 @@ class RandomWalk(InnerSearch):
 def _walk(
     run: Run, space: Space, point: Array, work: Array, length: float, least: float, trials: int, exploit: bool
 ) -> None:
-    direction, trial = work[0], work[1]
-    cost, failures, steps = cost_at(run, space, point), 0, 0
+    direction = work[0]
+    trial = work[1]
+    cost = cost_at(run, space, point)
+    failures = 0
+    steps = 0
     while length > least and not halted(run):
         _draw_direction(run, direction)
-        stride, failures, steps = length, failures + 1, steps + 1
+        stride = length
+        failures = failures + 1
+        steps = steps + 1
         reached = _step(run, space, point, direction, stride, trial)
         while reached < cost:
-            cost, failures, stride = reached, 0, 2 * stride
+            cost = reached
+            failures = 0
+            stride = 2 * stride
             copy_array(trial, point)
             if exploit:
                 reached = _step(run, space, point, direction, stride, trial)
         if failures >= trials or steps >= _MOST_STEPS:
-            length, failures, steps = 0.5 * length, 0, 0
+            length = 0.5 * length
+            failures = 0
+            steps = 0
 
 
 @step

@@ -71,7 +71,8 @@ def _confirmed(context: ChainContext, space: Space, point: Array, tolerance: flo
     """Noise can flatten the simplex short of a minimum. As Press et al. advise, start it again until it stays put."""
     cost = cost_of(context.evaluator.run(), space, point)
     for share in _RESTART_SHARES:
-        point, previous = quench(context.evaluator.run(), space, share, tolerance, CLIP), cost
+        point = quench(context.evaluator.run(), space, share, tolerance, CLIP)
+        previous = cost
         cost = cost_of(context.evaluator.run(), space, point)
         if share < _RESTART_SHARES[0] and not cost < previous - 1e-6 * (abs(previous) + 1e-6):
             break

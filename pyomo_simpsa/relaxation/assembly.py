@@ -34,7 +34,8 @@ class _Columns(Bundle):
 class Assembler:
     def __init__(self, structure: Structure, lower: Array, upper: Array) -> None:
         """Columns past the graph's nodes may follow them."""
-        self._structure, size = structure, len(lower)
+        self._structure = structure
+        size = len(lower)
         is_inlined = np.append(structure.is_inlined, np.zeros(size - len(structure.nodes), bool))
         self._columns = _Columns(
             structure.nodes,
@@ -53,7 +54,8 @@ class Assembler:
 
     def rows(self, rows: Rows, largest: float) -> Rows:
         """Write out inlined sums and fixed columns. Drop rows that cannot bind, or have an entry this large."""
-        room, count = self._lengths[rows.columns].sum(), len(rows.counts)
+        room = self._lengths[rows.columns].sum()
+        count = len(rows.counts)
         out = Rows(
             np.zeros(count, np.int64), np.zeros(room, np.int64), np.zeros(room), np.zeros(count), np.zeros(count)
         )
@@ -79,25 +81,42 @@ def _assemble(
 ) -> tuple[int, int]:  # fmt: skip
     kept = written = end = 0
     for r in range(len(counts)):
-        first, end, touched, constant, size = end, end + counts[r], signed(0), 0.0, 0.0
+        first = end
+        end = end + counts[r]
+        touched = signed(0)
+        constant = 0.0
+        size = 0.0
         for t in range(first, end if lower[r] > -INF or upper[r] < INF else first):
             touched, part = _add_node(columns, nodes[t], weights[t], touched)
-            constant, size = constant + part, size + abs(part)
+            constant = constant + part
+            size = size + abs(part)
         low, high = lower[r] - constant - _CANCELLED * size, upper[r] - constant + _CANCELLED * size
         if lower[r] == upper[r]:
             low = high = lower[r] - constant
-        start, least, most, steepest = written, 0.0, 0.0, 0.0
+        start = written
+        least = 0.0
+        most = 0.0
+        steepest = 0.0
         for k in range(touched):
             j = columns.touched[k]
-            entry, columns.dense[j], columns.is_touched[j] = columns.dense[j], 0.0, False
+            entry = columns.dense[j]
+            columns.dense[j] = 0.0
+            columns.is_touched[j] = False
             down, up = scaled(entry, columns.lower[j], columns.upper[j])
             if abs(entry) < _SMALLEST_ENTRY:
                 low, high = low - up, high - down
             else:
-                new_columns[written], new_entries[written], written = j, entry, written + 1
-                least, most, steepest = least + down, most + up, steepest + abs(entry)
+                new_columns[written] = j
+                new_entries[written] = entry
+                written = written + 1
+                least = least + down
+                most = most + up
+                steepest = steepest + abs(entry)
         if written > start and steepest + 1e-3 * size < largest and (least < low or most > high):
-            new_counts[kept], new_lower[kept], new_upper[kept], kept = written - start, low, high, kept + 1
+            new_counts[kept] = written - start
+            new_lower[kept] = low
+            new_upper[kept] = high
+            kept = kept + 1
         else:
             written = start
     return kept, written
@@ -126,11 +145,14 @@ def _add_term(columns: _Columns, node: int, weight: float, touched: int) -> tupl
         constant += weight * entry.constant
         if entry.first == entry.last:
             return touched, constant
-        node, weight = signed(entry.a), weight * columns.terms[entry.first].coefficient
+        node = signed(entry.a)
+        weight = weight * columns.terms[entry.first].coefficient
     if node < 0 or columns.lower[node] == columns.upper[node]:
         return touched, constant + weight * (1.0 if node < 0 else columns.lower[node])
     if not columns.is_touched[node]:
-        columns.is_touched[node], columns.touched[touched], touched = True, node, touched + 1
+        columns.is_touched[node] = True
+        columns.touched[touched] = node
+        touched = touched + 1
     columns.dense[node] += weight
     return touched, constant
 
@@ -140,7 +162,9 @@ def _expand_into(columns: _Columns, node: int, cost: Array) -> float:
     touched, constant = _add_node(columns, node, 1.0, signed(0))
     for k in range(touched):
         j = columns.touched[k]
-        cost[j], columns.dense[j], columns.is_touched[j] = columns.dense[j], 0.0, False
+        cost[j] = columns.dense[j]
+        columns.dense[j] = 0.0
+        columns.is_touched[j] = False
     return constant
 
 

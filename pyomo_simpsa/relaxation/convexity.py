@@ -20,7 +20,8 @@ from pyomo_simpsa.tape.intervals import Ranges
 from pyomo_simpsa.tape.problem import Problem
 
 CONVEX, CONCAVE, AFFINE = 1, 2, 3  # as bits: tangents lie below the node, or above it
-_DEEPEST, _LARGEST_FORM = 12, 400
+_DEEPEST = 12
+_LARGEST_FORM = 400
 _ROUNDING = 1e-13
 
 
@@ -30,9 +31,11 @@ def mirrored(sides: int) -> int:
 
 def stripped(nodes: list[Node], node: int) -> tuple[float, int]:
     """The node as a multiple of another."""
-    factor, entry = 1.0, nodes[node]
+    factor = 1.0
+    entry = nodes[node]
     while entry.op == ops.LINEAR and len(entry.arguments) == 1 and entry.constant == 0:
-        factor, node = factor * entry.coefficients[0], entry.arguments[0]
+        factor = factor * entry.coefficients[0]
+        node = entry.arguments[0]
         entry = nodes[node]
     return factor, node
 
@@ -47,7 +50,9 @@ def find_atoms(problem: Problem, ranges: Ranges) -> dict[int, int]:
 
 class _Prover:
     def __init__(self, nodes: list[Node], ranges: Ranges) -> None:
-        self._nodes, self._low, self._high = nodes, ranges.low.tolist(), ranges.high.tolist()
+        self._nodes = nodes
+        self._low = ranges.low.tolist()
+        self._high = ranges.high.tolist()
         self._sides = [0] * len(nodes)
         self.atoms: dict[int, int] = {}
 
@@ -62,7 +67,8 @@ class _Prover:
         self._sides[node] = sides
 
     def _composed(self, entry: Node, sides: list[int]) -> int:
-        op, result = entry.op, AFFINE
+        op = entry.op
+        result = AFFINE
         if op == ops.LINEAR:
             for factor, side in zip(entry.coefficients, sides, strict=True):
                 result &= side if factor > 0 else mirrored(side) if factor else AFFINE
@@ -130,7 +136,8 @@ class _Prover:
                 pending.append((arguments[0], exponent * {ops.SQUARE: 2.0, ops.SQRT: 0.5}.get(op, constant), depth + 1))
             else:
                 return 0
-        rising, total = sum(exponent > 0 for exponent in exponents.values()), math.fsum(exponents.values())
+        rising = sum(exponent > 0 for exponent in exponents.values())
+        total = math.fsum(exponents.values())
         if rising == 0 or (rising == 1 and total >= 1):
             return CONVEX
         return CONCAVE if min(exponents.values()) >= 0 and total <= 1 else 0
@@ -172,7 +179,8 @@ class _Prover:
 
     def _quadratic(self, entry: Node) -> int:
         """A sum whose products and squares of affine nodes make a semidefinite form, and whose other terms agree."""
-        form, result = [], AFFINE
+        form = []
+        result = AFFINE
         for argument, weight in zip(entry.arguments, entry.coefficients, strict=True):
             op, factors, _, _ = self._nodes[argument]
             if op in (ops.MUL, ops.SQUARE) and self._sides[factors[0]] == self._sides[factors[-1]] == AFFINE:
@@ -210,15 +218,18 @@ def as_squares(form: list[tuple[int, int, float]]) -> list[tuple[float, Array, A
 
 def _independent_parts(form: list[tuple[int, int, float]]) -> list[list[tuple[int, int, float]]]:
     """The terms, in groups that share no factor."""
-    terms_with, parts = defaultdict(list), []
+    terms_with = defaultdict(list)
+    parts = []
     for term in form:
         for factor in {term[0], term[1]}:
             terms_with[factor].append(term)
     while terms_with:
-        pending, part = [next(iter(terms_with))], []
+        pending = [next(iter(terms_with))]
+        part = []
         for factor in pending:
             for term in terms_with.pop(factor, ()):
                 pending += term[:2]
-                part += [term] * (term[0] == factor)
+                if term[0] == factor:
+                    part.append(term)
         parts.append(part)
     return parts

@@ -17,7 +17,8 @@ _FORMS = {code: (code, 0.0, 1.0) for code, function in elementary.TABLE.items() 
     ops.EXP: (ops.EXP, 1.0, 1.0), ops.SIN: (ops.SIN, 0.0, 1.0), ops.COS: (ops.SIN, math.pi / 2, 1.0),
     ops.DIV: (ops.POWER, -1.0, math.nan), ops.POW: (ops.EXP, math.nan, 1.0),
 }  # fmt: skip
-_TABLE, _BENDS = np.full((ops.COUNT, 3), -1.0), np.zeros((ops.COUNT, 2), np.int64)
+_TABLE = np.full((ops.COUNT, 3), -1.0)
+_BENDS = np.zeros((ops.COUNT, 2), np.int64)
 DOMAINS = np.full((ops.COUNT, 2), [-math.inf, math.inf])
 _TABLE[list(_FORMS)] = list(_FORMS.values())
 _BENDS[list(elementary.TABLE)] = [function.curvature for function in elementary.TABLE.values()]
@@ -34,7 +35,8 @@ def collect(code: Array, nodes: Array, needs: Array) -> Array:
     kept = (_TABLE[code["op"], 0] >= 0) & (
         ~is_binary | (is_number & ((first["constant"] > 0) | (code["op"] == ops.DIV)))
     )
-    code, numbers = code[kept], first["constant"][kept]
+    code = code[kept]
+    numbers = first["constant"][kept]
     curves = np.zeros(len(code), CURVE)
     curves["node"], curves["a"], curves["sides"] = code["out"], code["b"], needs[code["out"]]
     curves["kind"], p, factor = _TABLE[code["op"]].T
@@ -45,10 +47,12 @@ def collect(code: Array, nodes: Array, needs: Array) -> Array:
 
 def evaluate(curves: Array, at: Array) -> tuple[Array, Array]:
     """Values and slopes. The last axis of `at` runs over the curves."""
-    values, slopes = np.empty(at.shape), np.empty(at.shape)
+    values = np.empty(at.shape)
+    slopes = np.empty(at.shape)
     for kind in set(curves["kind"].tolist()):
         own = curves["kind"] == kind
-        a, p = at[..., own], curves["p"][own]
+        a = at[..., own]
+        p = curves["p"][own]
         if kind == ops.POWER:
             pair = a**p, p * a ** (p - 1)
         elif kind == ops.EXP:
@@ -69,7 +73,9 @@ def in_domain(curves: Array, low: Array, high: Array) -> tuple[Array, Array]:
 
 def curvature(curves: Array, low: Array, high: Array) -> Array:
     """CONVEX, CONCAVE or neither, over these intervals."""
-    kind, p, (low, high) = curves["kind"], curves["p"], in_domain(curves, low, high)
+    kind = curves["kind"]
+    p = curves["p"]
+    (low, high) = in_domain(curves, low, high)
     left, right = _BENDS[kind].T
     left = np.where(kind == ops.POWER, np.where(p % 2 == 0, 1, -1), left)
     right = np.where(kind == ops.POWER, np.where(p * (p - 1) >= 0, 1, -1), right)
@@ -113,10 +119,12 @@ def clearances(curves: Array, low: Array, high: Array, slopes: Array) -> tuple[A
     centre = np.where(curves["kind"] == ops.SIN, (low + high) / 2, np.clip(_centres(curves, low), low, high))
     grid = np.concatenate([low + _GRID[:-1] * (centre - low), centre + _GRID * (high - centre)])
     (values, own_slopes), widths, slopes = evaluate(curves, grid), np.diff(grid, axis=0), slopes[..., None, :]
-    heights, rises = values - slopes * grid, own_slopes - slopes
+    heights = values - slopes * grid
+    rises = own_slopes - slopes
     forward = heights[..., :-1, :] + rises[..., :-1, :] * widths
     backward = heights[..., 1:, :] - rises[..., 1:, :] * widths
-    sag, ends = np.abs(curves["factor"]) * widths.max(axis=0) ** 2 / 8, []
+    sag = np.abs(curves["factor"]) * widths.max(axis=0) ** 2 / 8
+    ends = []
     for sign in (1.0, -1.0):
         at_points = (sign * heights).min(axis=-2)
         between = np.fmax(sign * forward, sign * backward).min(axis=-2)

@@ -18,7 +18,8 @@ from pyomo_simpsa.tape.functions import Functions
 INF = math.inf
 _INWARD = 1e-7  # of a variable's size: a root's tangent on the bound itself would be vertical
 _VIOLATED = 1e-7
-_CUTS_PER_NODE, _LEAST_ROOM = 12, 400
+_CUTS_PER_NODE = 12
+_LEAST_ROOM = 400
 
 
 class Guide(NamedTuple):
@@ -31,8 +32,11 @@ class Cuts:
     """One pool for all relaxations of a problem. When it is full, the oldest cuts go."""
 
     def __init__(self, structure: Structure, functions: Functions) -> None:
-        self._structure, self._functions, self._variables = structure, functions, structure.presolved.variables
-        bent, ranges = structure.curves.copy(), structure.presolved.ranges
+        self._structure = structure
+        self._functions = functions
+        self._variables = structure.presolved.variables
+        bent = structure.curves.copy()
+        ranges = structure.presolved.ranges
         bent["sides"] &= curves.curvature(bent, ranges.low[bent["a"]], ranges.high[bent["a"]])
         self._curves = bent = bent[bent["sides"] > 0]
         self._ends = curves.in_domain(bent, ranges.low[bent["a"]], ranges.high[bent["a"]])
@@ -49,7 +53,8 @@ class Cuts:
         if not self.count:
             return
         values = np.append(self._functions.run(self._inside(x), self._variables), 1.0)
-        slacks, is_touched = -_excess(self.rows, values), np.zeros(len(values), bool)
+        slacks = -_excess(self.rows, values)
+        is_touched = np.zeros(len(values), bool)
         is_touched[self._nodes[slacks <= closeness * np.abs(values[self._nodes])]] = True
         rows, nodes = self._tangents(values, x)
         self._keep(rows, nodes, ~is_touched[nodes])
@@ -66,14 +71,16 @@ class Cuts:
 
     def _keep(self, rows: Rows, nodes: Array, wanted: Array) -> Rows:
         """Return the wanted rows."""
-        rows, nodes = rows.select(wanted), np.append(self._nodes, nodes[wanted])
+        rows = rows.select(wanted)
+        nodes = np.append(self._nodes, nodes[wanted])
         is_recent = np.arange(len(nodes))[::-1] < _LEAST_ROOM + _CUTS_PER_NODE * self.count
         self.rows, self._nodes = Rows.stack([self.rows, rows]).select(is_recent), nodes[is_recent]
         return rows
 
     def _tangents(self, columns: Array, x: Array) -> tuple[Rows, Array]:
         """The rows, and their nodes."""
-        bent, rows = self._curves, self._curve_tangents(columns)
+        bent = self._curves
+        rows = self._curve_tangents(columns)
         if not len(self._structure.atoms):
             return rows, bent["node"]
         planes, atoms = self._linearised(self._inside(x), self._structure.atoms, self._structure.atom_sides)
@@ -110,7 +117,8 @@ class Cuts:
         functions = self._functions
         values = functions.run(x.copy(), self._variables)[nodes]
         owners, places = functions.gradients.places(nodes)
-        slopes, variables = functions.differentiate()[places], functions.gradients.columns[places]
+        slopes = functions.differentiate()[places]
+        variables = functions.gradients.columns[places]
         levels = values - np.bincount(owners, slopes * x[variables], len(nodes))
         order = np.argsort(np.append(owners, np.arange(len(nodes))), kind="stable")
         rows = Rows(

@@ -35,11 +35,14 @@ def mccormick(
     result: Array, a: Array, b: Array, a_ends: Any, b_ends: Any, sides: Any = FLOOR | CEILING, switch: Any = ONE
 ) -> Rows:
     """(a - one of its ends) (b - one of its ends) has a known sign. Rows with an infinite end are dropped later."""
-    p, q = np.array(a_ends)[[0, 1, 0, 1]], np.array(b_ends)[[0, 1, 1, 0]]
+    p = np.array(a_ends)[[0, 1, 0, 1]]
+    q = np.array(b_ends)[[0, 1, 1, 0]]
     side = np.array([[FLOOR], [FLOOR], [CEILING], [CEILING]]) & np.broadcast_to(sides, len(result))
     kept = side > 0
     result, a, b, switch = (np.broadcast_to(columns, kept.shape)[kept] for columns in (result, a, b, switch))
-    p, q, side = p[kept], q[kept], side[kept]
+    p = p[kept]
+    q = q[kept]
+    side = side[kept]
     terms = [(result, 1.0), (a, -q), (b, -p), (switch, p * q)]
     return Rows.of(np.where(side == FLOOR, 0.0, -INF), terms, np.where(side == CEILING, 0.0, INF))
 
@@ -48,7 +51,8 @@ def around_curves(bent: Array, low: Array, high: Array, node: Array, a: Array, s
     """For curves whose arguments lie in these intervals."""
     (low, high), switch = curves.in_domain(bent, low, high), np.broadcast_to(switch, len(bent))
     shape = curves.curvature(bent, low, high)
-    by_tangents, by_chord = bent["sides"] & shape, bent["sides"] & ~shape * (shape > 0)
+    by_tangents = bent["sides"] & shape
+    by_chord = bent["sides"] & ~shape * (shape > 0)
     parts = [lines(node, a, *curves.chords(bent, low, high), by_chord, switch)]
     if (own := by_tangents > 0).any():
         first = np.where(low > -INF, low, np.minimum(high, 0.0) - _OPEN_REACH)[own]
@@ -58,7 +62,9 @@ def around_curves(bent: Array, low: Array, high: Array, node: Array, a: Array, s
         nodes, arguments, sides, switches = columns
         parts.append(lines(nodes, arguments, slopes.ravel(), heights.ravel(), sides, switches))
     if (own := (shape == 0) & (high - low < INF)).any():
-        bent, low, high = bent[own], low[own], high[own]
+        bent = bent[own]
+        low = low[own]
+        high = high[own]
         slopes = curves.evaluate(bent, low + _TOUCHED * (high - low))[1]
         slopes = np.vstack([slopes, curves.chords(bent, low, high)[0], 0 * low])
         nodes, arguments, sides, switches = (
@@ -71,7 +77,10 @@ def around_curves(bent: Array, low: Array, high: Array, node: Array, a: Array, s
 
 def around_extremes(code: Array, low: Array, high: Array) -> list[Rows]:
     """max(a, b) is at least each, and at most a + b - the least of both; min likewise. Exact for truth values."""
-    node, a, b, sign = code["out"], code["a"], code["b"], np.where(code["op"] == ops.MAX, 1.0, -1.0)
+    node = code["out"]
+    a = code["a"]
+    b = code["b"]
+    sign = np.where(code["op"] == ops.MAX, 1.0, -1.0)
     far = np.where(sign > 0, np.minimum(low[a], low[b]), np.maximum(high[a], high[b]))
     return [
         *(Rows.of(0.0, [(node, sign), (argument, -sign)], INF) for argument in (a, b)),

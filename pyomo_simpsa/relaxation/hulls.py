@@ -42,7 +42,9 @@ class Hulls:
         rows = rows._replace(
             columns=np.where(rows.columns < 0, columns[np.maximum(-1 - rows.columns, 0)], rows.columns)
         )
-        nodes, switches, shares = self._nodes[is_kept], self._switches[is_kept], columns[is_kept]
+        nodes = self._nodes[is_kept]
+        switches = self._switches[is_kept]
+        shares = columns[is_kept]
         bottom, top = low[nodes], high[nodes]
         limits = [
             Rows.of(0, [(shares, 1.0), (switches, -bottom)], INF).select(np.isfinite(bottom) & (bottom != 0)),
@@ -60,8 +62,10 @@ class Hulls:
         for switch, own, guarded in zip(switches, columns, sums, strict=True):
             for lower, terms, upper in guarded:
                 shares = {own[node]: weight for node, weight in terms.items()}
-                self._sums += [(choice, (0.0, shares | {switch: -lower}, INF))] * (lower > -INF)
-                self._sums += [(choice, (-INF, shares | {switch: -upper}, 0.0))] * (upper < INF)
+                if lower > -INF:
+                    self._sums.append((choice, (0.0, shares | {switch: -lower}, INF)))
+                if upper < INF:
+                    self._sums.append((choice, (-INF, shares | {switch: -upper}, 0.0)))
 
 
 def _nodes_of(sums: list[list[_Sum]]) -> list[int]:
@@ -70,8 +74,11 @@ def _nodes_of(sums: list[list[_Sum]]) -> list[int]:
 
 def _choices(presolved: Presolved, atoms: set[int]) -> Iterator[tuple[list[int], list[list[_Sum]]]]:
     """The switches of each row that picks exactly one, and for each switch the rows that it guards."""
-    problem, guarded, picks = presolved.problem, defaultdict(list), []
-    graph, variables = problem.graph, presolved.variables
+    problem = presolved.problem
+    guarded = defaultdict(list)
+    picks = []
+    graph = problem.graph
+    variables = presolved.variables
     switches = set(problem.variable_nodes[variables["discrete"] & (variables["lower"] >= 0)].tolist())
     limits = zip(presolved.rows["lower"][:-1].tolist(), presolved.rows["upper"][:-1].tolist(), strict=True)
     for (node, guard, exact_lower, exact_upper), (lower, upper) in zip(problem.rows.tolist(), limits, strict=True):

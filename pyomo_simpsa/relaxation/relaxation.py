@@ -35,7 +35,8 @@ class Relaxation:
 
         The nodes that are `left_out` get no envelope.
         """
-        self._structure, self._variable_nodes = structure, structure.problem.variable_nodes
+        self._structure = structure
+        self._variable_nodes = structure.problem.variable_nodes
         self.low, self.high = ranges.low.copy(), ranges.high.copy()
         self.low[self._variable_nodes], self.high[self._variable_nodes] = box["lower"], box["upper"]
         self._added: list[tuple[Array, Array, bool]] = []  # bounds, and whether integer
@@ -45,9 +46,11 @@ class Relaxation:
         self._derived = [cuts.rows]
         for node, inner in (partitions or {}).items():
             self._divide(node, inner)
-        products, bent = structure.products, structure.curves
+        products = structure.products
+        bent = structure.curves
         if left_out is not None:
-            products, bent = products[~np.isin(products["node"], left_out)], bent[~np.isin(bent["node"], left_out)]
+            products = products[~np.isin(products["node"], left_out)]
+            bent = bent[~np.isin(bent["node"], left_out)]
         self._hold_products(products)
         self._hold_curves(bent)
         self._derived += (
@@ -75,7 +78,9 @@ class Relaxation:
         return self.assembler.complete(point[: self._width].copy())
 
     def variables_at(self, point: Array) -> Array:
-        nodes, logarithms, point = self._variable_nodes, self._structure.logarithms, point.copy()
+        nodes = self._variable_nodes
+        logarithms = self._structure.logarithms
+        point = point.copy()
         point[logarithms["a"]] = np.exp(point[logarithms["node"]])
         return np.clip(point[nodes], self.low[nodes], self.high[nodes])
 
@@ -112,8 +117,10 @@ class Relaxation:
         rows = self._structure.problem.rows.copy()
         rows["lower"], rows["upper"] = (self._structure.presolved.rows[side][:-1] for side in ("lower", "upper"))
         is_certain = (rows["guard"] < 0) | (box["lower"][rows["guard"]] > 0.5)
-        certain, guarded = rows[is_certain], rows[~is_certain]
-        node, switch = guarded["node"], self._variable_nodes[guarded["guard"]]
+        certain = rows[is_certain]
+        guarded = rows[~is_certain]
+        node = guarded["node"]
+        switch = self._variable_nodes[guarded["guard"]]
         low, high = self.low[node], self.high[node]
         return [
             Rows.of(certain["lower"], [(certain["node"], 1.0)], certain["upper"]),
@@ -127,7 +134,9 @@ class Relaxation:
     def _hold_products(self, products: Array) -> None:
         if not len(products):
             return
-        result, a, b = products["result"], products["a"], products["b"]
+        result = products["result"]
+        a = products["a"]
+        b = products["b"]
         self._derived.append(envelopes.mccormick(result, a, b, self._ends(a), self._ends(b), products["sides"]))
         widths = self.high - self.low
         is_loose = ((widths > 1) | ~self._structure.is_integer) & (widths > 0) & (widths < LARGEST_CUT_ENTRY)
@@ -142,7 +151,9 @@ class Relaxation:
     def _expand_counts(self, products: Array, widths: Array) -> Array:
         """Write each product with a small integer in the bits of its narrowest one. Return the other products."""
         spans = np.where(self._structure.is_integer & (widths <= MOST_EXPANDED_RANGE), widths, INF)
-        result, a, b = products["result"], products["a"], products["b"]
+        result = products["result"]
+        a = products["a"]
+        b = products["b"]
         counts, others = np.where(spans[a] <= spans[b], (a, b), (b, a))
         lengths = np.frexp(np.where(spans[counts] < INF, spans[counts], 0))[1]  # in bits
         for length in sorted(set(lengths.tolist()) - {0}):
@@ -152,12 +163,14 @@ class Relaxation:
 
     def _multiply_by_bits(self, results: Array, counts: Array, others: Array, length: int) -> None:
         """For counts that take this many bits. Exact, since a product with a bit is."""
-        weights, factors = 2.0 ** np.arange(length), others.repeat(length)
+        weights = 2.0 ** np.arange(length)
+        factors = others.repeat(length)
         (distinct, places), (low, high) = np.unique(counts, return_inverse=True), self._ends(factors)
         bits = self._add_columns(len(distinct) * length, 0, 1, True).reshape(-1, length)
         parts = self._add_columns(len(factors), np.minimum(low, 0), np.maximum(high, 0))
         self._bits.update(zip(distinct.tolist(), bits, strict=True))
-        bit_ends, by_bit = (np.zeros(len(parts)), np.ones(len(parts))), parts.reshape(-1, length).T
+        bit_ends = (np.zeros(len(parts)), np.ones(len(parts)))
+        by_bit = parts.reshape(-1, length).T
         self._derived += [
             Rows.of(self.low[distinct], [(distinct, 1.0), *zip(bits.T, -weights, strict=True)], self.low[distinct]),
             envelopes.mccormick(parts, bits[places].ravel(), factors, bit_ends, (low, high)),
@@ -185,10 +198,8 @@ class Relaxation:
     def _multiply_by_pieces(self, result: int, divided: int, other: int, sides: int) -> None:
         ends, switches, shares = self.pieces[divided]
         other_ends = self._ends(np.full(len(switches), other))
-        others, results = (
-            self._shares(other, switches, *other_ends),
-            self._shares(result, switches, *self._ends(np.array(result))),
-        )
+        others = self._shares(other, switches, *other_ends)
+        results = self._shares(result, switches, *self._ends(np.array(result)))
         self._derived.append(
             envelopes.mccormick(results, shares, others, (ends[:-1], ends[1:]), other_ends, sides, switches)
         )

@@ -15,8 +15,8 @@ from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.relaxation.cuts import Cuts
 from pyomo_simpsa.relaxation.milp.highs import Model
-from pyomo_simpsa.relaxation.milp.programs import Answer, LinearProgram
-from pyomo_simpsa.relaxation.milp.tree.solve import branch_and_bound
+from pyomo_simpsa.relaxation.milp.programs import LinearProgram, LinearResult
+from pyomo_simpsa.relaxation.milp.tree.solve import USUAL_SIZES, TreeSizes, branch_and_bound
 from pyomo_simpsa.relaxation.relaxation import Relaxation
 from pyomo_simpsa.relaxation.structure import Structure
 from pyomo_simpsa.tape.functions import Functions
@@ -30,8 +30,11 @@ _OF_THE_TIME_LEFT = 0.9  # for one solve. The rest is for refining its point, wh
 
 
 class Relaxer:
-    def __init__(self, presolved: Presolved, budget: Budget) -> None:
-        self.presolved, self.budget, self._problem = presolved, budget, presolved.problem
+    def __init__(self, presolved: Presolved, budget: Budget, tree: TreeSizes = USUAL_SIZES) -> None:
+        self.tree = tree
+        self.presolved = presolved
+        self.budget = budget
+        self._problem = presolved.problem
         self._points: list[tuple[Array, float]] = []  # where cuts are still to be added, and how closely
 
     @cached_property
@@ -60,11 +63,9 @@ class Relaxer:
         left_out: Array | None = None,
     ) -> Relaxation | None:
         """Tighten the box in place, for objectives up to the cutoff. None if propagation finds nothing in it."""
-        tape, rows, ranges = (
-            self._problem.tape,
-            self.presolved.rows.copy(),
-            Ranges.allocate(len(self._problem.tape.values)),
-        )
+        tape = self._problem.tape
+        rows = self.presolved.rows.copy()
+        ranges = Ranges.allocate(len(self._problem.tape.values))
         rows["upper"][-1] = cutoff
         self.budget.spend(work.propagation(_PASSES, self.functions.cost))
         if propagate(tape, rows, box, ranges, _PASSES, 0.0) != NO_CONFLICT or not narrow_nodes(tape, rows, box, ranges):
@@ -78,7 +79,7 @@ class Relaxer:
     def model(self, program: LinearProgram) -> Model:
         return Model(program, self.budget.poll)
 
-    def solve(self, model: Model, allowed: float = math.inf, **options: Any) -> Answer:
+    def solve(self, model: Model, allowed: float = math.inf, **options: Any) -> LinearResult:
         with self.budget.metered("HiGHS"):
             answer = model.solve(_OF_THE_TIME_LEFT * self.budget.clock.remaining, allowed, **options)
             self.budget.spend(answer.work)
@@ -86,18 +87,19 @@ class Relaxer:
 
     def branch(
         self, program: LinearProgram, allowed: float, gap: float, cutoff: float = math.inf, patience: float = math.inf
-    ) -> Answer:
+    ) -> LinearResult:
         seconds = _OF_THE_TIME_LEFT * self.budget.clock.remaining
         with self.budget.metered("branch and bound"):
-            answer = branch_and_bound(program, cutoff, gap, allowed, seconds, self.budget.poll, patience)
+            answer = branch_and_bound(program, cutoff, gap, allowed, seconds, self.budget.poll, patience, self.tree)
             self.budget.spend(answer.work)
         return answer
 
     def cut_until_stalled(
         self, relaxation: Relaxation, model: Model, allowed: float = math.inf, **options: Any
-    ) -> Answer:
+    ) -> LinearResult:
         """Kelley's method on the model, which is the relaxation's without its integers."""
-        answer, last = self.solve(model, **options), self.budget.work + allowed
+        answer = self.solve(model, **options)
+        last = self.budget.work + allowed
         for _ in range(_MOST_ROUNDS):
             if not answer.points or self.budget.work > last:
                 break
@@ -106,7 +108,8 @@ class Relaxer:
                 break
             self.budget.spend(work.relaxation(self.functions.cost, len(cuts.entries)))
             model.add_rows(cuts)
-            before, answer = answer, self.solve(model)
+            before = answer
+            answer = self.solve(model)
             if not answer.is_complete:
                 return before
             if answer.bound - before.bound < _STALLED * abs(answer.bound):

@@ -26,10 +26,15 @@ PRODUCT = table(node="i8", result="i8", a="i8", b="i8", sides="i8")  # result = 
 
 class Structure:
     def __init__(self, presolved: Presolved) -> None:
-        self.presolved, problem, ranges = presolved, presolved.problem, presolved.ranges
-        tape, rows, self.problem = problem.tape, problem.rows, problem
+        self.presolved = presolved
+        problem = presolved.problem
+        ranges = presolved.ranges
+        tape = problem.tape
+        rows = problem.rows
+        self.problem = problem
         self.nodes, self.terms = problem.graph.arrays()
-        code, size = tape.code, len(self.nodes)
+        code = tape.code
+        size = len(self.nodes)
         atoms = np.zeros(size, np.int64)
         if np.isin(code["op"], (ops.MUL, ops.DIV, ops.SQRT, ops.LOG)).any():
             found = find_atoms(problem, ranges)
@@ -76,7 +81,9 @@ class Structure:
     @cached_property
     def nonconvex(self) -> Array:
         """The nodes that neither tangents nor integers hold exactly."""
-        ranges, products, bent = self.presolved.ranges, self.products, self.curves
+        ranges = self.presolved.ranges
+        products = self.products
+        bent = self.curves
         is_count = self.is_integer & (ranges.high - ranges.low <= MOST_EXPANDED_RANGE)
         is_exact = is_count | (ranges.high == ranges.low)
         loose_products = products["node"][~is_exact[products["a"]] & ~is_exact[products["b"]]]
@@ -92,7 +99,8 @@ class Structure:
     @cached_property
     def is_stepped(self) -> Array:
         """By node: the integers, and the variables that a linear equality computes from integers alone."""
-        rows, is_stepped = self.problem.rows, self.is_integer.copy()
+        rows = self.problem.rows
+        is_stepped = self.is_integer.copy()
         bodies = self.nodes[rows["node"][(rows["lower"] == rows["upper"]) & (rows["guard"] < 0)]]
         sums = _definitions(bodies[bodies["op"] == ops.LINEAR], self.terms)
         is_other = ~self.is_integer[sums.columns]
@@ -103,7 +111,8 @@ class Structure:
 
     def _is_sole_reader(self, bent: Array) -> Array:
         """Which curves read a continuous variable that nothing else does."""
-        problem, is_read_otherwise = self.problem, np.zeros(len(self.nodes), bool)
+        problem = self.problem
+        is_read_otherwise = np.zeros(len(self.nodes), bool)
         if not (bent["kind"] == ops.LOG).any():
             return np.zeros(len(bent), bool)
         is_read_otherwise[self.atoms] = True
@@ -115,20 +124,28 @@ class Structure:
 
     def _find_unsafe(self) -> Array:
         """Nodes that may be undefined at a feasible point, in a branch or disjunct that is not taken."""
-        problem, low, high = self.problem, self.presolved.ranges.low, self.presolved.ranges.high
-        tape, code, is_certain = problem.tape, problem.tape.code, np.zeros(len(self.nodes), bool)
+        problem = self.problem
+        low = self.presolved.ranges.low
+        high = self.presolved.ranges.high
+        tape = problem.tape
+        code = problem.tape.code
+        is_certain = np.zeros(len(self.nodes), bool)
         is_certain[problem.rows["node"][problem.rows["guard"] < 0]] = is_certain[problem.objective] = True
-        op, a, b = code["op"], code["a"], code["b"]
+        op = code["op"]
+        a = code["a"]
+        b = code["b"]
         is_root = (op == ops.POWER) & (code["constant"] % 1 != 0)
         has_pole = (op == ops.DIV) | ((op == ops.POWER) & (code["constant"] < 0))
-        is_partial, (least, most) = nodes_with(tape, ops.CALL), curves.DOMAINS[op].T
+        is_partial = nodes_with(tape, ops.CALL)
+        (least, most) = curves.DOMAINS[op].T
         is_outside = (low[a] < np.where(is_root, 0.0, least)) | (high[a] > most)
         is_partial[code["out"]] |= is_outside | (has_pole & (low[b] < 0) & (high[b] >= 0))
         return is_partial & ~feeds(tape, is_certain, always=True)
 
 
 def _products(code: Array, needs: Array) -> Array:
-    products, is_quotient = np.zeros(len(code), PRODUCT), code["op"] == ops.DIV
+    products = np.zeros(len(code), PRODUCT)
+    is_quotient = code["op"] == ops.DIV
     products["node"], products["b"] = code["out"], code["b"]
     products["result"], products["a"] = np.where(is_quotient, (code["a"], code["out"]), (code["out"], code["a"]))
     products["sides"] = np.where(is_quotient, BOTH, needs[code["out"]])
@@ -151,7 +168,8 @@ def _pass_needs_down(code: Array, terms: Array, low: Array, atoms: Array, is_uns
     """An argument that its node rises with needs the same side, one that it falls with the other, the rest both."""
     for i in range(len(code) - 1, -1, -1):
         node = code[i]
-        op, sides = node.op, 0 if is_unsafe[node.out] else needs[node.out] & ~atoms[node.out]
+        op = node.op
+        sides = 0 if is_unsafe[node.out] else needs[node.out] & ~atoms[node.out]
         other = (sides >> 1) | ((sides & 1) << 1)
         for t in range(node.first, node.last if sides else node.first):
             rises = (

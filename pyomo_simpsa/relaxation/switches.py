@@ -40,15 +40,20 @@ def _held(nodes: list[Node], held: dict[int, tuple[int, int, float]], node: int)
 
 def _held_variables(presolved: Presolved) -> dict[int, tuple[int, int, float]]:
     """From the rows in one variable and one binary, which may be the row's guard."""
-    problem, low, high = presolved.problem, presolved.ranges.low.tolist(), presolved.ranges.high.tolist()
-    nodes, held = problem.graph.nodes, {}
+    problem = presolved.problem
+    low = presolved.ranges.low.tolist()
+    high = presolved.ranges.high.tolist()
+    nodes = problem.graph.nodes
+    held = {}
     binaries = {
         node for node in problem.variable_nodes[presolved.discrete].tolist() if (low[node], high[node]) == (0, 1)
     }
     for node, guard, lower, upper in presolved.rows[:-1].tolist():
         op, arguments, weights, constant = nodes[node]
         if op == ops.VAR:
-            arguments, weights, constant = (node,), (1.0,), 0.0
+            arguments = (node,)
+            weights = (1.0,)
+            constant = 0.0
         elif op != ops.LINEAR or len(arguments) > 2:
             continue
         terms = dict(zip(arguments, weights, strict=True))

@@ -13,8 +13,11 @@ from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.chain.evaluation import Run
 from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.nlp.rays import has_run_far
 from pyomo_simpsa.nlp.refiner import PLAIN, Approach, Refined, Refiner
-from pyomo_simpsa.presolve.regions import random_point
+from pyomo_simpsa.nlp.verdicts import verdict_on_model
+from pyomo_simpsa.presolve.regions import centre, given_point, random_point
+from pyomo_simpsa.relaxation.milp.tree.solve import TreeSizes
 from pyomo_simpsa.relaxation.proof.prover import Prover
 from pyomo_simpsa.relaxation.relaxer import Relaxer
 from pyomo_simpsa.search.designs import Designs
@@ -22,6 +25,7 @@ from pyomo_simpsa.search.settings import Settings
 from pyomo_simpsa.simpsa.cooling import new_schedule
 from pyomo_simpsa.simpsa.simplex import CLIP, Simplex
 from pyomo_simpsa.simpsa.simpsa import simpsa
+from pyomo_simpsa.stop import Stop
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.schedule import depends_on, nodes_with
 
@@ -34,6 +38,7 @@ _COOLING, _SIMPLEX_TOLERANCE = 0.3, 1e-10  # delta, and the error criterion
 _MOVES_PER_TEMPERATURE, _MOVES_PER_GROUP = 5, 20  # per variable
 _STIFFNESS_DECADES = 2  # the penalty's stiffness is drawn from this many, since no one value suits all models
 _SPREAD_SAMPLES = 9
+_ORDINARY_STARTS = 6  # of rays, where the best point has run far out and got stuck
 
 
 class Cycle:
@@ -44,8 +49,12 @@ class Cycle:
     refines_given_points = True
     least_gain = 1e-6  # relative; a smaller one is no reason to go on
 
-    def __init__(self, context: ChainContext, settings: Settings, refiner: Refiner) -> None:
-        self.context, self.refiner, self._settings, problem = context, refiner, settings, context.problem
+    def __init__(self, context: ChainContext, settings: Settings, refiner: Refiner, tree: TreeSizes) -> None:
+        self._tree = tree
+        self.context = context
+        self.refiner = refiner
+        self._settings = settings
+        problem = context.problem
         self.designs = Designs(context.presolved, context.variables, context.budget, settings.repair, settings.memory)
         self.evaluation_work = work.typical_evaluation(refiner.functions.cost, len(problem.calls))
         moving = np.zeros(len(problem.tape.values), bool)
@@ -54,7 +63,7 @@ class Cycle:
 
     @cached_property
     def relaxer(self) -> Relaxer:
-        return Relaxer(self.context.presolved, self.context.budget)
+        return Relaxer(self.context.presolved, self.context.budget, self._tree)
 
     @cached_property
     def prover(self) -> Prover:
@@ -69,6 +78,49 @@ class Cycle:
     def get_ready(self, starts: list[Array]) -> list[Array]:
         """Before the first move. Return the points to begin with."""
         return starts
+
+    def completed(self, x: Array) -> Array:
+        """x with its auxiliary switches set to suit the user's variables."""
+        variables = self.context.variables
+        switches = np.flatnonzero(np.isnan(x) | variables["auxiliary"])
+        x = np.clip(np.where(np.isnan(x), variables["low"], x), variables["lower"], variables["upper"])
+        if len(switches):
+            box = variables.copy()
+            known = np.setdiff1d(np.arange(len(x)), switches)
+            box["lower"][known] = box["upper"][known] = x[known]
+            narrowed = self.refiner.narrowed(box)
+            if narrowed is not None and self.designs.fix(narrowed, switches, x):
+                x[switches] = narrowed["lower"][switches]
+        return x
+
+    def untried_neighbours_of_best(self) -> list[Array]:
+        """Designs that are one step from it. A black box is spared those calls."""
+        best = self.context.incumbents.best
+        return self.designs.untried_neighbours(best.x) if best is not None and self.can_relax else []
+
+    def last_verdict(self) -> Stop:
+        """Whether the objective is unbounded after all.
+
+        Local solves diverge on an unbounded flowsheet, and may leave only a point on a degenerate branch, from which
+        no ray leads on. So rays are also tried from points that merely meet the equations.
+        """
+        context = self.context
+        confirmer = self.refiner.confirmer
+        verdict = verdict_on_model(context, confirmer, context.incumbents.best)
+        for k in range(_ORDINARY_STARTS):
+            best = context.incumbents.best
+            if verdict or context.budget.poll() or best is None or not (self.can_relax and has_run_far(context, best)):
+                break
+            region = context.presolved.variables  # as it was before it grew
+            x = given_point(
+                context.problem.start, region, random_point(context.random, region) if k else centre(region)
+            )
+            x[context.presolved.discrete] = best.x[context.presolved.discrete]
+            if (box := self.refiner.box_of(x)) is not None:
+                point = context.evaluator.judge(self.flowsheet.solve(x, box)[0])
+                if point is not None and point.is_feasible:
+                    verdict = verdict_on_model(context, confirmer, point)
+        return verdict
 
     def judge(self, x: Array) -> Point | None:
         """x as it stands."""
@@ -91,7 +143,8 @@ class Cycle:
 
     def polish(self, points: list[Point]) -> None:
         """The points that will be reported, once the search has ended by itself."""
-        ranges, objective = self.context.presolved.ranges, self.context.problem.objective
+        ranges = self.context.presolved.ranges
+        objective = self.context.problem.objective
         for point in points if self._settings.refinement and ranges.low[objective] < ranges.high[objective] else []:
             self.refiner.polish(point)
 
@@ -116,13 +169,15 @@ class Cycle:
 
     def simplex(self, x: Array, box: Array, share: float, temperature: float, moves: int) -> Point | None:
         """SIMPSA from x for about `moves` moves per variable. Past a few dozen variables, in a random subspace."""
-        context, free = self.context, self.context.presolved.elimination.free
+        context = self.context
+        free = self.context.presolved.elimination.free
         free = free[box["high"][free] > box["low"][free]]
         if len(free) > LARGEST_SUBSPACE:
             free = context.random.choice(
                 free, context.random.integers(SMALLEST_SUBSPACE, USUAL_SUBSPACE), replace=False
             )
-        x, run = np.clip(x, box["lower"], box["upper"]), self.priced_run(box)
+        x = np.clip(x, box["lower"], box["upper"])
+        run = self.priced_run(box)
         context.evaluator.begin_step(2 * (moves * len(free) + 1) * self.evaluation_work)
         context.evaluator.cost(run, x)
         if len(free):
@@ -137,13 +192,11 @@ class Cycle:
         return None if best is None else self.refiner.confirmer.judge(best.x)
 
     def priced_run(self, box: Array | None = None) -> Run:
-        """A run whose penalty prices each row at what it would cost the objective to mend it, roughly."""
+        """A run whose penalty prices each row at what it would cost the objective to repair it, roughly."""
         context = self.context
-        run, ranking, (objective_spread, row_spreads) = (
-            context.evaluator.run(box),
-            context.evaluator.ranking,
-            self.spreads,
-        )
+        run = context.evaluator.run(box)
+        ranking = context.evaluator.ranking
+        (objective_spread, row_spreads) = self.spreads
         run.program.checks["weight"] = 1 / row_spreads[run.program.checks["source"]]
         ranking["penalty"] = penalties.WEIGHTED if self._settings.penalty is None else self._settings.penalty
         weighted = ranking["penalty"] == penalties.WEIGHTED
@@ -155,8 +208,10 @@ class Cycle:
     @cached_property
     def spreads(self) -> tuple[float, Array]:
         """How much the objective and each row typically vary over the search region."""
-        context, functions = self.context, self.refiner.functions
-        nodes, variables = np.append(context.problem.rows["node"], functions.objective), context.variables
+        context = self.context
+        functions = self.refiner.functions
+        nodes = np.append(context.problem.rows["node"], functions.objective)
+        variables = context.variables
         samples = [
             functions.run(random_point(context.random, variables), variables)[nodes] for _ in range(_SPREAD_SAMPLES)
         ]

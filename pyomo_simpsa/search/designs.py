@@ -22,8 +22,12 @@ _TERMS_PER_POLL = int(work.POLL_INTERVAL / work.PER_REPAIRED_TERM)  # one variab
 
 class Designs:
     def __init__(self, presolved: Presolved, variables: Array, budget: Budget, repairs: bool, remembers: bool) -> None:
-        self._presolved, self._variables, self._budget = presolved, variables, budget
-        self._discrete, self._repairs, self._remembers = presolved.discrete, repairs, remembers
+        self._presolved = presolved
+        self._variables = variables
+        self._budget = budget
+        self._discrete = presolved.discrete
+        self._repairs = repairs
+        self._remembers = remembers
         self._visits: dict[bytes, int] = {}
         self.count = math.prod((variables["upper"] - variables["lower"] + 1)[self._discrete].tolist())
 

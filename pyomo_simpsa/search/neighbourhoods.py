@@ -19,8 +19,11 @@ class Neighbourhoods:
     """Each kind keeps its own size, which follows the work that its MILPs take."""
 
     def __init__(self, presolved: Presolved, random: np.random.Generator) -> None:
-        self._discrete, self._lower, self._random = presolved.discrete, presolved.variables["lower"], random
-        rows, self._count = presolved.problem.rows, len(presolved.variables)
+        self._discrete = presolved.discrete
+        self._lower = presolved.variables["lower"]
+        self._random = random
+        rows = presolved.problem.rows
+        self._count = len(presolved.variables)
         owners, places = presolved.gradients.places(rows["node"])
         guarded = np.flatnonzero(rows["guard"] >= 0)
         self._rows = np.append(owners, guarded)
@@ -32,7 +35,8 @@ class Neighbourhoods:
 
     def draw(self, x: Array, guides: list[Array]) -> Array:
         """The discrete variables to keep at their values in x. `guides` are other good points, relaxed or not."""
-        discrete, random = self._discrete, self._random
+        discrete = self._discrete
+        random = self._random
         if not len(discrete):
             return discrete
         self._kind = int(random.integers(_KINDS))

@@ -34,7 +34,9 @@ class OrderedSet(NamedTuple):
 
 
 def find_ordered_sets(presolved: Presolved) -> list[OrderedSet]:
-    problem, variables, rows = presolved.problem, presolved.variables, presolved.problem.rows
+    problem = presolved.problem
+    variables = presolved.variables
+    rows = presolved.problem.rows
     is_member = variables["discrete"] & (variables["lower"] == 0) & (variables["upper"] == 1)
     is_member[rows["guard"][rows["guard"] >= 0]] = False
     variable_at = dict(zip(problem.variable_nodes[is_member].tolist(), np.flatnonzero(is_member).tolist(), strict=True))
@@ -52,7 +54,8 @@ def find_ordered_sets(presolved: Presolved) -> list[OrderedSet]:
 
 def _chooses_one(presolved: Presolved, node: int, limit: float, members: int) -> bool:
     """The sum's other terms must be zero, as are the sizes that presolve has ruled out."""
-    own, ranges = presolved.problem.graph.nodes[node], presolved.ranges
+    own = presolved.problem.graph.nodes[node]
+    ranges = presolved.ranges
     in_use = sum(bool(ranges.low[term] or ranges.high[term]) for term in own.arguments)
     return in_use == members and np.allclose(own.coefficients, limit - own.constant, rtol=_SAME, atol=0)
 
@@ -61,8 +64,10 @@ def _sums_of(
     presolved: Presolved, variable_at: dict[int, int]
 ) -> tuple[dict[int, dict[int, float]], dict[int, list[int]]]:
     """By linear node, its coefficients of these variables; and by variable, every node that reads it."""
-    sums, users = defaultdict[int, dict[int, float]](dict), defaultdict(list)
-    tape, is_wanted = presolved.problem.tape, np.zeros(len(presolved.problem.tape.values), bool)
+    sums = defaultdict[int, dict[int, float]](dict)
+    users = defaultdict(list)
+    tape = presolved.problem.tape
+    is_wanted = np.zeros(len(presolved.problem.tape.values), bool)
     is_wanted[list(variable_at)] = True
     readers, terms = tape.arguments()
     kept = is_wanted[terms["node"]]

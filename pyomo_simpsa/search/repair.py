@@ -68,11 +68,13 @@ def fix_in_order(repairer: Repairer, box: Array, order: Array, wanted: Array, te
 @step
 def _try_value(repairer: Repairer, box: Array, j: int, value: float) -> bool:
     counts = repairer.counts
-    possible, patience = _narrow(repairer, box, j, value, value), 20 + 5 * len(repairer.pending)
+    possible = _narrow(repairer, box, j, value, value)
+    patience = 20 + 5 * len(repairer.pending)
     while counts[0] > 0:
         counts[0] -= 1
         r = repairer.pending[counts[0]]
-        repairer.is_pending[r], patience = False, patience - 1
+        repairer.is_pending[r] = False
+        patience = patience - 1
         if possible and patience > 0:
             possible = _propagate_row(repairer, box, r)
     for k in range(counts[1]):
@@ -86,15 +88,19 @@ def _try_value(repairer: Repairer, box: Array, j: int, value: float) -> bool:
 
 @step
 def _narrow(repairer: Repairer, box: Array, j: int, low: float, high: float) -> bool:
-    variable, counts, linear = box[j], repairer.counts, repairer.linear
+    variable = box[j]
+    counts = repairer.counts
+    linear = repairer.linear
     if not repairer.is_changed[j]:
         repairer.previous[j].lower, repairer.previous[j].upper = variable.lower, variable.upper
-        repairer.is_changed[j], repairer.changed[counts[1]] = True, j
+        repairer.is_changed[j] = True
+        repairer.changed[counts[1]] = j
         counts[1] += 1
     if narrow_variable(variable, low, high):
         for r in linear.column_rows[linear.column_starts[j] : linear.column_starts[j + 1]]:
             if not repairer.is_pending[r]:
-                repairer.is_pending[r], repairer.pending[counts[0]] = True, r
+                repairer.is_pending[r] = True
+                repairer.pending[counts[0]] = r
                 counts[0] += 1
     return variable.lower <= variable.upper
 
@@ -102,7 +108,9 @@ def _narrow(repairer: Repairer, box: Array, j: int, low: float, high: float) -> 
 @step
 def _propagate_row(repairer: Repairer, box: Array, r: int) -> bool:
     linear = repairer.linear
-    row, first, last = linear.rows[r], linear.starts[r], linear.starts[r + 1]
+    row = linear.rows[r]
+    first = linear.starts[r]
+    last = linear.starts[r + 1]
     repairer.counts[2] += last - first
     least_total = most_total = 0.0
     open_below = open_above = 0
@@ -116,7 +124,8 @@ def _propagate_row(repairer: Repairer, box: Array, r: int) -> bool:
     if row.guard >= 0 and box[row.guard].lower < 0.5:
         return _narrow(repairer, box, signed(row.guard), 0.0, 0.0) if broken else True
     for t in range(first, first if broken else last):
-        j, entry = linear.columns[t], linear.entries[t]
+        j = linear.columns[t]
+        entry = linear.entries[t]
         least, most = scaled(entry, box[j].lower, box[j].upper)
         high = finite_part(least) + spare_above if open_below == (least == -INF) else INF
         low = finite_part(most) - spare_below if open_above == (most == INF) else -INF

@@ -1,15 +1,18 @@
 """Whose turn comes next.
 
-Each move is charged for its work, and the one that would have been charged least after its next turn goes next, as in
-fair queueing. The charge is divided by the move's share, by its gains for that work beside the other moves', and by its
-recent success. The bound has a fixed part of the work instead, since what it gains is not a better point.
+The steps of the opening go first, in their order. After that each move is charged for its work, and the one that would
+have been charged least after its next turn goes next, as in fair queueing. The charge is divided by the move's share,
+by its gains for that work beside the other moves', and by its recent success. The bound has a fixed part of the work
+instead, since what it gains is not a better point.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pyomo_simpsa.search.move import Move, Terms, Turn
+from pyomo_simpsa.chain.point import Point
+from pyomo_simpsa.search.move import Move, Priority, Turn
+from pyomo_simpsa.search.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -26,14 +29,23 @@ class Division:
     for_refutation: float = 0.4  # while no feasible point is known
     for_target: float = 0.04  # where the bound cannot end the search
     most_overrun: float = 4.0  # times its allowance that a step of the bound is expected to take
+    catching_up: float = 0.04  # of a gain. More would take the work from the MILPs, which make the late gains
 
+    def share_of_bound(self, settings: Settings, has_target: bool) -> float:
+        if settings.gap is None:
+            return self.for_target if has_target else self.for_bound
+        return self.for_proof if settings.proves_gap else self.beside_outside_prover
 
-DIVISION = Division()
+    def reward(self, old_leader: Point | None, leader: Point | None, old_best: Point | None) -> float:
+        """Of a turn. Climbing back after a restart counts for little, since any move can do that."""
+        if old_leader is None or leader is None or not leader.gains_on(old_leader):
+            return 0.0
+        return 1.0 if old_best is None or leader.gains_on(old_best) else self.catching_up
 
 
 @dataclass
 class _Account:
-    terms: Terms
+    priority: Priority
     charged: float
     work: float = 0.0  # this and the gains fade as the search goes on
     gains: float = 0.0
@@ -44,11 +56,14 @@ class _Account:
 
 
 class Selector:
-    def __init__(self, moves: list[Move], bound: Move | None, bound_share: float) -> None:
-        terms = {move: move.terms() for move in moves}
-        longest = max(own.head_start for own in terms.values())
-        self._accounts = {move: _Account(own, own.delay + longest - own.head_start) for move, own in terms.items()}
-        self.bound, self._bound_share = bound, bound_share  # None once it is spent
+    def __init__(
+        self, opening: list[Move], moves: list[Move], bound: Move | None, bound_share: float, division: Division
+    ) -> None:
+        self.bound = bound  # None once it is spent
+        self._queue = list(opening)  # these go before all others
+        self._accounts = {move: _Account(priority := move.priority(), priority.delay) for move in moves}
+        self._bound_share = bound_share
+        self._division = division
         self._bound_work = self._total_work = self._first_cycle = 0.0
         self._overrun = 1.0
 
@@ -69,39 +84,54 @@ class Selector:
         share = max(self._bound_share, least_for_bound)
         if self.bound is not None and self._total_work and self._is_bound_due(self.bound, share):
             return self.bound
-        ready = (move for move, account in self._accounts.items() if has_current or not account.terms.needs_current)
+        if self._queue:
+            return self._queue.pop(0)
+        ready = (move for move, account in self._accounts.items() if has_current or not account.priority.needs_current)
         return min(ready, key=self._due)
 
-    def charge(self, move: Move, terms: Terms, turn: Turn, work: float, gain: float, drew_blank: bool) -> None:
-        """`terms` are those that the move had before its turn."""
+    def charge(self, move: Move, priority: Priority, turn: Turn, work: float, gain: float, drew_blank: bool) -> None:
+        """`priority` is the one that the move had before its turn."""
         self._total_work += work
-        if move not in self._accounts:
-            self._bound_work, self.bound = self._bound_work + work, None if turn.is_spent else self.bound
-            self._overrun = min(max(1.0, work / terms.next_work), DIVISION.most_overrun)
-            return
-        account, accounts, kept = self._accounts[move], self._accounts.values(), 1 - work / self._total_work
+        if turn.keeps_turn:
+            self._queue.insert(0, move)
+        if move is self.bound:
+            self._bound_work += work
+            self._overrun = min(max(1.0, work / priority.next_work), self._division.most_overrun)
+            self.bound = None if turn.is_spent else move
+        elif move in self._accounts:
+            self._charge_account(self._accounts[move], turn, work, gain, drew_blank)
+            if turn.is_spent:
+                del self._accounts[move]
+
+    def _charge_account(self, account: _Account, turn: Turn, work: float, gain: float, drew_blank: bool) -> None:
+        division = self._division
+        accounts = self._accounts.values()
+        kept = 1 - work / self._total_work
         for other in accounts:
-            other.work, other.gains = kept * other.work, kept * other.gains
-        account.work, account.gains = account.work + work, account.gains + gain
-        account.terms, account.has_begun, account.has_leads = turn.terms or account.terms, True, turn.has_leads
-        faded = account.recent_success**DIVISION.kept * (DIVISION.after_blank if drew_blank else 1.0)
-        account.recent_success = DIVISION.after_gain**gain if gain else faded
+            other.work *= kept
+            other.gains *= kept
+        account.work += work
+        account.gains += gain
+        account.priority = turn.priority or account.priority
+        account.has_begun = True
+        account.has_leads = turn.has_leads
+        faded = account.recent_success**division.kept * (division.after_blank if drew_blank else 1.0)
+        account.recent_success = division.after_gain**gain if gain else faded
         usual_rate = (1 + sum(other.gains for other in accounts)) / sum(other.work for other in accounts)
         record = (account.gains + 1) / (usual_rate * account.work + 1)
-        account.last_charge = work / (account.terms.share * account.recent_success * record)
-        account.charged += account.last_charge
-        if turn.is_spent:
-            del self._accounts[move]
+        if not turn.keeps_turn:
+            account.last_charge = work / (account.priority.share * account.recent_success * record)
+            account.charged += account.last_charge
 
-    def terms_of(self, move: Move) -> Terms:
-        return self._accounts[move].terms if move in self._accounts else move.terms()
+    def priority_of(self, move: Move) -> Priority:
+        return self._accounts[move].priority if move in self._accounts else move.priority()
 
     def _is_bound_due(self, bound: Move, share: float) -> bool:
         """Unless a proof is wanted, a step must fit beforehand. Nor may one slow first cycle pay for it."""
-        expected = bound.terms().next_work * self._overrun * (share < DIVISION.for_refutation)
+        expected = bound.priority().next_work * self._overrun if share < self._division.for_refutation else 0.0
         return self._bound_work + expected <= share * max(self._total_work - self._first_cycle, 0.0)
 
     def _due(self, move: Move) -> float:
         account = self._accounts[move]
-        expected = max(account.terms.next_work, 0.0 if account.has_begun else self._first_cycle)
-        return account.charged + max(expected / account.terms.share, account.last_charge)
+        expected = max(account.priority.next_work, 0.0 if account.has_begun else self._first_cycle)
+        return account.charged + max(expected / account.priority.share, account.last_charge)

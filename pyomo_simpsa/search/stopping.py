@@ -11,10 +11,9 @@ import math
 from dataclasses import dataclass
 
 from pyomo_simpsa import work
-from pyomo_simpsa.chain.budget import Budget
-from pyomo_simpsa.chain.incumbents import Incumbents
+from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.chain.point import Point, has_gained
-from pyomo_simpsa.presolve.reduction import Presolved
+from pyomo_simpsa.search.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -29,35 +28,35 @@ class Patience:
     cycles: int = 12  # without a gain, at least
     calls: int = 150  # of black boxes are waited for too, for each variable up to 30
     once_exhausted: float = 0.1  # of the wait, after a MILP found nothing better among all designs
-
-
-PATIENCE = Patience()
-_PURSUIT = 30  # times the wait, for a target that has no limit beside it
+    pursuit: float = 30  # times the wait, for a target or a gap that has no limit beside it
 
 
 class StoppingRule:
     def __init__(
-        self,
-        presolved: Presolved,
-        budget: Budget,
-        incumbents: Incumbents,
-        effort: float,
-        has_kinks: bool,
-        margin: float,
+        self, context: ChainContext, patience: Patience, settings: Settings, has_kinks: bool, margin: float
     ) -> None:
         """`margin` is the least relative gain that counts."""
-        self._budget, self._incumbents, self._effort, self._margin = budget, incumbents, effort, margin
+        presolved = context.presolved
+        incumbents = context.incumbents
+        self._budget = context.budget
+        self._incumbents = incumbents
+        self._patience = patience
+        self._effort = settings.effort
+        self._margin = margin
         count = 1 + len(presolved.discrete) + len(presolved.continuous)
-        self._size, self._longest = count + len(presolved.discrete), PATIENCE.longest * max(1.0, count / 300)
-        self._calls = PATIENCE.calls * min(count, 30) * work.BLACK_BOX_CALL * len(presolved.problem.calls)
+        self._size = count + len(presolved.discrete)
+        self._longest = patience.longest * max(1.0, count / 300)
+        self._calls = patience.calls * min(count, 30) * work.BLACK_BOX_CALL * len(presolved.problem.calls)
         # In a large model the first cycles already take long.
-        self._fewest = PATIENCE.most_optima if has_kinks else PATIENCE.fewest_optima * min(1.0, 100 / count) ** (2 / 3)
+        self._fewest = patience.most_optima if has_kinks else patience.fewest_optima * min(1.0, 100 / count) ** (2 / 3)
         self._leaders: list[Point] = []
         self._optima: set[str] = set()
         self._is_combinatorial = len(presolved.discrete) > len(presolved.continuous)
         self._tries = self._feasible_tries = 0  # from independent starts
         self._is_exhausted = False
-        self._work_at_gain, self._idle_work, self._idle_cycles = 0.0, 0.0, 0
+        self._work_at_gain = 0.0
+        self._idle_work = 0.0
+        self._idle_cycles = 0
         # How often the best value was met again: after a restart, from an independent start, and in either way.
         self._returns = self._hits = self._rediscoveries = 0
         self._pool_hits = [0] * incumbents.size  # from independent starts, for each place in the pool
@@ -67,7 +66,7 @@ class StoppingRule:
         self._idle_cycles += 1
         self._tries += is_independent
         self._feasible_tries += is_independent and point.is_feasible
-        if point.is_feasible and len(self._optima) < PATIENCE.most_optima:
+        if point.is_feasible and len(self._optima) < self._patience.most_optima:
             self._optima.add(f"{round(point.objective, 9) + 0.0:.4e}")
         leaders = self._incumbents.solutions() if self._incumbents.size > 1 and point.is_feasible else [point]
         if has_gained(self._leaders, leaders, self._margin):
@@ -89,28 +88,38 @@ class StoppingRule:
         """One long move, such as a MILP that was cut short, says little about what the other moves would find."""
         self._is_exhausted |= has_exhausted and self._incumbents.size == 1
         idle = self._budget.work - max(began, self._work_at_gain)
-        self._idle_work += min(idle, max(self._effort * self._wait() / 4, PATIENCE.longest / PATIENCE.cycles))
+        self._idle_work += min(
+            idle, max(self._effort * self._wait() / 4, self._patience.longest / self._patience.cycles)
+        )
 
     def is_due(self, pursues_goal: bool) -> bool:
         if pursues_goal and self._budget.is_limited:
             return False
-        effort, wait, idle = self._effort * (_PURSUIT if pursues_goal else 1), self._wait(), self._idle_work
-        has_tried_enough = self._idle_cycles >= PATIENCE.cycles * self._effort or idle > effort * (self._longest + wait)
+        effort = self._effort * (self._patience.pursuit if pursues_goal else 1)
+        wait = self._wait()
+        idle = self._idle_work
+        has_tried_enough = self._idle_cycles >= self._patience.cycles * self._effort or idle > effort * (
+            self._longest + wait
+        )
         return has_tried_enough and idle > effort * (wait + min(self._work_at_gain / 2, 4 * wait))
 
     def _wait(self) -> float:
         confidence = (1 + self._returns / self._effort) * (1 + self._hits / self._effort)
-        optima = (len(self._optima) or PATIENCE.most_optima) / confidence
+        optima = (len(self._optima) or self._patience.most_optima) / confidence
         if self._is_combinatorial:  # elsewhere a start that fails says more of the local solver than of the model
-            optima *= max(1.0, PATIENCE.usual_success * self._tries / (1 + self._feasible_tries))
-        optima = max(min(optima, PATIENCE.most_optima), self._fewest)
+            optima *= max(1.0, self._patience.usual_success * self._tries / (1 + self._feasible_tries))
+        optima = max(min(optima, self._patience.most_optima), self._fewest)
         if self._incumbents.size > 1:  # runners-up have smaller basins, so the one met least often decides
-            optima = max(optima, 2 * PATIENCE.most_optima / (1 + min(self._pool_hits) / self._effort))
-        wait = min(PATIENCE.unit * (self._size * optima) ** 1.5, self._longest)
-        wait += self._calls * math.sqrt(min(optima, PATIENCE.most_optima) / 6)
-        return wait * math.sqrt(max(len(self._leaders), 1)) * (PATIENCE.once_exhausted if self._is_exhausted else 1.0)
+            optima = max(optima, 2 * self._patience.most_optima / (1 + min(self._pool_hits) / self._effort))
+        wait = min(self._patience.unit * (self._size * optima) ** 1.5, self._longest)
+        wait += self._calls * math.sqrt(min(optima, self._patience.most_optima) / 6)
+        return (
+            wait
+            * math.sqrt(max(len(self._leaders), 1))
+            * (self._patience.once_exhausted if self._is_exhausted else 1.0)
+        )
 
     def explanation(self) -> str:
         idle = 1 - self._work_at_gain / self._budget.work
-        met = f"{self._rediscoveries + 1} independent starts met its best value, and " * (self._rediscoveries > 0)
+        met = f"{self._rediscoveries + 1} independent starts met its best value, and " if self._rediscoveries else ""
         return f"{met}the last {idle:.0%} of its work gained nothing"

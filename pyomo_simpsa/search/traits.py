@@ -27,15 +27,19 @@ class Traits:
     designs: float
     evaluation: float  # the work of one
     effort: float
+    has_any_value: bool
     has_values: bool  # whether most continuous variables were given one
     refines: bool  # whether a cycle has a local solve
     has_milps: bool
+    has_black_boxes: bool
     is_sweepable: bool  # whether the designs are few, and decide everything
     trusts_each_value: bool  # not if a black box is noisy, or is called in batches
 
     @classmethod
     def of(cls, presolved: Presolved, settings: Settings, designs: float, evaluation: float, trusts: bool) -> Traits:
-        rows, continuous, discrete = presolved.problem.rows, len(presolved.continuous), len(presolved.discrete)
+        rows = presolved.problem.rows
+        continuous = len(presolved.continuous)
+        discrete = len(presolved.discrete)
         equalities = int(np.count_nonzero(rows["lower"] == rows["upper"]))
         is_small = settings.memory and designs * evaluation <= _SWEEP_WORK and (discrete > 0 or not continuous)
         return cls(
@@ -49,9 +53,11 @@ class Traits:
             designs=designs,
             evaluation=evaluation,
             effort=settings.effort,
+            has_any_value=bool(np.isfinite(presolved.problem.start).any()),
             has_values=bool(np.isfinite(presolved.problem.start[presolved.continuous]).sum() > continuous / 2),
             refines=settings.refinement,
             has_milps=settings.milp and len(rows) > 0,
+            has_black_boxes=bool(presolved.problem.calls),
             is_sweepable=is_small and equalities >= continuous and not len(presolved.elimination.free),
             trusts_each_value=trusts,
         )

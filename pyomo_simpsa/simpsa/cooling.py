@@ -25,8 +25,12 @@ def new_schedule(
     delta: float, tolerance: float, group_size: int, temperature: float = 0.0, most_steps: int = 10_000_000
 ) -> Record:
     schedule = np.zeros(1, SCHEDULE)[0]
-    schedule["delta"], schedule["tolerance"], schedule["group_size"] = delta, tolerance, group_size
-    schedule["temperature"], schedule["share"], schedule["most_steps"] = temperature, 1.0, most_steps
+    schedule["delta"] = delta
+    schedule["tolerance"] = tolerance
+    schedule["group_size"] = group_size
+    schedule["temperature"] = temperature
+    schedule["share"] = 1.0
+    schedule["most_steps"] = most_steps
     schedule["last"] = schedule["last_group"] = math.nan
     return schedule
 
@@ -92,4 +96,6 @@ def watch_average(schedule: Record, cost: float) -> None:
     if schedule.group_count == schedule.group_size:
         mean = schedule.group_total / schedule.group_size
         schedule.converged |= abs(mean - schedule.last_group) <= schedule.tolerance * abs(mean)
-        schedule.last_group, schedule.group_total, schedule.group_count = mean, 0.0, 0
+        schedule.last_group = mean
+        schedule.group_total = 0.0
+        schedule.group_count = 0

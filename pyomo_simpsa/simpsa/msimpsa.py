@@ -20,12 +20,14 @@ _FORGETTING = 0.1  # sigma is taken over the last ten cycles or so
 @kernel
 def msimpsa(run: Run, simplex: Simplex, bits: Array, schedule: Record, moves: int, accepted: Array) -> None:
     """Figure 1 of the paper. The accepted point is left in `accepted` (continuous) and `simplex.space.x` (design)."""
-    stream, x = run.stream[0], simplex.space.x
+    stream = run.stream[0]
+    x = simplex.space.x
     _find_temperature(run, simplex, bits, schedule, moves)
     cost, flipped, variance = math.inf, NO_MOVE, 0.0  # the variance of accepted steps, in units of T squared
     while not (schedule.converged or halted(run)):
         spread = _cycle(run, simplex, schedule, moves, accepted, math.sqrt(variance))
-        rise, stay = simplex.record[0] - cost, False
+        rise = simplex.record[0] - cost
+        stay = False
         variance *= 1 - _FORGETTING
         if draws.metropolis(stream, rise, schedule.temperature):
             variance += _FORGETTING * min(abs(rise) / schedule.temperature, 1.0) ** 2 if abs(rise) < math.inf else 0.0
@@ -76,7 +78,8 @@ def anneal_design(run: Run, x: Array, bits: Array, schedule: Record, moves: int,
 
     It is the same when it can delegate the continuous variables to an inner search that runs to its end.
     """
-    stream, cost = run.stream[0], math.inf
+    stream = run.stream[0]
+    cost = math.inf
     schedule.temperature = math.inf
     while not (schedule.converged or halted(run)):
         for _ in range(moves):

@@ -32,7 +32,8 @@ class Simplex(Bundle):
     @classmethod
     def allocate(cls, x: Array, free: Array, outside: int = REDRAW) -> Simplex:
         p = len(free)
-        vertices, record = np.tile(x[free], (p + 1, 1)), np.append(math.inf, x[free])
+        vertices = np.tile(x[free], (p + 1, 1))
+        record = np.append(math.inf, x[free])
         return cls(Space(x, free), vertices, np.zeros(p + 1), np.zeros(p), np.zeros(p), record, outside)
 
 
@@ -91,7 +92,8 @@ def iterate(run: Run, simplex: Simplex, temperature: float, share: float) -> flo
     """
     best, worst, low, next_high, high = _rank(run, simplex.costs, temperature)
     run.ledger[0].work += work.PER_VERTEX * len(simplex.costs)
-    factor, held = -1.0, high
+    factor = -1.0
+    held = high
     while True:
         cost = _try_point(run, simplex, best, worst, factor, share)
         perturbed = cost - temperature * draws.exponential(run.stream[0])  # equation 10
@@ -112,7 +114,8 @@ def reflect_or_reduce(run: Run, simplex: Simplex, best: int) -> float:
 
     Return the distance between the best and the worst vertex, as shares of the intervals.
     """
-    worst, distance = highest(simplex.costs), 0.0
+    worst = highest(simplex.costs)
+    distance = 0.0
     for i in range(len(simplex.total)):
         low, high = limits(run, simplex.space, i)
         distance += abs(simplex.vertices[worst, i] - simplex.vertices[best, i]) / (high - low)
@@ -130,7 +133,9 @@ def reflect_or_reduce(run: Run, simplex: Simplex, best: int) -> float:
 def _rank(run: Run, costs: Array, temperature: float) -> tuple[int, int, float, float, float]:
     """The best and worst vertex, and the lowest, second highest and highest perturbed cost (equation 9)."""
     best = worst = 0
-    low, next_high, high = math.inf, -math.inf, -math.inf
+    low = math.inf
+    next_high = -math.inf
+    high = -math.inf
     for k in range(len(costs)):
         perturbed = costs[k]
         if perturbed >= penalties.INFEASIBLE:  # noise of size T would vanish in rounding, and ties must still break
@@ -138,9 +143,12 @@ def _rank(run: Run, costs: Array, temperature: float) -> tuple[int, int, float, 
         elif temperature > 0:
             perturbed += temperature * draws.exponential(run.stream[0])
         if perturbed < low:
-            best, low = k, perturbed
+            best = k
+            low = perturbed
         if perturbed >= high:
-            worst, next_high, high = k, high, perturbed
+            worst = k
+            next_high = high
+            high = perturbed
         elif perturbed > next_high:
             next_high = perturbed
     return best, worst, low, next_high, high
@@ -149,7 +157,8 @@ def _rank(run: Run, costs: Array, temperature: float) -> tuple[int, int, float, 
 @step
 def _try_point(run: Run, simplex: Simplex, best: int, worst: int, factor: float, share: float) -> float:
     """Move the worst vertex through the others' centroid. Redraw near the best vertex if that breaks a constraint."""
-    inside, pull = True, (1 - factor) / len(simplex.total)
+    inside = True
+    pull = (1 - factor) / len(simplex.total)
     for i in range(len(simplex.total)):
         low, high = limits(run, simplex.space, i)
         value = pull * simplex.total[i] + (factor - pull) * simplex.vertices[worst, i]

@@ -12,7 +12,8 @@ from pyomo_simpsa.simpsa.simplex import Simplex, build, iterate, lowest, sum_ver
 
 MOVES_PER_VARIABLE = 100
 PRELIMINARY_HEAT = 1e5
-_FROZEN, _COOL_ENOUGH = 1e-5, 1e-4
+_FROZEN = 1e-5
+_COOL_ENOUGH = 1e-4
 
 
 @kernel
@@ -43,7 +44,8 @@ def global_iteration(
     """The simplex moves at one temperature. Full and compressed intervals take turns. Return the last spread."""
     share = schedule.share if schedule.steps % 2 or schedule.temperature == 0 else 1.0
     note_temperature(run, schedule.temperature)
-    previous, spread = mean_cost(simplex.costs), math.inf
+    previous = mean_cost(simplex.costs)
+    spread = math.inf
     sum_vertices(simplex.vertices, simplex.total)  # the running sum drifts
     for _ in range(moves):
         spread = iterate(run, simplex, schedule.temperature, share)
@@ -61,8 +63,10 @@ def global_iteration(
 @step
 def mean_cost(costs: Array) -> float:
     """Stands in for the cost at the global centroid, which would take one more evaluation at every move."""
-    total, count = 0.0, 0
+    total = 0.0
+    count = 0
     for cost in costs:
         if cost < INFEASIBLE:
-            total, count = total + cost, count + 1
+            total = total + cost
+            count = count + 1
     return total / count if count else math.inf

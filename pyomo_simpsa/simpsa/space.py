@@ -34,7 +34,8 @@ def draw_near(run: Run, space: Space, centre: Array, share: float, point: Array)
     """SIMPSA equation 8. Redrawing until the bounds hold is the same as drawing from the overlap."""
     for i in range(len(space.free)):
         low, high = limits(run, space, i)
-        reach, middle = 0.5 * share * (high - low), min(max(centre[i], low), high)
+        reach = 0.5 * share * (high - low)
+        middle = min(max(centre[i], low), high)
         point[i] = draws.between(run.stream[0], max(low, middle - reach), min(high, middle + reach))
 
 

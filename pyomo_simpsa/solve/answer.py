@@ -49,7 +49,8 @@ def answer(check: Checker, presolved: Presolved, finding: Finding, options: Opti
 
 
 def _checked(check: Checker, presolved: Presolved, point: Point, options: Options) -> tuple[Point, Solution] | None:
-    problem, translation = presolved.problem, check.translation
+    problem = presolved.problem
+    translation = check.translation
     has_objective = translation.contents.objective is not None
     for x, may_lose in _versions(presolved, point.x, options):
         values = problem.decode(x + 0.0)[: len(translation.sources)]  # no minus zero

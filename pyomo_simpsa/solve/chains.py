@@ -23,7 +23,7 @@ from pyomo_simpsa.nlp.refiner import Refiner, RefinerSettings
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.published.inner import InnerSearch
-from pyomo_simpsa.search.metropolis import MetropolisSearch
+from pyomo_simpsa.search.loop import DefaultSearch
 from pyomo_simpsa.search.parameters import Parameters
 from pyomo_simpsa.search.settings import Settings
 from pyomo_simpsa.solve.rounds import Chain
@@ -51,9 +51,11 @@ def check_options(options: Options) -> None:
 
 
 def make_chains(presolved: Presolved, options: Options, work: float = math.inf) -> list[Chain]:
-    count, limit = min(options.chains or options.threads, options.max_evaluations or UNLIMITED), options.max_evaluations
+    count = min(options.chains or options.threads, options.max_evaluations or UNLIMITED)
+    limit = options.max_evaluations
     can_project = not options.is_published and options.is_on("refinement") and not presolved.problem.calls
-    chains, strictness = [], STRICT if can_project else 1.0
+    chains = []
+    strictness = STRICT if can_project else 1.0
     for k in range(count):
         evaluations = None if limit is None else limit // count + (k < limit % count)
         budget = Budget(evaluations, options.callback is not None, work)
@@ -87,15 +89,19 @@ def wanted_gap(options: Options) -> Gap:
 
 
 def _make_chain(context: ChainContext, options: Options) -> Chain:
-    refiner, penalty = refiner_settings(options), penalties.BY_NAME.get(options.penalty)
+    refiner = refiner_settings(options)
+    penalty = penalties.BY_NAME.get(options.penalty)
     if not options.is_published:
         switches = {switch: options.is_on(switch) for switch in _SWITCHES}
         gap = wanted_gap(options).in_unit(context.problem.units.objective) if options.wants_proof else None
         prover: Any = "outside" if options.prover == "scip" else "own"
-        return MetropolisSearch(context, Settings(refiner, options.effort, penalty, gap=gap, prover=prover, **switches))
+        settings = Settings(refiner, options.effort, penalty, gap=gap, prover=prover, **switches)
+        return DefaultSearch(context, settings, parameters_of(options))
     from pyomo_simpsa.published.chain import PublishedChain, PublishedSettings  # which most solves do not need
 
-    inner, is_msimpsa, restarts = _inner_search(options), options.method == "msimpsa", options.is_on("restarts")
+    inner = _inner_search(options)
+    is_msimpsa = options.method == "msimpsa"
+    restarts = options.is_on("restarts")
     return PublishedChain(
         context, PublishedSettings(inner, is_msimpsa, refiner, options.effort, penalty, options.refinement, restarts)
     )

@@ -68,7 +68,8 @@ class Checker:
 
     def owes_to_rounding(self, values: list[float]) -> bool:
         """Whether the point lies so far out that a row's value, and so its verdict, means nothing."""
-        allowances, x = self._measured_at(values, True), self._problem.encode(values)
+        allowances = self._measured_at(values, True)
+        x = self._problem.encode(values)
         rows = allowances.rows
         return has_noise(allowances, x) or bool(rows["drowned"][(rows["guard"] < 0) | (x[rows["guard"]] > 0.5)].any())
 
@@ -86,7 +87,8 @@ class Checker:
 
     def _allowances_at(self, values: list[float], calls: bool, leeway: bool) -> dict[int, float]:
         """By the id of the component. One that has several rows gets the largest of their allowances."""
-        rows, allowed = self._measured_at(values, calls).rows, defaultdict[int, float](float)
+        rows = self._measured_at(values, calls).rows
+        allowed = defaultdict[int, float](float)
         amounts = np.nan_to_num(np.maximum(rows["allowed"], 2 * rows["rounding"]))  # Pyomo's arithmetic rounds too
         if leeway:
             amounts = np.maximum(amounts, self._tolerance * np.minimum(rows["size"], 1.0))
@@ -95,17 +97,20 @@ class Checker:
         return allowed
 
     def _measured_at(self, values: list[float], calls: bool) -> Allowances:
-        allowances, x = self._allowances, np.nan_to_num(self._problem.encode(values))
+        allowances = self._allowances
+        x = np.nan_to_num(self._problem.encode(values))
         self._run(allowances.tape, x, calls)
         worst_share(allowances, x, self._tolerance, 1.0)
         return allowances
 
     def _run(self, tape: Tape, x: Array, calls: bool) -> None:
         """Run the tape in pieces, with the black boxes in between. They remember the calls that Pyomo's check made."""
-        problem, done = self._problem, 0
+        problem = self._problem
+        done = 0
         for place in np.flatnonzero(tape.code["op"] == ops.CALL).tolist():
             run_tape(tape, x, problem.variables, done, place, 0)
-            node, done = int(tape.code["out"][place]), place + 1
+            node = int(tape.code["out"][place])
+            done = place + 1
             needed, *numbers = tape.values[list(problem.graph.nodes[node].arguments)].tolist()
             call = problem.calls[int(problem.graph.nodes[node].constant)]
             known = call.recall(numbers) if calls and needed > 0.5 else None

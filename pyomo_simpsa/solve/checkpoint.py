@@ -14,7 +14,8 @@ from pyomo_simpsa.errors import CheckpointError
 from pyomo_simpsa.solve import files
 from pyomo_simpsa.tape.blackbox import BlackBox, Memory
 
-FORMAT, VERSION = "pyomo-simpsa checkpoint", 2
+FORMAT = "pyomo-simpsa checkpoint"
+VERSION = 2
 
 
 class Saved(NamedTuple):
@@ -26,7 +27,8 @@ class Checkpoint:
     def __init__(
         self, path: str, variables: Iterable[str], constraints: Iterable[str], sense: str, boxes: list[BlackBox]
     ) -> None:
-        self.path, self._boxes = Path(path), boxes
+        self.path = Path(path)
+        self._boxes = boxes
         digest = hashlib.sha256(json.dumps(sorted(constraints)).encode()).hexdigest()
         self._model: dict[str, Any] = {"variables": sorted(variables), "constraints": digest, "sense": sense}
         self._last_seen = b""  # the file as this run last read or wrote it
@@ -105,10 +107,8 @@ class Checkpoint:
             raise self.refusal("is from another model: its objective has the opposite sense")
 
     def _restore_calls(self, entries: list[dict[str, Any]]) -> None:
-        stored, own = (
-            [[entry["name"], entry["outputs"]] for entry in entries],
-            [[b.name, b.outputs or 1] for b in self._boxes],
-        )
+        stored = [[entry["name"], entry["outputs"]] for entry in entries]
+        own = [[b.name, b.outputs or 1] for b in self._boxes]
         if stored != own:
             raise self.refusal(
                 f"is from another model: its black boxes and their numbers of outputs are {stored}, not {own}"

@@ -185,16 +185,15 @@ class Coordinator:
             evaluations += context.budget.evaluations - (
                 here.reports[here.rounds - 1].evaluations if here.rounds else 0
             )
-            merit, bound = min(merit, context.incumbents.best_merit), max(bound, context.incumbents.bound)
+            merit = min(merit, context.incumbents.best_merit)
+            bound = max(bound, context.incumbents.bound)
 
         def points() -> list[Point]:
             found = [point for report in reports for point in report.solutions]
             nearest = [report.closest for report in reports]
             if context is not None:
-                found, nearest = (
-                    found + context.incumbents.solutions(),
-                    [*nearest, context.evaluator.best_of_step(), context.evaluator.closest],
-                )
+                found = found + context.incumbents.solutions()
+                nearest = [*nearest, context.evaluator.best_of_step(), context.evaluator.closest]
             found += [point._replace(merit=math.inf) for point in nearest if point is not None]
             return sorted(found, key=lambda point: (point.merit, point.violation))
 
@@ -203,7 +202,8 @@ class Coordinator:
         except KeyboardInterrupt:
             self.stop = Stop.INTERRUPTED
         except BaseException as error:  # this may run inside a callback of a library, which would swallow it
-            self.stop, self.error = Stop.FAILED, error
+            self.stop = Stop.FAILED
+            self.error = error
         return False
 
     def _next_ready(self) -> _Track | None:
@@ -226,7 +226,8 @@ class Coordinator:
             (r.solutions[0] for r in reports if r is not None and r.solutions), key=lambda p: p.merit, default=None
         )
         own = track.reports[track.rounds - 1].solutions
-        points, self._late_starts = self._late_starts, []
+        points = self._late_starts
+        self._late_starts = []
         if best is not None and (not own or best.gains_on(own[0])):
             points.append(best.x)
         return points, mark
@@ -272,7 +273,8 @@ class Coordinator:
             "A worker failed (%r). Its chain %s.", error, "is given up" if track.finished else "repeats the round"
         )
         if all(other.lost_rounds >= _MOST_LOST_ROUNDS for other in self._tracks):
-            self.stop, self.error = Stop.FAILED, error
+            self.stop = Stop.FAILED
+            self.error = error
 
     def _record(self, track: _Track, report: Report) -> None:
         for total, tally in zip(self.tallies, report.tallies, strict=True):
@@ -284,5 +286,6 @@ class Coordinator:
             self._last_round = min(self._last_round, track.rounds)
         track.reports[track.rounds] = report
         track.reports.pop(track.rounds - 5, None)
-        track.rounds, track.lost_rounds = track.rounds + 1, 0
+        track.rounds = track.rounds + 1
+        track.lost_rounds = 0
         track.busy, track.finished = False, report.stop != Stop.RUNNING

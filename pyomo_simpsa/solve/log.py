@@ -23,7 +23,9 @@ def percent(gap: float) -> str:
 
 class Log:
     def __init__(self, streams: Sequence[TextIO], is_shown: bool) -> None:
-        self._streams, self.is_shown, self.is_read = streams, is_shown, bool(streams)
+        self._streams = streams
+        self.is_shown = is_shown
+        self.is_read = bool(streams)
         self._last_line: tuple[float, str] | None = None
 
     def heading(self, model: str, summary: dict[str, str]) -> None:
@@ -57,7 +59,8 @@ class Log:
     def ending(self, outcome: Outcome) -> None:
         for title, usages in (("move", outcome.moves), ("engine", outcome.engines)):
             lines = [f"  {name:<20} {u['turns']:>9,} {u['share']:>7.1%} {u['gains']:>6}" for name, u in usages.items()]
-            self._write(*["", f"  {title:<20} {'turns':>9} {'work':>7} {'gains':>6}"] * bool(lines), *lines)
+            if lines:
+                self._write("", f"  {title:<20} {'turns':>9} {'work':>7} {'gains':>6}", *lines)
         self._write("", outcome.message)
 
     def _write(self, *lines: str) -> None:

@@ -18,7 +18,8 @@ _DELAY = 2.0  # seconds
 
 class ProgressBar:
     def __init__(self, time_limit: float, wanted: bool) -> None:
-        self._limit, self.is_wanted = time_limit, wanted and _has_audience()
+        self._limit = time_limit
+        self.is_wanted = wanted and _has_audience()
         self._bar: Any = None
 
     def update(self, seconds: float, standing: Standing) -> None:
@@ -30,7 +31,7 @@ class ProgressBar:
             self._bar = _bar_type()(total=self._limit if limited else None, bar_format=f"msimpsa {layout}", leave=False)
         self._bar.n = min(seconds, self._limit)
         best = "no feasible point yet" if standing.objective is None else f"best {standing.objective:.8g}"
-        bound = f", bound {standing.bound:.6g}, gap {percent(standing.gap)}" * math.isfinite(standing.gap)
+        bound = f", bound {standing.bound:.6g}, gap {percent(standing.gap)}" if math.isfinite(standing.gap) else ""
         self._bar.set_description_str(f"{best}, violation {standing.violation:.1e}{bound}")
 
     def close(self) -> None:

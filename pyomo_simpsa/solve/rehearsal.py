@@ -14,13 +14,14 @@ from pyomo_simpsa.presolve.scaling import scale
 from pyomo_simpsa.presolve.sizes import sized
 from pyomo_simpsa.relaxation.milp.programs import LinearProgram, Rows
 from pyomo_simpsa.relaxation.milp.tree.solve import branch_and_bound
-from pyomo_simpsa.search.metropolis import MetropolisSearch
-from pyomo_simpsa.search.moves.discrete.anneal import Anneal
-from pyomo_simpsa.search.moves.discrete.sweep import Sweep
+from pyomo_simpsa.search.loop import DefaultSearch
+from pyomo_simpsa.search.moves.anneal import Anneal
+from pyomo_simpsa.search.opening.enumeration import Enumeration
+from pyomo_simpsa.search.parameters import Parameters
 from pyomo_simpsa.search.settings import Settings
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Graph, value_of
-from pyomo_simpsa.tape.problem import Likeness, Problem, Units
+from pyomo_simpsa.tape.problem import Namesakes, Problem, Units
 
 _TOLERANCE = 1e-6
 _loaded = threading.Event()
@@ -32,7 +33,7 @@ def load_kernels(clock: Clock | None = None) -> None:
     interruption = (clock or Clock(None)).interruption
     context = ChainContext(Presolved(_toy_problem(), _TOLERANCE, True, True), _TOLERANCE)
     with interruption.caught(), context.running(Clock(None)):
-        MetropolisSearch(context, Settings()).rehearse(Sweep, Anneal)
+        DefaultSearch(context, Settings(), Parameters()).rehearse(Enumeration, Anneal)
         context.evaluator.passes(np.zeros(3))
         branch_and_bound(_toy_program(), math.inf, 0.0, math.inf, math.inf, lambda: False)
     interruption.raise_if_happened()
@@ -53,6 +54,6 @@ def _toy_problem() -> Problem:
         graph, nodes[0], 1.0, np.array([(row, -1, 2.0, 2.0)], ops.ROW),
         np.array([(-2, 2, -2, 2, False, False)] * 2 + [(0, 1, 0, 1, True, False)], ops.VARIABLE),
         np.array(nodes), unknown, ["x", "y", "switch"], ["circle"], None, unknown, unknown[:1],
-        Units(np.ones(3), np.ones(1), 1.0), Likeness(lambda: (np.arange(3), {})),
+        Units(np.ones(3), np.ones(1), 1.0), Namesakes(lambda: (np.arange(3), {})),
     )  # fmt: skip
     return scale(sized(problem))

@@ -48,7 +48,8 @@ def run_round(
     chain: Chain, shared: list[Array], mark: float, clock: Clock, observer: Callable[[], Any] | None = None
 ) -> Report:
     context = chain.context
-    budget, evaluator = context.budget, context.evaluator
+    budget = context.budget
+    evaluator = context.evaluator
     with context.running(clock, observer):
         try:
             chain.share(shared)

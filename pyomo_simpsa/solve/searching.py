@@ -55,7 +55,8 @@ class Finding(NamedTuple):
 
 
 def run_search(job: Job, clock: Clock, workers: Workers, observers: Observers = UNWATCHED) -> Finding:
-    presolved, options = job.prepared.presolved, job.options
+    presolved = job.prepared.presolved
+    options = job.options
     partner = None
     if options.prover == "scip":
         partner = _scip_partner(job, clock)
@@ -81,7 +82,8 @@ def run_packed_search(packed: bytes, seconds: float, deadline: float) -> bytes:
 
 
 def _scip_partner(job: Job, clock: Clock) -> ScipPartner:
-    presolved, options = job.prepared.presolved, job.options
+    presolved = job.prepared.presolved
+    options = job.options
     (chain,) = make_chains(presolved, dataclasses.replace(options, threads=1, chains=1))
     gap = wanted_gap(options).in_unit(presolved.problem.units.objective) if options.wants_proof else None
     return ScipPartner(chain, clock, gap, shares_thread=options.threads == 1 and options.executor is None)

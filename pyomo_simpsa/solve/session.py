@@ -111,7 +111,8 @@ class Session:
     @contextlib.contextmanager
     def limited(self, share: float, work: float = math.inf) -> Iterator[None]:
         """The searches in this block may together take this share of what is left, and this much work."""
-        clock, work_left = self.clock, self._work_left
+        clock = self.clock
+        work_left = self._work_left
         kept = math.floor((1 - share) * self.evaluations_left) if self.evaluations_left < math.inf else 0
         self.clock = clock.part(share)
         self.evaluations_left -= kept
@@ -138,7 +139,8 @@ class Session:
             return Finding(self.stop)
         workers = self._workers
         if job.prepared.problem.calls and calls_take_workers(job.options):
-            job, workers = _on_one_thread(job), LocalWorkers()
+            job = _on_one_thread(job)
+            workers = LocalWorkers()
         job = self._funded(job)
         return self._settled(job, run_search(job, self._clock_for(job), workers, observers))
 

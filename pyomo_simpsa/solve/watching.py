@@ -44,7 +44,9 @@ class Watcher:
         self._problem = presolved.problem
         self._presolved = presolved
         self._check = check
-        self._options, self._clock, self._log = options, clock, log
+        self._options = options
+        self._clock = clock
+        self._log = log
         self._bar = ProgressBar(clock.limit, options.progress and not log.is_shown)
         self._checkpoint = None if options.checkpoint is None else self._open_checkpoint(model, options.checkpoint)
         self._objective_size = presolved.problem.sizes.objective * presolved.problem.units.objective
@@ -61,7 +63,8 @@ class Watcher:
         checkpoint = self._checkpoint
         if checkpoint is None:
             return []
-        saved, starts = checkpoint.read(), []
+        saved = checkpoint.read()
+        starts = []
         is_current = self._simulators_agree(checkpoint)
         self._saved = saved if is_current else []
         self._saved_calls = self._remembered_calls()
@@ -92,7 +95,8 @@ class Watcher:
         """Spend one call of each black box on whether the stored answers are still its own."""
         is_current = True
         for box in self._problem.black_boxes:
-            memory, change = box.memory, box.differs_from_memory(lambda: self._clock.remaining <= 0)
+            memory = box.memory
+            change = box.differs_from_memory(lambda: self._clock.remaining <= 0)
             if change is not None:
                 note = f"The checkpoint may be out of date: {change}."
                 if box.memory is not memory:
@@ -134,7 +138,8 @@ class Watcher:
     def _display(self, points: Callable[[], list[Point]], bound: float, evaluations: int) -> None:
         if not (self._log.is_read or self._bar.is_wanted):
             return
-        best, problem = next(iter(points()), None), self._problem
+        best = next(iter(points()), None)
+        problem = self._problem
         standing = Standing(
             None, math.inf if best is None else best.violation, problem.objective_factor * bound, math.inf
         )
@@ -148,7 +153,8 @@ class Watcher:
     def save(self, points: list[Point], final: bool = False) -> None:
         if self._checkpoint is None:
             return
-        problem, began = self._problem, self._clock.elapsed
+        problem = self._problem
+        began = self._clock.elapsed
         feasible = distinct([point for point in points if point.is_feasible], self._presolved, self._options.pool_size)
         is_revised = final and any(box.memory.is_repeatable is False for box in problem.black_boxes)
         if feasible and (is_revised or feasible[0].merit <= self._saved_merit + 1e-6 * abs(self._saved_merit)):

@@ -45,7 +45,9 @@ _NOISE = 1e-7  # relative; a product or quotient with a larger rounding error is
 # `reach` is the part of that which continuous variables and black boxes move. `lost` is the most that a term which
 # rounding has swallowed, in any sum behind the value, would have added to it. `vanished` is the part of the value that
 # comes from powers of differences that are all but zero.
-_NODE = table(size="f8", error="f8", magnitude="f8", reach="f8", lost="f8", vanished="f8", noisy="?", faint="i1", place="i8")
+_NODE = table(
+    size="f8", error="f8", magnitude="f8", reach="f8", lost="f8", vanished="f8", noisy="?", faint="i1", place="i8"
+)
 _ROW = table(
     node="u4", guard="i4", lower="f8", upper="f8", size="f8", unit="f8", residue="f8", opaque="?",
     gap="f8", rounding="f8", allowed="f8", sensitivity="f8", drowned="?", is_suspect="?",
@@ -70,7 +72,8 @@ class Allowances(Bundle):
     def allocate(cls, problem: Problem, tape: Tape, gradients: Gradients) -> Allowances:
         """The tape computes the problem's nodes, and perhaps more."""
         variables = problem.variables
-        nodes, rows = np.zeros(len(tape.values), _NODE), np.zeros(len(problem.rows), _ROW)
+        nodes = np.zeros(len(tape.values), _NODE)
+        rows = np.zeros(len(problem.rows), _ROW)
         nodes["size"][: len(problem.sizes.nodes)] = problem.sizes.nodes
         nodes["place"][tape.code["out"]] = np.arange(len(tape.code))
         for field in ("node", "guard", "lower", "upper"):
@@ -96,7 +99,8 @@ def epsilon_bounds(problem: Problem) -> Array:
 
 def typical_rounding(problem: Problem) -> Array:
     """By row: the rounding error to expect, which a big M can make large."""
-    rows, (nodes, terms) = problem.rows, problem.graph.arrays()
+    rows = problem.rows
+    (nodes, terms) = problem.graph.arrays()
     owners = np.arange(len(nodes)).repeat(nodes["last"] - nodes["first"])
     sums = np.bincount(owners, np.abs(terms["coefficient"]) * problem.sizes.nodes[terms["node"]], len(nodes))
     magnitudes = np.where(nodes["op"] == ops.LINEAR, sums + np.abs(nodes["constant"]), problem.sizes.nodes)
@@ -158,14 +162,16 @@ def _drown_asymptotes(allowances: Allowances, is_far: bool) -> None:
         allowances.nodes[node.out].faint = faint
     for r in range(len(allowances.rows)):
         row = allowances.rows[r]
-        value, faint = tape.values[row.node], allowances.nodes[row.node].faint
+        value = tape.values[row.node]
+        faint = allowances.nodes[row.node].faint
         has_room = min(value - row.lower, row.upper - value) > row.rounding
         row.drowned |= (row.is_suspect and faint > 0) or (is_far and faint == _SWAMPED_TERM and not has_room)
 
 
 @step
 def _own_faintness(allowances: Allowances, node: Record) -> int:
-    tape, own = allowances.tape, allowances.nodes[node.out]
+    tape = allowances.tape
+    own = allowances.nodes[node.out]
     argument = tape.values[node.a]
     if node.op == ops.LINEAR:
         term = _largest_term_between(tape, node, 1.0, 0.0, 0.0, _FAINT * own.reach + _FAINT * abs(node.constant))
@@ -181,7 +187,8 @@ def _own_faintness(allowances: Allowances, node: Record) -> int:
 
 def has_noise(allowances: Allowances, x: Array) -> bool:
     """After `worst_share`: whether the objective or an enforced row is rounding noise."""
-    rows, noisy = allowances.rows, allowances.nodes["noisy"]
+    rows = allowances.rows
+    noisy = allowances.nodes["noisy"]
     return bool(
         noisy[allowances.objective] or noisy[rows["node"]][(rows["guard"] < 0) | (x[rows["guard"]] > 0.5)].any()
     )
@@ -195,16 +202,19 @@ def _is_void(allowances: Allowances, node: int) -> bool:
 @step
 def _measure_node(allowances: Allowances, node: Record) -> None:
     """Running error analysis (Higham, Accuracy and Stability of Numerical Algorithms, section 3.3)."""
-    tape, own = allowances.tape, allowances.nodes[node.out]
+    tape = allowances.tape
+    own = allowances.nodes[node.out]
     value = abs(tape.values[node.out])
     if node.op == ops.VAR or node.op == ops.CALL:
         own.reach = value if node.op == ops.CALL or allowances.is_continuous[int(node.constant)] else 0.0
-        own.error, own.magnitude = EPSILON * own.reach, value
+        own.error = EPSILON * own.reach
+        own.magnitude = value
         return
     error = magnitude = reach = lost = vanished = 0.0
     noisy = False
     for t in range(node.first, node.last):
-        argument, slope = allowances.nodes[tape.terms[t].node], abs(allowances.gradients.partials[t])
+        argument = allowances.nodes[tape.terms[t].node]
+        slope = abs(allowances.gradients.partials[t])
         if slope > 0:
             error += slope * argument.error
             reach += slope * argument.reach
@@ -225,7 +235,8 @@ def _measure_node(allowances: Allowances, node: Record) -> None:
         magnitude = min(magnitude + value, value + own.size) if node.op != ops.MUL else magnitude
     noisy |= (node.op == ops.MUL or node.op == ops.DIV) and error > _NOISE * (value + own.size)
     if node.op != ops.LINEAR and _has_lost_argument(allowances, node):
-        noisy, error = True, max(error, own.size)
+        noisy = True
+        error = max(error, own.size)
     own.error, own.magnitude, own.reach, own.lost = error, magnitude, min(reach, magnitude), lost
     own.vanished = value if _has_vanished(allowances, node, vanished) else vanished
     own.noisy = noisy and error > _NOISE * value  # noise that is lost in a larger sum does no harm
@@ -260,7 +271,8 @@ def _has_lost_argument(allowances: Allowances, node: Record) -> bool:
 @step
 def _effect_of_loss(allowances: Allowances, node: Record, t: int) -> float:
     """Of the term that argument t has lost. A step has no slope to show it."""
-    terms, values = allowances.tape.terms, allowances.tape.values
+    terms = allowances.tape.terms
+    values = allowances.tape.values
     lost = float(allowances.nodes[terms[t].node].lost)
     if node.op == ops.FLOOR or node.op == ops.CEIL:
         return max(lost, 1.0)
@@ -292,12 +304,15 @@ def _is_enforced(row: Record, x: Array) -> bool:
 @step
 def _lower_floors(allowances: Allowances, x: Array) -> None:
     """A fraction of 1e-50 is not nearly zero if it multiplies a flow of 1e50, nor is a feed that divides a product."""
-    gradients, objective = allowances.gradients, allowances.objective
+    gradients = allowances.gradients
+    objective = allowances.objective
     for j in range(len(x)):
-        allowances.local_floors[j], allowances.worths[j] = allowances.floors[j], 0.0
+        allowances.local_floors[j] = allowances.floors[j]
+        allowances.worths[j] = 0.0
     size = max(allowances.nodes[objective].size, abs(allowances.tape.values[objective]))
     for k in range(gradients.start[objective], gradients.stop[objective]):
-        j, slope = gradients.columns[k], abs(gradients.entries[k])
+        j = gradients.columns[k]
+        slope = abs(gradients.entries[k])
         allowances.worths[j] = slope / size if abs(x[j]) < NEAR_ZERO * allowances.floors[j] and slope < math.inf else 0
     is_lowered = _limit_floors(allowances, objective, allowances.nodes[objective].size, _MOST_BOUGHT, x)
     for r in range(len(allowances.rows)):
@@ -311,24 +326,31 @@ def _lower_floors(allowances: Allowances, x: Array) -> None:
 @step
 def _limit_floors(allowances: Allowances, node: int, size: float, magnification: float, x: Array) -> bool:
     """Let no floor move this node by more than that many times its size. Return whether one was lowered."""
-    gradients, floors, is_lowered = allowances.gradients, allowances.local_floors, False
+    gradients = allowances.gradients
+    floors = allowances.local_floors
+    is_lowered = False
     for k in range(gradients.start[node], gradients.stop[node]):
-        j, slope = gradients.columns[k], abs(gradients.entries[k])
+        j = gradients.columns[k]
+        slope = abs(gradients.entries[k])
         most = magnification * max(size, slope * abs(x[j]))
         if most < slope * floors[j] < math.inf:
-            floors[j], is_lowered = most / slope, True
+            floors[j] = most / slope
+            is_lowered = True
     return is_lowered
 
 
 @step
 def _pass_floors_on(allowances: Allowances, x: Array) -> bool:
     """A trace that shares a row with a magnified one is no nearer to zero than that. Return whether any floor fell."""
-    gradients, floors, is_lowered = allowances.gradients, allowances.local_floors, False
+    gradients = allowances.gradients
+    floors = allowances.local_floors
+    is_lowered = False
     for r in range(len(allowances.rows)):
         row = allowances.rows[r]
         least = _least_lowered_floor(allowances, row, x) if _is_enforced(row, x) else math.inf
         for k in range(gradients.start[row.node], gradients.stop[row.node]):
-            j, slope = gradients.columns[k], abs(gradients.entries[k])
+            j = gradients.columns[k]
+            slope = abs(gradients.entries[k])
             if 0 < abs(x[j]) < NEAR_ZERO * allowances.floors[j]:
                 floor = max(least / slope, _MOST_BOUGHT * abs(x[j]))
                 is_lowered |= floor < 0.5 * floors[j]
@@ -339,9 +361,11 @@ def _pass_floors_on(allowances: Allowances, x: Array) -> bool:
 @step
 def _least_lowered_floor(allowances: Allowances, row: Record, x: Array) -> float:
     """In the row's unit, among its variables that are nearly zero."""
-    gradients, least = allowances.gradients, math.inf
+    gradients = allowances.gradients
+    least = math.inf
     for k in range(gradients.start[row.node], gradients.stop[row.node]):
-        j, slope = gradients.columns[k], abs(gradients.entries[k])
+        j = gradients.columns[k]
+        slope = abs(gradients.entries[k])
         if allowances.local_floors[j] < allowances.floors[j] and slope > 0 and x[j] != 0:
             least = min(least, slope * allowances.local_floors[j])
     return least
@@ -349,14 +373,18 @@ def _least_lowered_floor(allowances: Allowances, row: Record, x: Array) -> float
 
 @step
 def _allow(allowances: Allowances, row: Record, x: Array, tolerance: float, strictness: float, farness: float) -> None:
-    gradients, body, value = allowances.gradients, allowances.nodes[row.node], allowances.tape.values[row.node]
+    gradients = allowances.gradients
+    body = allowances.nodes[row.node]
+    value = allowances.tape.values[row.node]
     sensitivity = floor = resting = worth = 0.0
     is_open = False
     for k in range(gradients.start[row.node], gradients.stop[row.node]):
-        j, slope = gradients.columns[k], abs(gradients.entries[k])
+        j = gradients.columns[k]
+        slope = abs(gradients.entries[k])
         is_open |= allowances.open_sizes[j] < math.inf and x[j] != 0
         if allowances.is_continuous[j] and 0 < slope < math.inf:
-            sensitivity, floor = sensitivity + slope * abs(x[j]), floor + slope * allowances.local_floors[j]
+            sensitivity = sensitivity + slope * abs(x[j])
+            floor = floor + slope * allowances.local_floors[j]
             resting += slope * x[j] if strictness == 1 and 0 < x[j] < 1.01 * allowances.epsilons[j] else 0.0
             worth = max(worth, allowances.worths[j] / slope)
     # A black box has no known slopes, and may well return zero.
@@ -382,10 +410,13 @@ def _has_term_between(allowances: Allowances, row: Record, limit: float, least: 
     """Whether the size of the row's constant, or of one of its terms, lies in this range."""
     if not least < most:
         return False
-    terms, factor, constant = allowances.tape.terms, 1.0, -limit
+    terms = allowances.tape.terms
+    factor = 1.0
+    constant = -limit
     node = allowances.tape.code[allowances.nodes[row.node].place]
     while node.op == ops.LINEAR and node.last - node.first == 1:
-        constant, factor = constant + factor * node.constant, factor * terms[node.first].coefficient
+        constant = constant + factor * node.constant
+        factor = factor * terms[node.first].coefficient
         node = allowances.tape.code[allowances.nodes[node.a].place]
     if node.op != ops.LINEAR:
         return least < abs(constant) < most

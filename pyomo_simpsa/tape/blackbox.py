@@ -49,17 +49,17 @@ class Memory:
     runs: dict[Arguments, tuple[float, ...] | None] = field(default_factory=dict)  # the outputs; None for a failure
     estimates: dict[tuple[Arguments, int], float] = field(default_factory=dict)  # of an output's mean; these prevail
     is_repeatable: bool | None = None
-    is_dear: bool = False  # whether the calls are slow, or were stored
+    is_expensive: bool = False  # whether the calls are slow, or were stored
 
     def absorb(self, other: Memory) -> None:
         self.runs.update(other.runs)
         self.estimates.update(other.estimates)
-        self.is_dear |= other.is_dear
+        self.is_expensive |= other.is_expensive
         self.is_repeatable = other.is_repeatable if self.is_repeatable is None else self.is_repeatable
 
     def portable(self) -> Memory:
         """What is worth sending to another process."""
-        return self if self.is_dear else Memory({}, self.estimates, self.is_repeatable)
+        return self if self.is_expensive else Memory({}, self.estimates, self.is_repeatable)
 
 
 @dataclass
@@ -82,8 +82,12 @@ class BlackBox:
 
         The gradient is first told which arguments are constant.
         """
-        self.name, self.outputs, self.tally, self.memory = name, outputs, Tally(), Memory()
-        self.function, self._gradient = function, gradient
+        self.name = name
+        self.outputs = outputs
+        self.tally = Tally()
+        self.memory = Memory()
+        self.function = function
+        self._gradient = gradient
         self.first_exception: Exception | None = None
         self.runner: Runner | None = None
         self._was_slow = False
@@ -116,7 +120,8 @@ class BlackBox:
 
     def take_tally(self) -> Tally:
         """The calls since this was last asked."""
-        tally, self.tally = self.tally, Tally()
+        tally = self.tally
+        self.tally = Tally()
         return tally
 
     @property
@@ -160,9 +165,11 @@ class BlackBox:
 
     def record(self, arguments: Arguments, reply: Reply) -> None:
         memory = self.memory
-        memory.is_dear |= reply.seconds > _SLOW and (not memory.runs or reply.seconds > 100 * _SLOW or self._was_slow)
+        memory.is_expensive |= reply.seconds > _SLOW and (
+            not memory.runs or reply.seconds > 100 * _SLOW or self._was_slow
+        )
         self._was_slow = reply.seconds > _SLOW  # one slow call among quick ones is the machine's doing
-        if len(memory.runs) >= _REMEMBERED_CALLS and not memory.is_dear:
+        if len(memory.runs) >= _REMEMBERED_CALLS and not memory.is_expensive:
             memory.runs = dict(list(memory.runs.items())[_REMEMBERED_CALLS // 2 :])
         outputs, error, _ = reply if reply.error else attempt(self._numbers, (reply.value,))
         memory.runs[arguments] = outputs

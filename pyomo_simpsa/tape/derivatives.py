@@ -84,11 +84,15 @@ def find_gradients(tape: Tape, column_of: Array, results: Array) -> Gradients:
 
     `results` are the nodes that must have theirs, even in a deep graph.
     """
-    size, room = len(tape.values), len(tape.terms) + len(tape.code) + 1
-    is_kept, capacity, is_deep = np.ones(size, bool), 4 * room, False
+    size = len(tape.values)
+    room = len(tape.terms) + len(tape.code) + 1
+    is_kept = np.ones(size, bool)
+    capacity = 4 * room
+    is_deep = False
     while True:
         start, stop, first_sweep, last_sweep = np.zeros((4, size), np.uint32)
-        is_swept, seen = np.zeros(size, bool), np.full(len(column_of) + size, -1)
+        is_swept = np.zeros(size, bool)
+        seen = np.full(len(column_of) + size, -1)
         layout = _Layout(
             start, stop, np.empty(capacity, np.uint32), is_swept, first_sweep, last_sweep,
             np.empty(capacity * is_deep, np.uint32), is_kept, seen, np.zeros(size, np.uint32),
@@ -97,7 +101,8 @@ def find_gradients(tape: Tape, column_of: Array, results: Array) -> Gradients:
         if entries >= 0:
             break
         if not is_deep and capacity > max(_SHALLOW * room, _LEAST_ROOM):
-            is_kept, is_deep = np.isin(np.arange(size), results), True
+            is_kept = np.isin(np.arange(size), results)
+            is_deep = True
         elif capacity >= MOST_GRADIENT_ENTRIES:
             raise ModelError(
                 f"The model's rows depend on more than {MOST_GRADIENT_ENTRIES:,} variables in all, which is more than "
@@ -116,11 +121,15 @@ def find_gradients(tape: Tape, column_of: Array, results: Array) -> Gradients:
 
 def find_hessian(tape: Tape, gradients: Gradients, longest: int = MOST_GRADIENT_ENTRIES) -> Hessian | None:
     """Lay out the Hessian, or return None if it is too dense to be worth computing."""
-    adjoints, nothing = np.zeros(len(tape.values)), np.zeros(0, np.int64)
-    code, sizes = tape.code, (gradients.stop - gradients.start).astype(float)
+    adjoints = np.zeros(len(tape.values))
+    nothing = np.zeros(0, np.int64)
+    code = tape.code
+    sizes = (gradients.stop - gradients.start).astype(float)
     sizes[gradients.is_swept] = MOST_HESSIAN_PRODUCTS + 1
     longest = MOST_GRADIENT_ENTRIES if gradients.is_swept.any() else longest
-    a, b, op = sizes[code["a"]], sizes[code["b"]], code["op"]
+    a = sizes[code["a"]]
+    b = sizes[code["b"]]
+    op = code["op"]
     aa, ab, bb = (left * right * (np.minimum(left, right) <= longest) for left, right in ((a, a), (a, b), (b, b)))
     both = np.where(op == ops.MUL, ab, aa + ab + bb)
     bound = np.where((op == ops.MUL) | (op == ops.DIV) | (op == ops.POW), both, aa * _has_curvature(op)).sum()
@@ -144,7 +153,9 @@ def _unite_columns(tape: Tape, column_of: Array, layout: _Layout) -> tuple[int, 
     count = swept = signed(0)
     for i in range(len(tape.code)):
         node = tape.code[i]
-        first, first_sweep, layout.places[node.out] = count, swept, i
+        first = count
+        first_sweep = swept
+        layout.places[node.out] = i
         if count + 1 > len(layout.columns):
             return signed(-1), swept
         if node.op == ops.VAR and column_of[int(node.constant)] >= 0:
@@ -152,7 +163,9 @@ def _unite_columns(tape: Tape, column_of: Array, layout: _Layout) -> tuple[int, 
             count += 1
         count, swept = _take_in_arguments(tape, layout, i, i, count, swept)
         if not layout.is_kept[node.out] and count >= 0 and (swept > first_sweep or count - first > _LONGEST_KEPT):
-            layout.is_swept[node.out], count, swept = True, first, first_sweep
+            layout.is_swept[node.out] = True
+            count = first
+            swept = first_sweep
         done = first_sweep
         while done < swept and count >= 0:
             count, swept = _take_in_arguments(tape, layout, signed(layout.sweeps[done]), i, count, swept)
@@ -167,7 +180,8 @@ def _unite_columns(tape: Tape, column_of: Array, layout: _Layout) -> tuple[int, 
 @step
 def _take_in_arguments(tape: Tape, layout: _Layout, place: int, owner: int, count: int, swept: int) -> tuple[int, int]:
     """Give the owner the columns of this node's arguments, and queue those that are swept."""
-    columns, seen_by = layout.columns, layout.seen_by
+    columns = layout.columns
+    seen_by = layout.seen_by
     for t in range(tape.code[place].first, tape.code[place].last):
         argument = signed(tape.terms[t].node)
         if layout.is_swept[argument] and seen_by[-1 - argument] != owner:
@@ -185,8 +199,12 @@ def _take_in_arguments(tape: Tape, layout: _Layout, place: int, owner: int, coun
 @kernel
 def compute_gradients(tape: Tape, gradients: Gradients) -> None:
     """Differentiate every node, after the tape has run."""
-    start, stop, columns = gradients.start, gradients.stop, gradients.columns
-    entries, partials, dense = gradients.entries, gradients.partials, gradients.dense
+    start = gradients.start
+    stop = gradients.stop
+    columns = gradients.columns
+    entries = gradients.entries
+    partials = gradients.partials
+    dense = gradients.dense
     for i in range(len(tape.code)):
         node = tape.code[i]
         if node.op == ops.VAR:
@@ -203,7 +221,8 @@ def compute_gradients(tape: Tape, gradients: Gradients) -> None:
                 for k in range(start[tape.terms[t].node], stop[tape.terms[t].node]):
                     dense[columns[k]] += partials[t] * entries[k]
         for k in range(start[node.out], stop[node.out]):
-            entries[k], dense[columns[k]] = dense[columns[k]], 0.0
+            entries[k] = dense[columns[k]]
+            dense[columns[k]] = 0.0
 
 
 @step
@@ -214,9 +233,11 @@ def _sweep(tape: Tape, gradients: Gradients, result: Record) -> None:
         weights[tape.terms[t].node] += gradients.partials[t] if gradients.is_swept[tape.terms[t].node] else 0.0
     for s in range(gradients.first_sweep[result.out], gradients.last_sweep[result.out]):
         node = gradients.sweeps[s]
-        weight, weights[node.out] = weights[node.out], 0.0
+        weight = weights[node.out]
+        weights[node.out] = 0.0
         for t in range(node.first, node.last):
-            argument, share = tape.terms[t].node, weight * gradients.partials[t]
+            argument = tape.terms[t].node
+            share = weight * gradients.partials[t]
             if weight != 0 and gradients.partials[t] != 0:
                 weights[argument] += share if gradients.is_swept[argument] else 0.0
                 for k in range(gradients.start[argument], gradients.stop[argument]):
@@ -230,7 +251,8 @@ def _set_partials(node: Record, terms: Array, values: Array, partials: Array) ->
         for t in range(node.first, node.last):
             partials[t] = terms[t].coefficient
     elif node.op == ops.IF:
-        partials[node.last - 2], partials[node.last - 1] = a != 0, a == 0
+        partials[node.last - 2] = a != 0
+        partials[node.last - 1] = a == 0
     elif node.op == ops.TABLE:
         entry = min(np.floor(a), node.last - node.first - 2.0)
         partials[node.first] = interpolate(terms, node, entry + 1) - interpolate(terms, node, entry)
@@ -248,7 +270,8 @@ def second_order(
     count = 0
     for i in range(len(tape.code) - 1, -1, -1):
         node = tape.code[i]
-        op, weight = node.op, adjoints[node.out]
+        op = node.op
+        weight = adjoints[node.out]
         adjoints[node.out] = 0.0
         if gradients.start[node.out] == gradients.stop[node.out] and not gradients.is_swept[node.out]:
             continue
@@ -293,7 +316,8 @@ def _add_outer_product(
 ) -> int:  # fmt: skip
     for p in range(gradients.start[left], gradients.stop[left]):
         for q in range(gradients.start[right], gradients.stop[right]):
-            row, column = np.int64(gradients.columns[p]), np.int64(gradients.columns[q])
+            row = np.int64(gradients.columns[p])
+            column = np.int64(gradients.columns[q])
             if not mixed and column > row:
                 continue
             if lay_out:

@@ -15,8 +15,13 @@ from pyomo_simpsa.tape import ops
 INF = math.inf
 # A valley falls to zero and then rises. A wave moves between -1 and 1, and turns every pi. Branches rise between poles.
 RISES, FALLS, VALLEY, WAVE, BRANCHES = range(5)
-_UP, _DOWN, _UP_DOWN, _DOWN_UP, _NONE = (1, 1), (-1, -1), (1, -1), (-1, 1), (0, 0)
-_POSITIVE, _UNIT = (0.0, INF), (-1.0, 1.0)
+_UP = (1, 1)
+_DOWN = (-1, -1)
+_UP_DOWN = (1, -1)
+_DOWN_UP = (-1, 1)
+_NONE = (0, 0)
+_POSITIVE = (0.0, INF)
+_UNIT = (-1.0, 1.0)
 _EDGE = 1e-10  # a slope that would be infinite at the edge of its domain is taken this far inside
 
 

@@ -14,7 +14,9 @@ class Functions:
     """A tape with its derivatives laid out. Columns are numbered as the variables are."""
 
     def __init__(self, tape: Tape, gradients: Gradients, objective: int) -> None:
-        self.tape, self.gradients, self.objective = tape, gradients, objective
+        self.tape = tape
+        self.gradients = gradients
+        self.objective = objective
         self.cost = cost(tape)
 
     @cached_property

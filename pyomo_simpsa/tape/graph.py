@@ -185,7 +185,8 @@ def extended(nodes: Array, terms: Array, more: list[Node]) -> tuple[Array, Array
 
 
 def _unflatten(nodes: Array, terms: Array) -> list[Node]:
-    arguments, coefficients = tuple(terms["node"].tolist()), tuple(terms["coefficient"].tolist())
+    arguments = tuple(terms["node"].tolist())
+    coefficients = tuple(terms["coefficient"].tolist())
     fields = (nodes[name].tolist() for name in ("op", "first", "last", "constant"))
     return [
         Node(op, arguments[first:last], coefficients[first:last] if op in _WEIGHTED else (), constant)
@@ -196,7 +197,8 @@ def _unflatten(nodes: Array, terms: Array) -> list[Node]:
 def _flatten(source: list[Node], first_node: int, first_term: int) -> tuple[Array, Array]:
     codes, arguments, coefficients, constants = zip(*source, strict=True)
     places = list(itertools.accumulate(map(len, arguments), initial=first_term))
-    nodes, terms = np.zeros(len(source), ops.NODE), np.zeros(places[-1] - first_term, ops.TERM)
+    nodes = np.zeros(len(source), ops.NODE)
+    terms = np.zeros(places[-1] - first_term, ops.TERM)
     nodes["op"], nodes["constant"], nodes["out"] = codes, constants, np.arange(first_node, first_node + len(source))
     nodes["first"], nodes["last"] = places[:-1], places[1:]
     nodes["a"] = [own[0] if own else 0 for own in arguments]

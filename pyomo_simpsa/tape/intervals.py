@@ -133,8 +133,10 @@ def _narrow(ranges: Ranges, node: int, low: float, high: float, cause: int) -> b
 
 @step
 def _forward(tape: Tape, variables: Array, ranges: Ranges, intersect: bool) -> None:
-    code, terms = tape.code, tape.terms
-    lows, highs = ranges.low, ranges.high
+    code = tape.code
+    terms = tape.terms
+    lows = ranges.low
+    highs = ranges.high
     for i in range(len(code)):
         node = code[i]
         if node.op == ops.VAR:
@@ -156,7 +158,8 @@ def _forward(tape: Tape, variables: Array, ranges: Ranges, intersect: bool) -> N
         low, high = low if known else -INF, high if known else INF
         if intersect:
             low, high = min(max(low, lows[node.out]), high), max(min(high, highs[node.out]), low)
-        lows[node.out], highs[node.out] = low, high
+        lows[node.out] = low
+        highs[node.out] = high
 
 
 @step
@@ -168,7 +171,10 @@ def scaled(factor: float, low: float, high: float) -> tuple[float, float]:
 
 @step
 def _product(a_low: float, a_high: float, b_low: float, b_high: float) -> tuple[float, float]:
-    p, q, r, s = _times(a_low, b_low), _times(a_low, b_high), _times(a_high, b_low), _times(a_high, b_high)
+    p = _times(a_low, b_low)
+    q = _times(a_low, b_high)
+    r = _times(a_high, b_low)
+    s = _times(a_high, b_high)
     return min(min(p, q), min(r, s)), max(max(p, q), max(r, s))
 
 
@@ -218,7 +224,10 @@ def _image(node: Record, a_low: float, a_high: float, b_low: float, b_high: floa
     if op == ops.POWER or (op == ops.POW and b_low == b_high):
         return _power(a_low, a_high, node.constant if op == ops.POWER else b_low)
     if op == ops.POW and a_low > 0:
-        p, q, r, s = a_low**b_low, a_low**b_high, a_high**b_low, a_high**b_high
+        p = a_low**b_low
+        q = a_low**b_high
+        r = a_high**b_low
+        s = a_high**b_high
         return min(min(p, q), min(r, s)), max(max(p, q), max(r, s))
     if op == ops.MIN or op == ops.MAX:
         return binary(op, a_low, b_low), binary(op, a_high, b_high)
@@ -285,7 +294,8 @@ def _backward_sum(node: Record, terms: Array, ranges: Ranges) -> bool:
         least_size, most_size = least_size + abs(least), most_size + abs(most)
     above, below = above + _ROUNDING * least_size, below - _ROUNDING * most_size
     for t in range(node.first, node.last):
-        argument, coefficient = terms[t].node, terms[t].coefficient
+        argument = terms[t].node
+        coefficient = terms[t].coefficient
         least, most = scaled(coefficient, ranges.low[argument], ranges.high[argument])
         high = above - (least_total - finite_part(least)) if open_below == (least == -INF) else INF
         low = below - (most_total - finite_part(most)) if open_above == (most == INF) else -INF

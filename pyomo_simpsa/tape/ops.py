@@ -4,7 +4,9 @@ from pyomo_simpsa.compiled.jit import table
 
 VAR = 0  # x[constant]
 LINEAR = 1  # constant + sum(coefficient * argument)
-MUL, DIV, SQUARE = 2, 3, 4
+MUL = 2
+DIV = 3
+SQUARE = 4
 POWER = 5  # argument ** constant
 SETTLE = 6  # x[constant] takes the argument's value, clipped to its bounds: an eliminated variable
 IF = 7  # arguments: condition, then, else

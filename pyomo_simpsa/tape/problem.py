@@ -70,7 +70,7 @@ class Units(NamedTuple):
     objective: float
 
 
-class Likeness:
+class Namesakes:
     """Which variables have the same name in different blocks. Few models need this, so it is found on demand."""
 
     def __init__(self, find: Callable[[], tuple[Array, dict[int, list[float]]]]) -> None:
@@ -82,7 +82,7 @@ class Likeness:
         return self._find()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Likeness, (partial(tuple, self.found),)
+        return Namesakes, (partial(tuple, self.found),)
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Problem:
     variable_factors: Array  # from the scaling_factor Suffix; NaN where there is none
     row_factors: Array
     units: Units
-    likeness: Likeness
+    namesakes: Namesakes
     sizes: Sizes = field(default=Sizes(np.zeros(0), np.zeros(0), np.zeros(0, bool), np.zeros(0), 1.0))
     encodings: dict[int, Catalogue | Steps | Floored] = field(default_factory=dict)
     calls: list[Call] = field(default_factory=list)

@@ -45,35 +45,38 @@ class Program(Bundle):
 def assemble(
     problem: Problem, nodes: Array, terms: Array, recycles: Sequence[tuple[list[int], list[int]]] = ()
 ) -> Program:
-    rows, objective = problem.rows, problem.objective
+    rows = problem.rows
+    objective = problem.objective
     roots = np.append(rows["node"], objective)
-    dear = np.zeros(len(roots), bool)
+    expensive = np.zeros(len(roots), bool)
     if (nodes["op"] == ops.CALL).any():
         whole = schedule(nodes, terms, roots)[0]
-        dear = depends_on(whole, nodes_with(whole, ops.CALL))[roots]
+        expensive = depends_on(whole, nodes_with(whole, ops.CALL))[roots]
     torn = np.array([r for block_rows, _ in recycles for r in block_rows], np.int64)
-    tape, ends = schedule(nodes, terms, np.concatenate([roots[torn], roots[~dear], roots[dear]]))
+    tape, ends = schedule(nodes, terms, np.concatenate([roots[torn], roots[~expensive], roots[expensive]]))
     ends = np.append(0, ends)
 
-    blocks, tears = np.zeros(len(recycles), BLOCK), np.zeros(len(torn), TEAR)
+    blocks = np.zeros(len(recycles), BLOCK)
+    tears = np.zeros(len(torn), TEAR)
     blocks["size"] = [len(block_rows) for block_rows, _ in recycles]
     blocks["first_tear"] = np.cumsum(blocks["size"]) - blocks["size"]
     blocks["first"], blocks["last"] = ends[blocks["first_tear"]], ends[blocks["first_tear"] + blocks["size"]]
     tears["variable"] = [j for _, variables in recycles for j in variables]
     tears["node"], tears["target"] = roots[torn], rows["lower"][torn]
 
-    cheap_code = ends[len(torn) + np.count_nonzero(~dear)]
+    cheap_code = ends[len(torn) + np.count_nonzero(~expensive)]
     layout = np.array(
-        [(objective, cheap_code, np.count_nonzero(~dear[:-1]), cost(tape) + work.PER_ROW * len(rows))], LAYOUT
+        [(objective, cheap_code, np.count_nonzero(~expensive[:-1]), cost(tape) + work.PER_ROW * len(rows))], LAYOUT
     )
     size = blocks["size"].max(initial=0)
-    checks = _checks(problem, np.argsort(dear[:-1], kind="stable"))
+    checks = _checks(problem, np.argsort(expensive[:-1], kind="stable"))
     return Program(tape, checks, blocks, tears, np.zeros((size, size + 1)), layout)
 
 
 def plain(problem: Problem) -> Program:
     """Without black boxes or recycles there is one stage, which the problem's own tape holds."""
-    tape, count = problem.tape, len(problem.rows)
+    tape = problem.tape
+    count = len(problem.rows)
     layout = np.array([(problem.objective, len(tape.code), count, cost(tape) + work.PER_ROW * count)], LAYOUT)
     return Program(
         tape, _checks(problem, np.arange(count)), np.zeros(0, BLOCK), np.zeros(0, TEAR), np.zeros((0, 1)), layout
@@ -86,7 +89,8 @@ def _checks(problem: Problem, order: Array) -> Array:
         checks[name] = problem.rows[name][order]
     checks["scale"], checks["exact"] = 1 / problem.sizes.rows[order], problem.sizes.is_exact[order]
     checks["rounding"] = typical_rounding(problem)[order]
-    checks["weight"], checks["source"] = 1.0, order
+    checks["weight"] = 1.0
+    checks["source"] = order
     return checks
 
 
@@ -97,7 +101,8 @@ def close_recycle(program: Program, block: Record, x: Array, variables: Array) -
     Of several roots this finds the one near the last point. If it fails, the rows' violations say so.
     """
     tears = program.tears[block.first_tear : block.first_tear + block.size]
-    error, runs = _residual(program, block, x, variables), 1
+    error = _residual(program, block, x, variables)
+    runs = 1
     for _ in range(_NEWTON_STEPS):
         if not error > _CLOSED:
             break
@@ -106,13 +111,16 @@ def close_recycle(program: Program, block: Record, x: Array, variables: Array) -
             tears[i].origin = x[tears[i].variable]
         _difference(program, block, x, variables)
         _gauss(program.matrix, block.size)
-        fraction, reached, runs = 1.0, math.inf, runs + block.size
+        fraction = 1.0
+        reached = math.inf
+        runs = runs + block.size
         for _ in range(_HALVINGS):
             for i in range(block.size):
                 variable = variables[tears[i].variable]
                 moved = tears[i].origin - fraction * program.matrix[i, block.size]
                 x[tears[i].variable] = clip(moved, variable.lower, variable.upper)
-            reached, runs = _residual(program, block, x, variables), runs + 1
+            reached = _residual(program, block, x, variables)
+            runs = runs + 1
             if reached < error:
                 break
             fraction *= 0.3
@@ -162,7 +170,8 @@ def _gauss(matrix: Array, size: int) -> None:
             best = i if abs(matrix[i, k]) > abs(matrix[best, k]) else best
         pivot = matrix[best, k]
         for c in range(k, size + 1):
-            entry, matrix[best, c] = matrix[best, c], matrix[k, c]
+            entry = matrix[best, c]
+            matrix[best, c] = matrix[k, c]
             matrix[k, c] = entry / pivot if abs(pivot) > 1e-14 else 0.0
         for i in range(size):
             factor = matrix[i, k] if i != k else 0.0

@@ -16,5 +16,6 @@ _FEW_BITS = 12
 
 def is_residue(numbers: Any) -> Any:
     """For a number, or an array of them. Zero is none."""
-    mantissas, sizes = np.frexp(np.nan_to_num(numbers))[0], np.abs(numbers)
+    mantissas = np.frexp(np.nan_to_num(numbers))[0]
+    sizes = np.abs(numbers)
     return (sizes > 0) & (sizes < LARGEST_RESIDUE) & (np.ldexp(mantissas, _FEW_BITS) % 1 == 0)

@@ -37,7 +37,8 @@ def schedule(
     nodes: Array, terms: Array, roots: Sequence[int] | Array, values: Array | None = None
 ) -> tuple[Tape, Array]:
     """Return the tape that computes the roots, and how much of its code has run when each root is known."""
-    order, ends = np.zeros(len(nodes), np.int64), np.zeros(len(roots), np.int64)
+    order = np.zeros(len(nodes), np.int64)
+    ends = np.zeros(len(roots), np.int64)
     count = _depth_first(
         nodes, terms, np.array(roots, np.int64), order, ends, np.full(len(nodes), -1), np.zeros_like(order)
     )
@@ -86,7 +87,8 @@ def _depth_first(
     for r in range(len(roots)):
         depth = -1
         if next_term[roots[r]] < 0:
-            depth, stack[0] = 0, roots[r]
+            depth = 0
+            stack[0] = roots[r]
             next_term[roots[r]] = nodes[roots[r]].first
         while depth >= 0:
             node = stack[depth]

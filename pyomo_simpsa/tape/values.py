@@ -17,7 +17,9 @@ _SLIGHTLY = 1e-7
 @kernel
 def run_tape(tape: Tape, x: Array, variables: Array, first: int, last: int, hook: int) -> None:
     """Run code[first:last] at x. Eliminated variables are written to x; black boxes are called through `hook`."""
-    code, terms, values = tape.code, tape.terms, tape.values
+    code = tape.code
+    terms = tape.terms
+    values = tape.values
     for i in range(first, last):
         node = code[np.uint64(i)]
         op = node.op

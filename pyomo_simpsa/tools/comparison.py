@@ -13,7 +13,7 @@ _TITLES = ("solver", "best objective", "median", "violation", "feasible", "succe
 
 
 @dataclass(frozen=True)
-class Trial:
+class SolverRun:
     solver: str
     seed: int
     objective: float | None = None  # None unless the point was found feasible
@@ -26,8 +26,9 @@ class Trial:
 class Comparison:
     """One row for each solver. A run is a success if it is feasible and within 1e-4 of the best run of any solver."""
 
-    def __init__(self, trials: list[Trial], sense: int) -> None:
-        self._trials, self._sense = trials, sense
+    def __init__(self, trials: list[SolverRun], sense: int) -> None:
+        self._trials = trials
+        self._sense = sense
 
     def to_dataframe(self, runs: bool = False) -> Any:
         """A pandas DataFrame with a row for each solver or, with `runs`, for each run."""

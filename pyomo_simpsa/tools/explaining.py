@@ -38,7 +38,9 @@ def describe(model: Any) -> str:
 
 
 def _sections(presolved: Presolved) -> dict[str, list[str]]:
-    problem, variables, elimination = presolved.problem, presolved.variables, presolved.elimination
+    problem = presolved.problem
+    variables = presolved.variables
+    elimination = presolved.elimination
     rows = problem.row_names
     names = [
         f"(a switch of {name})" if hidden else name
@@ -70,7 +72,8 @@ def _sections(presolved: Presolved) -> dict[str, list[str]]:
 
 
 def _badly_scaled(problem: Problem) -> dict[str, list[str]]:
-    sizes, groups = problem.sizes, {}
+    sizes = problem.sizes
+    groups = {}
     for kind, names, typical in (
         ("variables", problem.variable_names, problem.variable_sizes),
         ("rows", problem.row_names, sizes.rows),
@@ -84,7 +87,8 @@ def _badly_scaled(problem: Problem) -> dict[str, list[str]]:
 
 def _formula(presolved: Presolved, root: int, names: list[str], computed: int) -> str:
     """A short formula in full, and otherwise the variables that it reads."""
-    nodes, reached = presolved.elimination.graph.nodes, {root: None}
+    nodes = presolved.elimination.graph.nodes
+    reached = {root: None}
     for node in (pending := [root]):
         new = [argument for argument in dict.fromkeys(nodes[node].arguments) if argument not in reached]
         reached |= dict.fromkeys(new)

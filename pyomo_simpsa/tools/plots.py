@@ -17,11 +17,12 @@ def plot_history(results: Any) -> Any:
         raise ValueError("These results hold no history, since no search was run.")
     panels = (
         ["objective", "violation"]
-        + ["temperature"] * bool((history.temperature > 0).any())
-        + ["design"] * bool(history.design)
+        + (["temperature"] if (history.temperature > 0).any() else [])
+        + (["design"] if history.design else [])
     )
     figure, axes = pyplot().subplots(len(panels), sharex=True, figsize=(7, 1.9 * len(panels)), layout="constrained")
-    axis, effort = dict(zip(panels, axes, strict=True)), history.evaluations
+    axis = dict(zip(panels, axes, strict=True))
+    effort = history.evaluations
     for name, panel in axis.items():
         panel.set_ylabel(name)
 

@@ -103,7 +103,9 @@ def _searched(
 
 def _outcome(session: Session, check: Checker, prepared: Prepared, findings: list[Finding]) -> Outcome:
     """The last finding has the answer, and the counts are those of all."""
-    options, presolved, finding = session.options, prepared.presolved, findings[-1]
+    options = session.options
+    presolved = prepared.presolved
+    finding = findings[-1]
     found = session.answer(check, prepared, finding)
     if found.solutions:
         violation: float | None = found.solutions[0].violation
@@ -138,7 +140,9 @@ def _outcome(session: Session, check: Checker, prepared: Prepared, findings: lis
     )
 
 
-def _multipliers(translation: Translation, prepared: Prepared, options: Options, points: Sequence[Point], k: int) -> Multipliers | None:
+def _multipliers(
+    translation: Translation, prepared: Prepared, options: Options, points: Sequence[Point], k: int
+) -> Multipliers | None:
     if not points:
         return None
     with Session(options, None) as session:

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Affine, Graph, join, value_of
-from pyomo_simpsa.tape.problem import Likeness, Problem, Units
+from pyomo_simpsa.tape.problem import Namesakes, Problem, Units
 
 INF = math.inf
 
@@ -43,7 +43,8 @@ class Variant:
 
     def finish(self, objective: int, is_kept: Array | None = None) -> Problem:
         """`is_kept` is a mask of the rows: the problem's, one for its objective, and those that were added."""
-        problem, count = self._problem, len(self.variables)
+        problem = self._problem
+        count = len(self.variables)
         kept = slice(None) if is_kept is None else is_kept
         rows = join(self.rows, np.array(self._added, ops.ROW))[kept]
         variables = join(self.box, np.array([(*ends, *ends, False, False) for ends in self._bounds], ops.VARIABLE))
@@ -62,11 +63,11 @@ class Variant:
             variable_factors=np.append(problem.variable_factors, np.ones(count)),
             row_factors=np.append(problem.row_factors, np.full(len(self._added), math.nan))[kept],
             units=Units(np.ones(len(variables)), np.ones(len(rows)), 1.0),
-            likeness=Likeness(lambda: _with_unlike(problem.likeness, count)),
+            namesakes=Namesakes(lambda: _with_unlike(problem.namesakes, count)),
         )
         return variant if (variant.tape.code["op"] == ops.CALL).any() else variant.with_data(calls=[])
 
 
-def _with_unlike(likeness: Likeness, count: int) -> tuple[Array, dict[int, list[float]]]:
-    kinds, values = likeness.found
+def _with_unlike(namesakes: Namesakes, count: int) -> tuple[Array, dict[int, list[float]]]:
+    kinds, values = namesakes.found
     return np.append(kinds, max([*kinds.tolist(), *values]) + 1 + np.arange(count)), values

@@ -15,7 +15,7 @@ from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.blackbox import Call
 from pyomo_simpsa.tape.graph import Affine, Graph, Value, value_of
-from pyomo_simpsa.tape.problem import Catalogue, Floored, Likeness, Problem, Steps, Units
+from pyomo_simpsa.tape.problem import Catalogue, Floored, Namesakes, Problem, Steps, Units
 
 MOST_VARIABLES = MOST_ROWS = 1_000_000
 MOST_NODES = 10_000_000
@@ -103,14 +103,14 @@ class Builder:
             variable_factors=np.array([factors.get(id(source), math.nan) for source in self.variable_sources]),
             row_factors=np.array([factors.get(id(source), math.nan) for source in self.row_sources]),
             units=Units(np.ones(len(variables)), np.ones(len(self._rows)), 1.0),
-            likeness=Likeness(functools.partial(_find_likeness, self.variable_sources, fixed)),
+            namesakes=Namesakes(functools.partial(_find_namesakes, self.variable_sources, fixed)),
             encodings=self.encodings,
             calls=list(calls),
         )
         return dataclasses.replace(problem, start=problem.encode(values))
 
 
-def _find_likeness(sources: list[Any], fixed: list[Any]) -> tuple[Array, dict[int, list[float]]]:
+def _find_namesakes(sources: list[Any], fixed: list[Any]) -> tuple[Array, dict[int, list[float]]]:
     numbers: dict[Any, int] = {}
 
     def kind(source: Any) -> int:

@@ -58,7 +58,8 @@ def collect(model: Any, has_objective: bool = True) -> Contents:
 
 def statement_names(model: Any) -> list[str]:
     """What a checkpoint knows a model by. A component counts once for each way in which it can be reached."""
-    names, pending = [], [model]
+    names = []
+    pending = [model]
     for block in pending:
         for component in block.component_objects(active=True, descend_into=False):
             names += [member.name for member in _active(component)] if component.ctype in _STATEMENTS else []
@@ -69,7 +70,9 @@ def statement_names(model: Any) -> list[str]:
 class _Collector:
     def __init__(self, model: Any, has_objective: bool) -> None:
         self._has_objective = has_objective
-        self._model, self._contents, self._suffixes = model, Contents(), Suffixes()
+        self._model = model
+        self._contents = Contents()
+        self._suffixes = Suffixes()
         self._pending: list[tuple[Any, Any]] = [(model, None)]
         self._places: dict[int, list[Any]] = defaultdict(list, {id(model): [None]})  # the disjuncts that a member is in
         self._references: list[tuple[Any, Any, Any]] = []
@@ -80,11 +83,13 @@ class _Collector:
         """Own components come first, so that a Reference adds only what would be missed without it."""
         while self._pending or self._references or self._unvisited_disjuncts:
             if self._pending:
-                blocks, self._pending = self._pending, []
+                blocks = self._pending
+                self._pending = []
                 for block, disjunct in blocks:
                     self._visit(block, disjunct)
             elif self._references:
-                references, self._references = self._references, []
+                references = self._references
+                self._references = []
                 for reference in references:
                     self._take_reference(*reference)
             else:
@@ -128,7 +133,8 @@ class _Collector:
             self._take(member, disjunct)
 
     def _take(self, member: Any, disjunct: Any) -> None:
-        places, kind = self._places[id(member)], member.ctype
+        places = self._places[id(member)]
+        kind = member.ctype
         if any(place is disjunct for place in places):
             return
         places.append(disjunct)
@@ -136,10 +142,10 @@ class _Collector:
             _take_objective(self._contents, member, disjunct)
         elif kind in _STATEMENTS:
             self._contents.statements.append(Statement(member, disjunct))
-            self._pending += [(member, member)] if kind is Disjunct else []
-            self._unvisited_disjuncts += (
-                [Statement(d, disjunct) for d in member.disjuncts] if kind is Disjunction else []
-            )
+            if kind is Disjunct:
+                self._pending.append((member, member))
+            elif kind is Disjunction:
+                self._unvisited_disjuncts += [Statement(d, disjunct) for d in member.disjuncts]
         elif _is_block(kind):
             self._pending.append((member, disjunct))
             if kind.__name__ == _GREY_BOX:
@@ -221,10 +227,12 @@ class _Collector:
             # Before `core.logical_to_linear` has made a binary, asking for it would make one.
             if type(binary).__name__ == "ReferenceType" and binary() is not None:
                 is_indicator = getattr(binary(), "get_associated_boolean", lambda: None)() is boolean
-                self._contents.booleans += [] if is_indicator else [boolean]
+                if not is_indicator:
+                    self._contents.booleans.append(boolean)
 
     def _disjunct_around(self, member: Any) -> Any:
-        block, innermost = member.parent_block(), None
+        block = member.parent_block()
+        innermost = None
         while block is not None and block is not self._model:
             innermost = block if innermost is None and block.ctype is Disjunct else innermost
             block = block.parent_block()

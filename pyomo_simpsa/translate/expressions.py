@@ -92,13 +92,15 @@ class Walker:
 
         Without, only the Params and fixed variables that `frees` accepts do. Such a variable keeps its domain.
         """
-        self._keeps_data, self._frees = keeps_data, frees
+        self._keeps_data = keeps_data
+        self._frees = frees
         self.named: list[tuple[Any, Any]] = []  # each named expression, and what it held
         self.has_hidden_data = False  # such as a function's, which may change unseen
         self.calls: dict[Call, int] = {}
         self.boxes: dict[int, BlackBox] = {}
         self.fixed_variables: list[Any] = []
-        self._builder, self._graph = builder, builder.graph
+        self._builder = builder
+        self._graph = builder.graph
         self._leaves: dict[int, Value] = {}
         # Each entry keeps its expression alive, or its id could be reused.
         self._known: dict[Any, tuple[Any, Value]] = {}
@@ -132,7 +134,8 @@ class Walker:
                 raise ModelError(f"'{self._source.name}' contains {node!r} where a number or an expression belongs.")
             if not node.is_expression_type():
                 return self._leaf(node)
-        key, calls_before = (id(node), context.exact), self._calls_met
+        key = (id(node), context.exact)
+        calls_before = self._calls_met
         known = self._known.get(key)
         if known is None and self.calls:
             known = self._known.get((*key, self._graph.node(context.needed)))
@@ -248,7 +251,8 @@ class Walker:
         """Whether it is made of discrete variables alone, which cannot step back from an edge by a rounding error."""
         if not isinstance(value, Affine):
             return False
-        is_continuous, nodes = self._is_continuous, self._graph.nodes
+        is_continuous = self._is_continuous
+        nodes = self._graph.nodes
         for op, arguments, _, constant in nodes[len(is_continuous) :]:
             is_continuous.append(
                 not self._builder.is_discrete(int(constant))
@@ -258,7 +262,8 @@ class Walker:
         return not any(map(is_continuous.__getitem__, value.terms))
 
     def _conditional(self, node: Any, context: Context, levels: int) -> Value | None:
-        graph, (test, *branches) = self._graph, node.args
+        graph = self._graph
+        (test, *branches) = node.args
         truth = self._value(test, Context(context.needed, True), levels)
         if not isinstance(truth, Affine):
             is_unknown = truth is None or math.isnan(truth)
@@ -277,7 +282,9 @@ class Walker:
         if externals.is_cube_root(node._fcn) and node.nargs() == 1:
             radicand = self._value(node.arg(0), context, levels)
             return None if radicand is None else externals.cube_root(self._graph, radicand)
-        template, computed, is_whole = [], {}, True
+        template = []
+        computed = {}
+        is_whole = True
         for position, argument in enumerate(externals.user_arguments(node)):
             if hasattr(argument, "is_expression_type") and (
                 argument.is_expression_type() or argument.is_variable_type() or self._frees(argument)
@@ -287,13 +294,15 @@ class Walker:
             elif hasattr(argument, "is_expression_type"):
                 argument = constant_leaf(argument)
             if isinstance(argument, Affine):
-                computed[position], argument = argument, None
+                computed[position] = argument
+                argument = None
             template.append(argument)
         if not is_whole:
             return None
         call = Call(self.boxes[id(node._fcn)], tuple(template), tuple(computed), externals.output_of(node))
         number = self.calls.setdefault(call, len(self.calls))
-        self._calls_met, self.has_hidden_data = self._calls_met + 1, True
+        self._calls_met = self._calls_met + 1
+        self.has_hidden_data = True
         return self._graph.apply(ops.CALL, context.needed, *computed.values(), constant=float(number))
 
 

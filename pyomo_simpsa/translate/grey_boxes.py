@@ -19,7 +19,8 @@ class _Runs:
     """The outputs, then the residuals."""
 
     def __init__(self, model: Any) -> None:
-        self._model, self._inputs = model, None
+        self._model = model
+        self._inputs = None
 
     def values(self, *inputs: float) -> Any:
         return np.concatenate(self._ask(inputs, "evaluate_outputs", "evaluate_equality_constraints", np.ravel, True))
@@ -36,7 +37,9 @@ class _Runs:
                 self._inputs = None
                 model.set_input_values(np.array(inputs, float))
                 self._inputs = inputs
-            methods = [outputs] * (model.n_outputs() > 0) + [residuals] * (model.n_equality_constraints() > 0)
+            methods = [outputs] if model.n_outputs() else []
+            if model.n_equality_constraints():
+                methods.append(residuals)
             return [convert(getattr(model, method)()) for method in methods]
 
 

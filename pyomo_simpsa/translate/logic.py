@@ -36,9 +36,12 @@ def _all_different(graph: Graph, node: Any, a: Sequence[Value]) -> Value:
 
 def _sorted(graph: Graph, values: Sequence[Value]) -> list[Value]:
     """Batcher's merge exchange (Knuth, The Art of Computer Programming, algorithm 5.2.2M)."""
-    nodes, top = list(map(graph.node, values)), 1 << (len(values) - 1).bit_length() - 1
+    nodes = list(map(graph.node, values))
+    top = 1 << (len(values) - 1).bit_length() - 1
     for p in (top >> k for k in range(top.bit_length())):
-        q, r, distance = top, 0, p
+        q = top
+        r = 0
+        distance = p
         while distance:
             for i in range(len(nodes) - distance):
                 if i & p == r:
@@ -81,7 +84,8 @@ _LINEAR_FORMS: dict[type, tuple[float, float, float]] = {
 
 def rows_of(graph: Graph, statement: Any, walk: Callable[[Any], Value]) -> list[tuple[float, Value, float]]:
     """Rows (lower, body, upper) that hold exactly when the statement is true."""
-    rows, pending = [], [statement]
+    rows = []
+    pending = [statement]
     while pending:
         node = pending.pop()
         if type(node) is logical.AndExpression:

@@ -56,7 +56,9 @@ def translate_contents(
     translator = _Translator(keeps_data, frees)
     for statement in contents.statements:
         translator.add(statement)
-    builder, walker, objective = translator.builder, translator.walker, contents.objective
+    builder = translator.builder
+    walker = translator.walker
+    objective = contents.objective
     value = 0.0 if objective is None else walker.walk(objective, objective)
     translator.tie_to_what_is_used(contents)
     if not builder.variable_sources:  # all are fixed. One that cannot move spares every later step the empty case
@@ -148,20 +150,24 @@ class _Translator:
         return [(1.0, self._graph.total(map(self._indicator, disjunction.disjuncts)), 1.0 if disjunction.xor else INF)]
 
     def _condition(self, condition: Condition, chosen: Value) -> list[tuple[float, Value, float]]:
-        builder, walk = self.builder, self.walker.walk
+        builder = self.builder
+        walk = self.walker.walk
         rows = [(lower, walk(condition, body, chosen), upper) for lower, body, upper in condition.rows]
         switches = builder.add_switches(condition, len(condition.alternatives))
         for (guard, _), alternative in zip(switches, condition.alternatives, strict=True):
             for lower, body, upper in alternative:
                 builder.add_row(condition, lower, walk(condition, body, chosen), upper, guard)
-        return rows + [(1.0, self._graph.total(switch for _, switch in switches), 1.0)] * bool(switches)
+        if switches:
+            rows.append((1.0, self._graph.total(switch for _, switch in switches), 1.0))
+        return rows
 
     def _sos(self, sos: Any, chosen: Value) -> list[tuple[float, Value, float]]:
         """One window of `level` neighbours is open. A member that no open window covers is zero."""
         members = [self.walker.walk(sos, member) for member in ordered_members(sos)]
         if len(members) <= sos.level:
             return []
-        graph, builder = self._graph, self.builder
+        graph = self._graph
+        builder = self.builder
         windows = [window for _, window in builder.add_switches(sos, len(members) - sos.level + 1)]
         rows = []
         for i, (guard, closed) in enumerate(builder.add_switches(sos, len(members))):

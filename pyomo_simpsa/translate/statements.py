@@ -26,7 +26,9 @@ class Condition:
     """Rows that must hold, and alternatives of which one must hold too. `source` is the component behind them."""
 
     def __init__(self, source: Any, rows: list[Limited], alternatives: tuple[list[Limited], ...] = ()) -> None:
-        self.source, self.rows, self.alternatives = source, rows, alternatives
+        self.source = source
+        self.rows = rows
+        self.alternatives = alternatives
         self.ctype = Condition
 
     @property
@@ -53,7 +55,9 @@ def ordered_members(sos: Any) -> list[Any]:
 def limits_and_body(constraint: Any) -> Limited:
     try:
         if type(constraint).__module__.endswith("matrix_constraint"):  # its rows lack the usual method
-            lower, body, upper = value(constraint.lower), constraint.body, value(constraint.upper)
+            lower = value(constraint.lower)
+            body = constraint.body
+            upper = value(constraint.upper)
         else:
             lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
         lower = -INF if lower is None else float(lower)
@@ -84,7 +88,8 @@ def complementarity(pair: Any) -> Condition:
         raise ModelError(f"Complementarity '{pair.name}' must have exactly two finite limits.")
     slacks = [body - lower for lower, body, _ in sides if lower is not None]
     slacks += [upper - body for _, body, upper in sides if upper is not None]
-    rows, tight = [(0.0, slack, INF) for slack in slacks], [[(-INF, slack, 0.0)] for slack in slacks]
+    rows = [(0.0, slack, INF) for slack in slacks]
+    tight = [[(-INF, slack, 0.0)] for slack in slacks]
     for lower, free, upper in sides:
         if lower is None and upper is None:
             tight = [[*tight[0], (0.0, free, INF)], [*tight[1], (-INF, free, 0.0)], [(0.0, free, 0.0)]]

@@ -41,7 +41,9 @@ class Template:
         self._open_limits = [(r, row) for r, row in rows if row.ctype is Constraint and _has_data_in_limits(row)]
 
     def fits(self, model: Any, contents: Contents) -> bool:
-        old, new, named = self._structure, _structure(model, contents), self.translation.named
+        old = self._structure
+        new = _structure(model, contents)
+        named = self.translation.named
         if named is None or old is None or new is None or len(old) != len(new):
             return False
         return all(map(operator.is_, old, new)) and all(node.arg(0) is held for node, held in named)

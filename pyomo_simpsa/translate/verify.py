@@ -72,7 +72,8 @@ def verify(
 
 def values_of(translation: Translation, values: list[float], expressions: list[Any]) -> list[float]:
     """At these values of the problem's variables. NaN where one is undefined, or reads a variable without a value."""
-    evaluate, results = _Evaluator(translation, values, True), []
+    evaluate = _Evaluator(translation, values, True)
+    results = []
     for expression in expressions:
         try:
             results.append(float(evaluate(expression)))
@@ -83,7 +84,8 @@ def values_of(translation: Translation, values: list[float], expressions: list[A
 
 def violations_of_data(translation: Translation) -> tuple[list[Violation], dict[int, Violation]]:
     """What is missed whatever the search does: by fixed variables, and by row where a row has no free variable."""
-    problem, variables = translation.problem, (_outside_domain(v, v.value) for v in translation.fixed_variables)
+    problem = translation.problem
+    variables = (_outside_domain(v, v.value) for v in translation.fixed_variables)
     bodies = problem.graph.arrays()[0][problem.rows["node"]]
     is_constant = (bodies["op"] == ops.LINEAR) & (bodies["first"] == bodies["last"])
     is_missed = (bodies["constant"] < problem.rows["lower"]) | (bodies["constant"] > problem.rows["upper"])
@@ -158,7 +160,9 @@ class _Evaluator:
     """Like `pyomo.environ.value`, but at given values, with NaN for undefined, and down the taken branch alone."""
 
     def __init__(self, translation: Translation, values: list[float], calls: bool, negligible: float = 0.0) -> None:
-        self._boxes, self._calls, self.negligible = translation.boxes, calls, negligible
+        self._boxes = translation.boxes
+        self._calls = calls
+        self.negligible = negligible
         self._known: dict[int, Any] = {id(variable): values[j] for j, variable in translation.variables.items()}
         self._free = frozenset(self._known)
         self._alive: list[Any] = []  # or an id in `_known` could be reused
@@ -173,7 +177,8 @@ class _Evaluator:
 
     def _by_recursion(self, node: Any) -> Any:
         """The quick way, for plain arithmetic. It gives up where anything is undefined."""
-        known, kind = self._known, type(node)
+        known = self._known
+        kind = type(node)
         if kind in native_types:
             return node
         if (value := known.get(id(node))) is not None:
@@ -195,13 +200,16 @@ class _Evaluator:
         return value
 
     def _with_care(self, root: Any) -> Any:
-        stack, known = [root], self._known
+        stack = [root]
+        known = self._known
         while stack:
-            node, depth = stack[-1], len(stack)
+            node = stack[-1]
+            depth = len(stack)
             if id(node) in known:
                 stack.pop()
                 continue
-            is_plain, values = type(node) in _PLAIN, []
+            is_plain = type(node) in _PLAIN
+            values = []
             for argument in node.args if is_plain else self._arguments(node):
                 value = argument if type(argument) in native_types else known.get(id(argument), _UNKNOWN)
                 if value is _UNKNOWN:
@@ -219,7 +227,9 @@ class _Evaluator:
 
     def largest_term(self, root: Any) -> float:
         """Of the sums at the top of an expression that has been evaluated, each times the factors above it."""
-        largest, pending, seen = 0.0, [(root, 1.0)], set()
+        largest = 0.0
+        pending = [(root, 1.0)]
+        seen = set()
         while pending:
             node, factor = pending.pop()
             largest = max(largest, factor * abs(self._value(node)))

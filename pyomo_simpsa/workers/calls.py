@@ -86,7 +86,8 @@ class CallPool:
         return self._packed[id(function)][1]
 
     def run(self, jobs: Sequence[Job], must_stop: Callable[[], bool]) -> Iterator[tuple[int, Reply]]:
-        waiting, running = list(enumerate(jobs))[::-1], dict[Future[Reply], int]()
+        waiting = list(enumerate(jobs))[::-1]
+        running = dict[Future[Reply], int]()
         try:
             while waiting or running:
                 while waiting and len(running) < self.width:

@@ -81,7 +81,8 @@ def _answer(request: bytes) -> bytes:
 
 def _serve(output: int, parent: int) -> None:
     """Replies leave by the first standard output; what the functions print goes to `output`."""
-    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    requests = os.fdopen(os.dup(0), "rb")
+    replies = os.fdopen(os.dup(1), "wb")
     os.dup2(output, 1)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     signal.signal(signal.SIGINT, signal.SIG_IGN)

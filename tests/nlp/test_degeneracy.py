@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_simpsa.nlp.confirmation import Confirmer
-from pyomo_simpsa.search.moves.scatter import Scatter
+from pyomo_simpsa.search.moves.redraw import Scatter
 from tests.search.moves import move_on, objective_at, turn
 
 

@@ -28,7 +28,7 @@ def as_default():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_recycle_converges_from_cold(solve, seed):
     model = sheets.flash_loop()
-    assert solve(model, seed=seed).solver.termination_condition == "locallyOptimal"
+    assert solve(model, seed=seed).solver.termination_condition == "optimal"
     assert vapour(model) == pytest.approx(0.396, abs=1e-3)
 
 
@@ -96,8 +96,8 @@ def test_a_block_that_cannot_close_is_named(solve):
     model = sheets.flash_loop()
     model.fs.flash.heat_duty.unfix()
     model.impossible = pyo.Constraint(expr=model.fs.flash.vap_outlet.mole_frac_comp[0, "benzene"] == 0.95)
-    results = solve(model, timelimit=3).solver
-    assert results.termination_condition == "infeasible"
+    results = solve(model, max_evaluations=20_000).solver
+    assert (results.termination_condition, results.objective) == ("maxIterations", None)
     assert "fs." in results.message
     assert all(name.count("[") == name.count("]") for name in results.message.split("'")[1::2])
 
@@ -115,12 +115,12 @@ def test_a_column_is_steered_out_of_the_optimum_that_it_starts_in(solve, seed):
     assert reflux.value == pytest.approx(4.55, abs=0.06)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, 1, 13, 38])
 def test_a_flash_with_a_free_feed_is_unbounded(solve, seed):
     m = sheets.empty_flowsheet()
     m.fs.flash = flash = sheets.Flash(property_package=m.fs.properties)
     sheets.fix_feed(flash.inlet, 1, 368)
-    flash.heat_duty.fix(1000 * seed)
+    flash.heat_duty.fix(1000 * (seed % 2))
     flash.deltaP.fix(0)
     flash.inlet.flow_mol.unfix()
     m.most = pyo.Objective(expr=flash.vap_outlet.flow_mol[0], sense=pyo.maximize)

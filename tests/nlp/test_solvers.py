@@ -5,6 +5,7 @@ import warnings
 
 import highspy
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 import scipy.optimize
 
@@ -12,38 +13,59 @@ from examples import (
     alkylation,
 )
 from pyomo_simpsa import OptionError
-from pyomo_simpsa.nlp.libraries import uno
+from pyomo_simpsa.nlp.barrier.back_end import Barrier
+from pyomo_simpsa.nlp.libraries import pounce, slsqp
 from pyomo_simpsa.relaxation.milp import highs
 from pyomo_simpsa.relaxation.milp.programs import LinearProgram, Rows
 
 
-def test_a_failure_inside_uno_costs_one_cycle(solve, monkeypatch):
-    build, calls = uno._model, []
-
-    def sometimes_fail(*arguments):
-        calls.append(1)
-        if len(calls) % 2:
-            raise RuntimeError("the QP solver failed")
-        return build(*arguments)
-
-    pytest.importorskip("unopy")
-    monkeypatch.setattr(uno, "_model", sometimes_fail)
-    assert solve(alkylation.build(), local_solver="uno").solver.objective == pytest.approx(alkylation.OPTIMUM)
-    assert len(calls) > 2
+@pytest.mark.parametrize("choice", ["barrier", "pounce", "slsqp"])
+def test_a_chosen_local_solver_is_the_only_one_that_runs(solve, monkeypatch, choice):
+    used = set()
+    for name, back_end in {"barrier": Barrier, "pounce": pounce.Pounce, "slsqp": slsqp.Slsqp}.items():
+        monkeypatch.setattr(back_end, "solve", lambda *a, name=name, run=back_end.solve: used.add(name) or run(*a))
+    assert solve(alkylation.build(), local_solver=choice).solver.objective == pytest.approx(alkylation.OPTIMUM)
+    assert "flat" in solve(chain_of(100), local_solver=choice, max_evaluations=300).solver.moves
+    assert used == {choice}
 
 
-def test_without_unopy():
+def chain_of(count):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(count), bounds=(-3, 3))
+    m.cost = pyo.Objective(
+        expr=sum(100 * (m.x[i + 1] - m.x[i] ** 2) ** 2 + (0.5 - m.x[i]) ** 2 for i in range(count - 1))
+    )
+    return m
+
+
+def test_a_flat_start_keeps_to_the_limit_on_evaluations(solve):
+    solver = solve(chain_of(100), max_evaluations=4).solver
+    assert (solver.evaluations, solver.stopped_by) == (4, "max_evaluations")
+    assert solver.objective > solve(chain_of(100)).solver.objective + 1e-3
+
+
+def test_without_pounce():
     code = (
-        "import sys; sys.modules['unopy'] = None; import pyomo.environ as pyo; from examples import alkylation;"
+        "import sys; sys.modules['pounce'] = None; import pyomo.environ as pyo; from examples import alkylation;"
         "print(pyo.SolverFactory('msimpsa').solve(alkylation.build()).solver.objective)"
     )
     assert float(subprocess.check_output([sys.executable, "-c", code])) == pytest.approx(alkylation.OPTIMUM)
 
 
-def test_asking_for_a_missing_uno(solve, monkeypatch):
-    monkeypatch.setattr(uno, "library", lambda: None)
-    with pytest.raises(OptionError, match="unopy is not installed"):
-        solve(alkylation.build(), local_solver="uno")
+def test_asking_for_a_missing_pounce(solve, monkeypatch):
+    monkeypatch.setattr(pounce, "library", lambda: None)
+    with pytest.raises(OptionError, match="pounce-solver is not installed"):
+        solve(alkylation.build(), local_solver="pounce")
+
+
+def test_a_seed_repeats_whatever_the_library_has_solved_before(solve):
+    def run():
+        solver = solve(alkylation.build(), local_solver="pounce", effort=0.2).solver
+        return solver.objective, solver.evaluations
+
+    first = run()
+    solve(chain_of(7), local_solver="pounce", effort=0.1)
+    assert run() == first
 
 
 def test_highs_has_ended_once_the_search_must_stop():

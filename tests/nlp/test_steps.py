@@ -12,7 +12,7 @@ from pyomo_simpsa.nlp.equations.newton import Newton
 from pyomo_simpsa.nlp.projection import Projector
 from pyomo_simpsa.nlp.refiner import Approach
 from pyomo_simpsa.presolve.regions import random_point
-from pyomo_simpsa.search.moves.scatter import Scatter
+from pyomo_simpsa.search.moves.redraw import Scatter
 from pyomo_simpsa.tape.functions import Functions
 from tests.search.moves import move_on
 
@@ -29,8 +29,8 @@ def test_a_projection_meets_the_row_nearby_and_keeps_the_bounds(m, upper):
     problem, functions = laid_out(m)
     projector, start = Projector(problem, functions, 1e-6, Budget()), np.array([0.6, 0.799])
     with np.errstate(all="ignore"):
-        x = projector.project(start, np.arange(1), np.zeros(0, np.int64), 0.0, False)
-    assert projector.is_there and x @ x == pytest.approx(1, abs=1e-14)
+        x, is_there = projector.project(start, np.arange(1), np.zeros(0, np.int64), 0.0, False)
+    assert is_there and x @ x == pytest.approx(1, abs=1e-14)
     assert x[0] <= upper and np.abs(x - start).max() < 2e-3
 
 

@@ -9,7 +9,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 from examples import batch_plant, multi_period
 from pyomo_simpsa.nlp.libraries.subproblem import Subproblem
-from pyomo_simpsa.search.metropolis import MetropolisSearch
+from pyomo_simpsa.search.loop import DefaultSearch
 
 PRESETS = pytest.mark.parametrize("preset", ["default", "paper"])
 
@@ -133,10 +133,9 @@ def test_ctrl_c_inside_the_local_solver(solve, monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return hessian(*arguments)
 
-    pytest.importorskip("unopy")
     pyo.SolverFactory("msimpsa")
     monkeypatch.setattr(Subproblem, "hessian", interrupt_once)
-    assert solve(batch_plant.build(), local_solver="uno").solver.termination_condition == "userInterrupt"
+    assert solve(batch_plant.build(), local_solver="pounce").solver.termination_condition == "userInterrupt"
     assert len(calls) < 65
 
 
@@ -144,7 +143,7 @@ def test_a_fault_in_the_search_still_loads_the_best_point(solve, monkeypatch):
     def fail(self, explanation):
         raise MemoryError
 
-    monkeypatch.setattr(MetropolisSearch, "_finish", fail)
+    monkeypatch.setattr(DefaultSearch, "_finish", fail)
     model = batch_plant.build(batch_plant.SMALL)
     with pytest.raises(MemoryError):
         solve(model)

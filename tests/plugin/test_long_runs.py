@@ -10,7 +10,7 @@ import pytest
 
 from examples import batch_plant, gdp_superstructure, msimpsa_paper, pipe_sizing
 from pyomo_simpsa import CheckpointError
-from pyomo_simpsa.solve import progress
+from tests.clocks import ticking
 
 VERSION_1 = Path(__file__).with_name("data") / "checkpoint-1.json"
 
@@ -94,9 +94,7 @@ def test_the_progress_bar_shows_on_terminals_only(solve, monkeypatch, terminal, 
         def isatty(self):
             return terminal
 
-    monkeypatch.setattr(progress, "_DELAY", 0)
     monkeypatch.setattr(sys, "stderr", Stream())
-    monkeypatch.setattr("pyomo_simpsa.solve.watching._DISPLAY_INTERVAL", 0)
-    solve(batch_plant.build(), progress=wanted, target=0, max_evaluations=10_000)
+    solve(batch_plant.build(), progress=wanted, target=0, max_evaluations=10_000, parameters=ticking(0.1))
     assert ("best " in sys.stderr.getvalue() and "violation" in sys.stderr.getvalue()) == shown
     assert bool(sys.stderr.getvalue()) == shown

@@ -2,7 +2,6 @@ import pickle
 import random
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -89,7 +88,7 @@ def test_bad_options_raise(solve, keywords, words):
 def test_a_converged_result(solve):
     results = solve(msimpsa_paper.nine())
     solver = results.solver
-    assert (solver.status, solver.termination_condition) == ("ok", "locallyOptimal")
+    assert (solver.status, solver.termination_condition) == ("ok", "optimal" if solver.is_proven else "locallyOptimal")
     assert "The point is feasible" in solver.message
     assert solver.objective == results.problem.lower_bound == pytest.approx(32217.43)
     assert results.problem.upper_bound >= solver.objective
@@ -189,14 +188,13 @@ def test_duals_have_pyomos_signs(m, solve, sense, local_solver):
     assert sense * m.rc[m.z] == pytest.approx(3)
 
 
-def test_compilation_is_announced_and_not_counted(capsys, monkeypatch):
+def test_compilation_is_announced_and_not_counted(capsys):
     from pyomo_simpsa.chain import clock
     from pyomo_simpsa.compiled import jit
 
     clock._announce.cache_clear()
     now = [0.0]
-    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    watch = clock.Clock(5)
+    watch = clock.Clock(5, lambda: now[0])
     with watch.excusing_compilation():
         jit._compile(now.__setitem__, 0, 30.0)
         now[0] += 1

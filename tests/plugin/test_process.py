@@ -2,7 +2,6 @@
 
 import ctypes
 import gc
-import importlib.util
 import io
 import os
 import random
@@ -26,10 +25,9 @@ from numba.core import event
 from examples import alkylation, batch_plant
 from pyomo_simpsa.chain.signals import Interruption
 from pyomo_simpsa.collector import collector_paused
-from pyomo_simpsa.nlp.libraries import uno
 from pyomo_simpsa.nlp.libraries.subproblem import Subproblem
-from pyomo_simpsa.solve import progress, watching
-from pyomo_simpsa.workers import pools
+from pyomo_simpsa.solve import watching
+from tests.clocks import ticking
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="reads the process's state through POSIX")
 PRELUDE = "import os, pyomo.environ as pyo, pyomo_simpsa\nfrom examples import alkylation\n"
@@ -79,8 +77,6 @@ def handle():
 
 @pytest.mark.parametrize("ending", ["normal", "error", "interrupt"])
 def test_a_solve_leaves_the_process_as_it_was(solve, handle, monkeypatch, ending):
-    monkeypatch.setattr(pools, "_WORTH_STARTING", 0)
-    monkeypatch.setattr(progress, "_DELAY", 0)
     monkeypatch.setattr(sys, "stderr", type("Terminal", (io.StringIO,), {"isatty": lambda _: True})())
     solve(alkylation.build(), effort=0.1)  # imports may add to the warnings filters
     handle(signal.SIGUSR1, lambda *_: None)
@@ -94,7 +90,7 @@ def test_a_solve_leaves_the_process_as_it_was(solve, handle, monkeypatch, ending
         endings[ending]()
 
     with pytest.raises(ZeroDivisionError) if ending == "error" else warnings.catch_warnings():
-        solve(batch_plant.build(), threads=2, callback=callback, effort=0.1)
+        solve(batch_plant.build(), threads=2, callback=callback, effort=0.1, parameters=ticking(1.0))
     assert global_state() == before
     assert during[0]["children"] != before["children"]
     assert all(state["outputs"] == before["outputs"] for state in during)
@@ -117,9 +113,8 @@ def test_the_users_code_and_a_long_search_run_with_the_collector_on(solve, monke
     solve(alkylation.build(), effort=0.1, callback=lambda _: seen.append(gc.isenabled()))
     assert seen and all(seen)
     monkeypatch.setattr(watching.Watcher, "_display", lambda *a: (seen.append(gc.isenabled()), display(*a)))
-    for short, expected in ((1e9, False), (0.0, True)):
-        monkeypatch.setattr(watching, "_SHORT_SEARCH", short)
-        solve(alkylation.build(), effort=0.1)
+    for tick, expected in ((0.0, False), (1.0, True)):
+        solve(alkylation.build(), effort=0.1, parameters=ticking(tick))
         assert seen[-1] is expected and gc.isenabled()
 
 
@@ -146,7 +141,7 @@ def test_what_a_signal_handler_raises_leaves_the_solve_with_the_best_point(m, so
         return call
 
     found, shape = [], lambda x: (x - 1) ** 4
-    local_solver = "auto" if place != "local solver" else "uno" if importlib.util.find_spec("unopy") else "slsqp"
+    local_solver = "pounce" if place == "local solver" else "auto"
     handle(signal.SIGTERM, leave)
     m.x, m.f = pyo.Var(bounds=(0, 3), initialize=2), pyo.ExternalFunction(signalling(shape))
     m.cost = pyo.Objective(expr=m.f(m.x) if place == "black box" else shape(m.x))
@@ -197,23 +192,22 @@ def test_solves_nest_in_a_callback_and_in_a_black_box(m, solve):
     assert seen == pytest.approx([5] * max(len(seen), 1))
 
 
-def test_a_solve_inside_the_local_solver_does_not_enter_uno_again(solve, monkeypatch):
+def test_a_solve_inside_the_local_solver_disturbs_neither(solve, monkeypatch):
     hessian, inner = Subproblem.hessian, []
 
     def solve_another(*arguments):
-        if uno.is_running_here() and not inner:
+        if not inner:
             inner.append(None)
-            inner.append(solve(alkylation.build()).solver.objective)
+            inner.append(solve(alkylation.build(), local_solver="pounce").solver.objective)
         return hessian(*arguments)
 
-    pytest.importorskip("unopy")
     solve(alkylation.build(), effort=0.1)
     monkeypatch.setattr(Subproblem, "hessian", solve_another)
-    outer = solve(alkylation.build(), local_solver="uno", effort=0.1)
+    outer = solve(alkylation.build(), local_solver="pounce", effort=0.1)
     assert [outer.solver.objective, inner[1]] == pytest.approx([alkylation.OPTIMUM] * 2)
 
 
-@pytest.mark.parametrize("local_solver", ["auto", "slsqp"])
+@pytest.mark.parametrize("local_solver", ["auto", "pounce", "slsqp"])
 def test_solves_in_threads_agree_with_solves_alone_and_lose_no_output(solve, capfd, local_solver):
     def run(seed):
         results = solve(alkylation.build(), seed=seed, local_solver=local_solver, effort=0.3)
@@ -265,7 +259,7 @@ def test_a_daemon_has_workers_and_they_die_with_it(tmp_path):
         def job():
             home, m = os.getpid(), pyo.ConcreteModel()
             m.x = pyo.Var(bounds=(0, 1))
-            hang = lambda: (print(home, os.getpid(), flush=True), time.sleep(99))
+            hang = lambda: (os.write(1, f"{home} {os.getpid()}\\n".encode()), time.sleep(99))
             m.f = pyo.ExternalFunction(lambda x: x if os.getpid() == home else hang())
             m.cost = pyo.Objective(expr=m.f(m.x))
             pyo.SolverFactory("msimpsa").solve(m, threads=2, target=-1, timelimit=100)
@@ -278,17 +272,9 @@ def test_a_daemon_has_workers_and_they_die_with_it(tmp_path):
     with script(tmp_path, body) as process:
         daemon, worker = (psutil.Process(int(word)) for word in process.stdout.readline().split())
         daemon.kill()
-        assert process.stdout.read() == ""  # this ends only when the worker has let go of the pipe
+        # This ends only when every worker has let go of the pipe. The second may have printed too.
+        assert all(line.split()[0] == str(daemon.pid) for line in process.stdout)
     assert not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE or not psutil.wait_procs([worker], 20)[1]
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="asks GNU's Fortran runtime")
-def test_unos_fortran_writes_to_the_null_device():
-    unopy = pytest.importorskip("unopy")
-    assert uno.library() is unopy
-    for unit in (0, 6):
-        descriptor = ctypes.CDLL(unopy.unopy.__file__)._gfortran_fnum_i4(ctypes.byref(ctypes.c_int(unit)))
-        assert os.readlink(f"/proc/self/fd/{descriptor}") == os.devnull
 
 
 def test_every_kernel_is_loaded_before_the_first_search():

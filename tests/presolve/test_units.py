@@ -26,7 +26,7 @@ PRESETS = pytest.mark.parametrize("preset", ["default", "paper"])
 def solved(solve):
     def solved(model, **options):
         results = solve(model, **options)
-        assert results.solver.termination_condition == "locallyOptimal", results.solver.message
+        assert pyo.check_optimal_termination(results), results.solver.message
         return results.solver.objective
 
     return solved
@@ -179,7 +179,7 @@ def test_a_smaller_tolerance_is_stricter(m, solve):
     m.x = pyo.Var()
     m.a, m.b = pyo.Constraint(expr=m.x == 1 / 3), pyo.Constraint(expr=m.x == 0.33333)
     endings = [solve(m, feasibility_tolerance=t).solver.termination_condition for t in (1e-4, 1e-6)]
-    assert endings == ["locallyOptimal", "infeasible"]
+    assert endings == ["optimal", "infeasible"]
 
 
 # Rows whose terms are all large

@@ -14,7 +14,7 @@ from examples.benchmarks import awkward_models, bounds
 from pyomo_simpsa import OptionError, maximum
 from pyomo_simpsa.relaxation.milp import certificates
 from pyomo_simpsa.relaxation.milp.programs import LinearProgram, Rows
-from pyomo_simpsa.search.moves.scatter import Scatter
+from pyomo_simpsa.search.moves.redraw import Scatter
 from tests.search.moves import move_on
 
 
@@ -59,7 +59,7 @@ def test_rel_gap_is_another_name_for_gap(m, solve):
     assert solve(bowl(m), rel_gap=1e-4).solver.termination_condition == "optimal"
     solver = SolverFactory("msimpsa")
     solver.config.rel_gap = 1e-4
-    assert "The gap was proven" in solver.solve(m).extra_info.message
+    assert solver.solve(m).solver_config.rel_gap == 1e-4 and "optimum was proven" in solver.solve(m).extra_info.message
     with pytest.raises(OptionError, match="'gap' and 'rel_gap'"):
         solve(m, gap=1e-3, rel_gap=1e-4)
 
@@ -133,7 +133,7 @@ def test_an_optimum_far_beyond_the_typical_sizes_is_not_unbounded(m, solve, powe
     m.below, m.above = pyo.Constraint(expr=m.x <= m.y), pyo.Constraint(expr=m.y**power <= 20 * m.x)
     m.most = pyo.Objective(expr=m.x, sense=pyo.maximize)
     solver = solve(m, **{"method": method} if method else {}).solver
-    assert solver.termination_condition == "locallyOptimal"
+    assert solver.termination_condition == ("optimal" if solver.is_proven else "locallyOptimal")
     assert method or solver.objective == pytest.approx(20 ** (1 / (power - 1)), rel=1e-4)
 
 

@@ -10,7 +10,7 @@ from pyomo_simpsa.relaxation.milp.highs import Model
 from pyomo_simpsa.relaxation.milp.programs import LinearProgram, Rows
 from pyomo_simpsa.relaxation.milp.tree.branching import Search, search_until
 from pyomo_simpsa.relaxation.milp.tree.root import gomory_cuts, solve_root
-from pyomo_simpsa.relaxation.milp.tree.solve import branch_and_bound
+from pyomo_simpsa.relaxation.milp.tree.solve import USUAL_SIZES, TreeSizes, branch_and_bound
 from pyomo_simpsa.relaxation.milp.tree.vertex import Vertex
 
 
@@ -24,16 +24,13 @@ def random_program(seed, size=14):
     return LinearProgram(random.normal(size=size), -1.0 * (upper > 1), upper, is_integer, Rows.stack(rows), 3.0)
 
 
-def search(program, allowed=math.inf, cutoff=math.inf, must_stop=lambda: False):
-    return branch_and_bound(program, cutoff, 0.0, allowed, 60, must_stop)
+def search(program, allowed=math.inf, cutoff=math.inf, must_stop=lambda: False, sizes=USUAL_SIZES):
+    return branch_and_bound(program, cutoff, 0.0, allowed, 60, must_stop, sizes=sizes)
 
 
-@pytest.fixture(params=["as it is", "presolved", "by HiGHS"])
-def way(request, monkeypatch):
-    if request.param != "as it is":
-        monkeypatch.setattr("pyomo_simpsa.relaxation.milp.tree.solve._LEAST_PRESOLVED", 0)
-    if request.param == "by HiGHS":
-        monkeypatch.setattr("pyomo_simpsa.relaxation.milp.tree.solve.LARGEST_INVERSE", 0)
+@pytest.fixture(params=[USUAL_SIZES, TreeSizes(0), TreeSizes(0, 0)], ids=["as it is", "presolved", "by HiGHS"])
+def way(request):
+    return request.param
 
 
 def market_split():
@@ -50,7 +47,7 @@ def test_the_tree_agrees_with_highs(size, way):
         program = random_program(seed, size)
         with Model(program, lambda: False) as model:
             expected = model.solve(60, mip_rel_gap=0.0)
-        answer = search(program)
+        answer = search(program, sizes=way)
         assert answer.is_complete and bool(answer.points) == bool(expected.points)
         for x in answer.points:
             bodies = program.rows.times(x)
@@ -60,7 +57,10 @@ def test_the_tree_agrees_with_highs(size, way):
             solved += 1
             assert program.cost @ answer.points[0] == pytest.approx(program.cost @ expected.points[0], abs=1e-5)
             best = program.cost @ answer.points[0] + program.offset
-            assert search(program, cutoff=best + 1e-3).points and not search(program, cutoff=best - 1e-3).points
+            assert (
+                search(program, cutoff=best + 1e-3, sizes=way).points
+                and not search(program, cutoff=best - 1e-3, sizes=way).points
+            )
     assert 5 < solved < 30
 
 
@@ -78,14 +78,14 @@ def test_the_tree_keeps_to_its_work_and_repeats():
 
 
 def test_a_tree_that_is_stopped_claims_nothing(way):
-    answer = search(market_split(), must_stop=lambda: True)
+    answer = search(market_split(), must_stop=lambda: True, sizes=way)
     assert not answer.is_complete and answer.bound == -math.inf
 
 
 def test_an_unbounded_program_is_not_taken_for_an_empty_one(way):
     rows = Rows.one(-math.inf, [0, 1], [1.0, -2.0], 0.5)
     program = LinearProgram(np.array([-1.0, -1.0]), np.zeros(2), np.full(2, math.inf), np.array([True, False]), rows)
-    assert not search(program).is_complete
+    assert not search(program, sizes=way).is_complete
 
 
 def test_columns_that_are_fixed_keep_their_values(way):
@@ -93,8 +93,8 @@ def test_columns_that_are_fixed_keep_their_values(way):
     program = LinearProgram(
         np.array([1.0, 3.0, 1.0]), np.array([0, 2, 0.0]), np.array([9, 2, 0.25]), np.arange(3) < 2, rows
     )
-    assert search(program, cutoff=10.1).points[0] == pytest.approx([4, 2, 0])
-    assert not search(program, cutoff=9.9).points
+    assert search(program, cutoff=10.1, sizes=way).points[0] == pytest.approx([4, 2, 0])
+    assert not search(program, cutoff=9.9, sizes=way).points
 
 
 def test_a_cut_takes_the_vertex_away_and_no_whole_point():

@@ -7,6 +7,7 @@ from pyomo_simpsa.chain.clock import Clock
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.nlp.confirmation import STRICT
 from pyomo_simpsa.nlp.refiner import Refiner
+from pyomo_simpsa.relaxation.milp.tree.solve import TreeSizes
 from pyomo_simpsa.search.cycle import Cycle
 from pyomo_simpsa.search.move import View
 from pyomo_simpsa.search.settings import Settings
@@ -17,7 +18,7 @@ from pyomo_simpsa.search.traits import Traits
 def move_on(model, kind, strictness=STRICT):
     context, settings = ChainContext(presolve(model), 1e-6, strictness=strictness), Settings()
     with context.running(Clock(None)):
-        cycle = Cycle(context, settings, Refiner(context, settings.refiner))
+        cycle = Cycle(context, settings, Refiner(context, settings.refiner), TreeSizes())
         yield kind(cycle, Traits.of(context.presolved, settings, cycle.designs.count, cycle.evaluation_work, True))
 
 

@@ -16,7 +16,7 @@ from examples import (
 )
 from examples import published_problems as problems
 from pyomo_simpsa.options import Options
-from pyomo_simpsa.search.catalogue import BLACK_BOX_MOVES, MOVES
+from pyomo_simpsa.search.parameters import Parameters
 
 FLOWSHEETS = [alkylation, chemical_equilibrium, heat_exchanger_network, williams_otto]
 EXAMPLE_FOR = {"evolution": reactor_black_box, "recycles": williams_otto, "magnitudes": extraction}
@@ -88,7 +88,9 @@ def test_no_switch_is_ignored(solve, switch):
 
     with_it, without = trace(), trace(**{switch: False})
     assert with_it != without
-    assert not {move.name for move in [*MOVES, *BLACK_BOX_MOVES] if move.switch == switch} & set(without)
+    assert not {move.name for move in (*Parameters().opening, *Parameters().moves) if move.switch == switch} & set(
+        without
+    )
 
 
 def test_a_rugged_separable_objective(solve):

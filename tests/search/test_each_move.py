@@ -6,9 +6,9 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_simpsa.search import catalogue
-from pyomo_simpsa.search.move import Move, Terms, Turn
-from pyomo_simpsa.search.selection import Selector
+from pyomo_simpsa.search.move import Move, Priority, Turn
+from pyomo_simpsa.search.parameters import Parameters
+from pyomo_simpsa.search.selection import Division, Selector
 from tests.search.moves import move_on, objective_at, play
 
 
@@ -20,7 +20,7 @@ def wells(m):
 
 
 def units(m):
-    """The start takes the dearest unit."""
+    """The start takes the most expensive unit."""
     m.on, m.flow = pyo.Var(range(4), domain=pyo.Binary), pyo.Var(range(4), bounds=(0, 9))
     m.level, m.one = pyo.Var(bounds=(1, 2)), pyo.Constraint(expr=sum(m.on.values()) == 1)
     m.switch = pyo.Constraint(range(4), rule=lambda m, k: m.flow[k] <= 9 * m.on[k])
@@ -47,11 +47,11 @@ def chain(m):
 MODELS = {
     wells: ["scatter", "shake", "coordinates", "simplex", "magnitudes"],
     units: ["flip", "dive", "probe", "outer approximation", "neighbourhood", "undercover", "tangent"],
-    counts: ["sweep", "anneal"],
+    counts: ["enumeration", "anneal"],
     chain: ["steer"],
 }
-OWN_TESTS = {"flat", "equations", "window", "topology", "superstructure"}
-BY_NAME = {move.name: move for move in catalogue.MOVES}
+OWN_TESTS = {"flat", "equations", "window", "topology", "superstructure", "given values", "one optimum", "evolve"}
+BY_NAME = {move.name: move for move in (*Parameters().opening, *Parameters().moves)}
 
 
 def test_no_move_is_left_out():
@@ -81,39 +81,51 @@ def test_the_equations_move_closes_a_chain_by_newtons_method(m):
 
 class Fixed(Move):
     def __init__(self, terms):
-        self.terms = lambda: terms
+        self.priority = lambda: terms
 
 
 def shares(moves, gains, bound=None):
-    selector, turns = Selector(moves, bound, 0.1), collections.Counter()
+    selector, turns = Selector([], moves, bound, 0.1, Division()), collections.Counter()
     for _ in range(3000):
         turns[move := selector.next(True)] += 1
-        selector.charge(move, selector.terms_of(move), Turn(), 1.0, gains(move, turns[move]), False)
+        selector.charge(move, selector.priority_of(move), Turn(), 1.0, gains(move, turns[move]), False)
     return [turns[move] / 3000 for move in (*moves, bound)]
 
 
 def test_work_follows_the_shares_and_the_bound_gets_its_tenth():
-    small, large, bound = shares([Fixed(Terms(1.0)), Fixed(Terms(4.0))], lambda *_: 0.0, Fixed(Terms(next_work=1.0)))
+    small, large, bound = shares(
+        [Fixed(Priority(1.0)), Fixed(Priority(4.0))], lambda *_: 0.0, Fixed(Priority(next_work=1.0))
+    )
     assert large > 2 * small > 0 and bound == pytest.approx(0.1, abs=0.01)
 
 
 def test_a_move_that_gains_gets_more_and_the_other_is_not_starved():
-    good, idle = Fixed(Terms()), Fixed(Terms())
+    good, idle = Fixed(Priority()), Fixed(Priority())
     first, second, _ = shares([good, idle], lambda move, turn: float(move is good and turn % 50 == 0))
     assert first > 1.5 * second > 0.1
 
 
 def test_a_long_turn_is_saved_up_for():
-    long, short = Fixed(Terms()), Fixed(Terms())
-    selector, order = Selector([long, short], None, 0.1), []
+    long, short = Fixed(Priority()), Fixed(Priority())
+    selector, order = Selector([], [long, short], None, 0.1, Division()), []
     for _ in range(19):
         order.append(move := selector.next(True))
-        selector.charge(move, Terms(), Turn(), 10.0 if move is long else 1.0, 0.0, False)
+        selector.charge(move, Priority(), Turn(), 10.0 if move is long else 1.0, 0.0, False)
     assert order.count(long) == 1
 
 
 def test_a_spent_move_and_one_that_needs_a_point_are_passed_over():
-    spent, needy, plain = Fixed(Terms()), Fixed(Terms(needs_current=True)), Fixed(Terms(delay=5.0))
-    selector = Selector([spent, needy, plain], None, 0.1)
-    selector.charge(spent, Terms(), Turn(is_spent=True), 1.0, 0.0, False)
+    spent, needy, plain = Fixed(Priority()), Fixed(Priority(needs_current=True)), Fixed(Priority(delay=5.0))
+    selector = Selector([], [spent, needy, plain], None, 0.1, Division())
+    selector.charge(spent, Priority(), Turn(is_spent=True), 1.0, 0.0, False)
     assert (selector.next(False), selector.next(True)) == (plain, needy)
+
+
+def test_the_opening_goes_first_and_a_move_may_keep_its_turn():
+    first, second, looped = (Fixed(Priority()) for _ in range(3))
+    selector = Selector([first, second], [looped], None, 0.1, Division())
+    order = []
+    for keeps_turn in (True, False, False, False):
+        order.append(move := selector.next(True))
+        selector.charge(move, Priority(), Turn(keeps_turn=keeps_turn), 1.0, 0.0, False)
+    assert order == [first, first, second, looped]

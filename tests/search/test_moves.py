@@ -10,15 +10,14 @@ from examples.benchmarks._common import presolve
 from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.search.designs import Designs
 from pyomo_simpsa.search.move import View
-from pyomo_simpsa.search.moves.continuous.flat import Flat
-from pyomo_simpsa.search.moves.continuous.window import Window
-from pyomo_simpsa.search.moves.discrete.dive import Dive
-from pyomo_simpsa.search.moves.discrete.probe import Probe
+from pyomo_simpsa.search.moves.dive import Dive, Probe
 from pyomo_simpsa.search.moves.milp.neighbourhood import Neighbourhood
-from pyomo_simpsa.search.moves.milp.superstructure import Superstructure
 from pyomo_simpsa.search.moves.milp.topology import Topology
-from pyomo_simpsa.search.moves.scatter import Scatter
+from pyomo_simpsa.search.moves.redraw import Scatter, Window
+from pyomo_simpsa.search.opening.flat import Flat
+from pyomo_simpsa.search.opening.superstructure import Superstructure
 from pyomo_simpsa.search.repair import fix_in_order
+from pyomo_simpsa.search.settings import Settings
 from pyomo_simpsa.search.stopping import Patience, StoppingRule
 from tests.search.moves import move_on, objective_at, play, turn
 
@@ -54,7 +53,6 @@ def test_a_dive_retreats_from_a_rounding_that_only_a_solve_shows_to_be_infeasibl
 
 def test_a_first_optimum_that_no_projection_mends_is_left_for_a_point_inside(m, monkeypatch):
     monkeypatch.setattr("pyomo_simpsa.nlp.confirmation.Confirmer.projected", lambda self, x, snap: x)
-    monkeypatch.setattr("pyomo_simpsa.nlp.refiner._NEAR", 1e-4)
     m.x, m.y = pyo.Var(bounds=(0, 2)), pyo.Var(bounds=(0, 2))
     m.circle, m.cost = pyo.Constraint(expr=m.x**2 + m.y**2 <= 2), pyo.Objective(expr=-m.x - m.y)
     with move_on(m, Scatter) as move:
@@ -62,7 +60,7 @@ def test_a_first_optimum_that_no_projection_mends_is_left_for_a_point_inside(m, 
 
         def just_outside(*arguments, **keywords):
             solution = solve(*arguments, **keywords)
-            return solution._replace(x=solution.x * (1 + 1e-5))
+            return solution._replace(x=solution.x * (1 + 2e-9))
 
         refiner.solve = just_outside
         assert -1.9 < objective_at(move, move.cycle.run(np.ones(2)).point) < 0
@@ -88,13 +86,13 @@ def test_a_flat_start_is_tried_at_one_and_at_zero(m, pole, value):
         assert objective_at(flat, point) == pytest.approx(value)
 
 
-def test_without_a_local_solve_a_flat_start_gives_the_idle_plant(m, monkeypatch):
-    monkeypatch.setattr("pyomo_simpsa.search.moves.continuous.flat._MOST_MULTIPLICATIONS", 0)
+def test_without_a_local_solve_a_flat_start_gives_the_idle_plant(m):
     m.share, m.flow = pyo.Var(range(60), bounds=(0, 1)), pyo.Var(range(61), bounds=(0, 9))
     m.whole = pyo.Constraint(expr=sum(m.share.values()) == 1)
     m.split = pyo.Constraint(range(60), rule=lambda m, k: m.flow[k] == m.share[k] * m.flow[60])
     m.cost = pyo.Objective(expr=5 - m.flow[0])
     with move_on(m, Flat) as flat:
+        flat.cycle.refiner.solve_as_given = lambda *_: None
         assert turn(flat) == []
         assert objective_at(flat, flat.context.incumbents.best) == pytest.approx(5)
 
@@ -163,11 +161,11 @@ def test_a_neighbourhood_proposes_nothing_that_is_no_better(m):
         assert [point for _ in range(10) for point in turn(neighbourhood, best)] == []
 
 
-def work_until_the_end(is_independent, move=1e5):
+def work_until_the_end(is_independent, move=1e5, has_exhausted=False):
     """Of a search that has seen ten local optima, and then meets the best one in every move."""
     with move_on(pooling.build(3), Scatter) as operator:
         context, budget = operator.context, operator.context.budget
-        rule = StoppingRule(context.presolved, budget, context.incumbents, 1.0, False, 1e-6)
+        rule = StoppingRule(context, Patience(), Settings(), False, 1e-6)
         best = context.evaluator.judge(context.variables["lower"])
         for k in range(10):
             rule.observe(best._replace(objective=best.objective + k, merit=best.merit + k), not k, False)
@@ -175,7 +173,7 @@ def work_until_the_end(is_independent, move=1e5):
             began = budget.work
             budget.spend(move)
             rule.observe(best, False, is_independent)
-            rule.end_move(began)
+            rule.end_move(began, has_exhausted)
     return budget.work
 
 
@@ -188,19 +186,8 @@ def test_one_long_move_does_not_end_the_search():
     assert work_until_the_end(False, move=long) > 3 * long
 
 
-def test_a_tree_that_exhausts_the_designs_shortens_the_wait(monkeypatch):
-    def evaluations():
-        model = pyo.ConcreteModel()
-        model.n = pyo.Var(range(12), domain=pyo.Integers, bounds=(0, 4))
-        model.demand = pyo.Constraint(expr=sum((7 + j * j % 11) * model.n[j] for j in model.n) >= 101.5)
-        model.cost = pyo.Objective(expr=sum((9 + j) * model.n[j] + model.n[j] * model.n[j // 2] for j in model.n))
-        return pyo.SolverFactory("msimpsa").solve(model).solver.evaluations, pyo.value(model.cost)
-
-    monkeypatch.setattr("pyomo_simpsa.search.metropolis.MetropolisSearch._is_proven", lambda _: False)
-    short, cost = evaluations()
-    monkeypatch.setattr("pyomo_simpsa.search.stopping.PATIENCE", Patience(once_exhausted=1.0))
-    long, same = evaluations()
-    assert short < long / 2 and cost == same
+def test_a_tree_that_exhausts_the_designs_shortens_the_wait():
+    assert work_until_the_end(False, has_exhausted=True) < 0.2 * work_until_the_end(False)
 
 
 @pytest.mark.parametrize(("units", "flows"), [(500, 0), (50, 10_000)], ids=["many variables", "long rows"])

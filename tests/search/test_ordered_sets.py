@@ -5,8 +5,8 @@ import pyomo.environ as pyo
 import pytest
 
 from examples.benchmarks._common import presolve
-from pyomo_simpsa.search.moves.discrete.dive import Dive
-from pyomo_simpsa.search.moves.discrete.flip import Flip
+from pyomo_simpsa.search.moves.dive import Dive
+from pyomo_simpsa.search.moves.flip import Flip
 from pyomo_simpsa.search.ordered_sets import OrderedSet, find_ordered_sets
 from tests.search.moves import move_on, objective_at, play, turn
 

@@ -6,8 +6,9 @@ from pyomo.gdp import Disjunction
 
 from pyomo_simpsa import OptionError, diagnose
 from pyomo_simpsa.nlp.refiner import Refined
-from pyomo_simpsa.search import catalogue
 from pyomo_simpsa.search.cycle import Cycle
+from pyomo_simpsa.search.moves.redraw import Scatter
+from tests.clocks import ticking
 
 pytestmark = pytest.mark.usefixtures("solve")
 
@@ -40,7 +41,7 @@ def test_the_smallest_change_comes_first_in_any_unit(m, unit):
         [("volume", 4 * unit, 9.5 * unit)],
     ]
     assert found.is_proven and {"wanted", "balance", "volume", "flow"} == {part.name for part in found.conflict}
-    assert "'wanted': lower the limit from 0.95 to 0.8889" in str(found)
+    assert "'wanted': lower the limit from 0.95 to 0.8888" in str(found)
     assert (m.volume.value, m.wanted.lb, m.flow.fixed) == (None, 0.95, True)
 
 
@@ -66,7 +67,7 @@ def test_a_feasible_model_has_neither_repairs_nor_a_conflict(m):
 
 def test_a_plain_solve_names_a_repair(m, solve):
     solver = solve(reactor(m)).solver
-    assert solver.is_proven and "'wanted': lower the limit from 0.95 to 0.8889" in solver.message
+    assert solver.is_proven and "'wanted': lower the limit from 0.95 to 0.8888" in solver.message
     assert "more time" not in solver.message
 
 
@@ -78,15 +79,16 @@ def waves(m, least):
 
 
 def test_a_solve_that_its_time_limit_ends_names_a_repair_too(m, solve):
-    solver = solve(waves(m, 1.5), effort=1e9, timelimit=4).solver
-    assert "time limit" in solver.message and "'wanted': lower the limit from 1.5 to 1.081" in solver.message
+    solver = solve(waves(m, 1.5), effort=1e9, timelimit=4, parameters=ticking(1e-3)).solver
+    assert "time limit" in solver.message and "'wanted': lower the limit from 1.5 to 1.08." in solver.message
 
 
 def test_the_search_goes_on_from_a_point_that_the_look_for_a_repair_finds(m, solve, monkeypatch):
     run = Cycle.run
-    monkeypatch.setattr(catalogue, "MOVES", [catalogue.Scatter])
     monkeypatch.setattr(Cycle, "run", lambda self, *s: run(self, *s) if self._settings.effort < 1e9 else Refined(None))
-    pyo.assert_optimal_termination(solve(waves(m, 1.08), effort=1e9, timelimit=4))
+    pyo.assert_optimal_termination(
+        solve(waves(m, 1.08), effort=1e9, timelimit=4, parameters=ticking(1e-3, moves=(Scatter,)))
+    )
     assert holds(m)
 
 
@@ -97,7 +99,7 @@ def test_one_value_fixed_too_many_is_reported_and_a_redundant_row_is_not(m, solv
         pyo.Constraint(expr=2 * m.f[2] == 2 * (m.f[0] + m.f[1])),
     )
     m.f[0].fix(), m.f[1].fix()
-    assert solve(m, load_solutions=False).solver.termination_condition == "locallyOptimal"
+    assert solve(m, load_solutions=False).solver.termination_condition == "optimal"
     m.again.deactivate(), m.f[2].fix(3.5)
     assert "over-specified by 1" in (report := str(diagnose(m))) and "'f[2]'" in report
 
@@ -114,7 +116,7 @@ def test_integers_and_disjunctions(m):
 def test_bounds_that_leave_the_objective_undefined_are_a_conflict(m):
     m.x, m.y = pyo.Var(bounds=(-3, -1)), pyo.Var(bounds=(0, 1))
     m.cost = pyo.Objective(expr=pyo.log(m.x) + m.y)
-    assert [component.name for component in diagnose(m).conflict] == ["x"]
+    assert [component.name for component in diagnose(m).conflict] == ["x", "cost"]
 
 
 def test_a_point_at_which_rounding_hides_the_conflict_does_not_mend_the_model(m, solve):

@@ -11,6 +11,7 @@ import pytest
 
 from examples import batch_plant, heat_exchanger_network, msimpsa_paper
 from pyomo_simpsa.workers import pools
+from tests.clocks import ticking
 
 
 @pytest.fixture(scope="module")
@@ -33,10 +34,10 @@ def sent_rounds(monkeypatch):
     sent, has_room, submit = [], pools.LocalWorkers.has_room, pools.LocalWorkers.submit
 
     def wait_for_room(self, elapsed):
-        started = len(self._processes)
+        started = set(self._last_tasks)
         has_room(self, 1e9)
-        if len(self._processes) > started:
-            self._idle.put(self._idle.get(timeout=120))
+        for worker in set(self._last_tasks) - started:
+            self._last_tasks[worker].result(timeout=120)
         return has_room(self, 1e9)
 
     monkeypatch.setattr(pools.LocalWorkers, "has_room", wait_for_room)
@@ -62,9 +63,8 @@ def test_the_answer_does_not_depend_on_where_chains_run(solve, client, sent_roun
 
 
 def test_a_small_solve_starts_no_worker(solve, monkeypatch):
-    monkeypatch.setattr(pools, "_WORTH_STARTING", 60)
-    monkeypatch.setattr(pools, "Subprocess", None)
-    assert solve(msimpsa_paper.one(), threads=2).solver.objective == pytest.approx(2)
+    monkeypatch.setattr(pools, "Worker", None)
+    assert solve(msimpsa_paper.one(), threads=2, parameters=ticking(0.0)).solver.objective == pytest.approx(2)
 
 
 def test_a_script_with_no_main_guard_and_a_lambda(tmp_path):

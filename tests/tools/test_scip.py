@@ -8,9 +8,10 @@ from pyomo.gdp import Disjunction
 
 import pyomo_simpsa
 from examples import msimpsa_paper
-from pyomo_simpsa.search import catalogue
 from pyomo_simpsa.search.move import Turn
 from pyomo_simpsa.search.moves.bound import Bound
+from pyomo_simpsa.search.moves.redraw import Scatter
+from pyomo_simpsa.search.parameters import Parameters
 from pyomo_simpsa.solve.scip import partner
 
 
@@ -51,15 +52,14 @@ def test_scip_is_given_the_same_model(m, solve, by_scip, capfd):
     assert solver.objective == pytest.approx(solve(m, effort=3).solver.objective, rel=1e-3)
 
 
-def test_its_points_come_back(m, by_scip, monkeypatch):
+def test_its_points_come_back(m, by_scip):
     """Random starts are the only move left, and do not meet a sum of 16 large weights."""
-    monkeypatch.setattr(catalogue, "MOVES", [catalogue.Scatter])
     weights = [1000 + (7919 * k * k) % 997 for k in range(16)]
     m.x = pyo.Var(range(16), domain=pyo.Binary)
     m.cost = pyo.Objective(
         expr=1 + abs(sum(w * x for w, x in zip(weights, m.x.values(), strict=True)) - sum(weights[::3]))
     )
-    assert by_scip(m, gap=1e-4, effort=1e-3).objective == 1
+    assert by_scip(m, gap=1e-4, effort=1e-3, parameters=Parameters(opening=(), moves=(Scatter,))).objective == 1
 
 
 def test_scip_proves_that_there_is_no_point(m, by_scip):
@@ -89,7 +89,7 @@ def only_when_alone(take_turn):
 
 def test_a_crash_costs_only_the_bound(by_scip, monkeypatch, tmp_path):
     (tmp_path / "crash.py").write_text("import os\n\ndef begin(*arguments):\n    os._exit(3)\n")
-    monkeypatch.setattr(partner, "_SESSION", str(tmp_path / "crash.py"))
+    monkeypatch.setattr(partner, "_SCRIPT", str(tmp_path / "crash.py"))
     build, optimum = msimpsa_paper.EXAMPLES[10]
     solver = by_scip(build(), gap=1e-4)
     assert (solver.termination_condition, solver.objective) == ("locallyOptimal", pytest.approx(optimum, rel=1e-4))

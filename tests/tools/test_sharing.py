@@ -3,13 +3,15 @@
 import importlib.util
 import json
 import os
+import pathlib
 import random
 import sys
-import time
 
+import filelock
 import pyomo.environ as pyo
 import pytest
 
+from pyomo_simpsa.solve import files
 from pyomo_simpsa.solve.checkpoint import Checkpoint, Saved
 from pyomo_simpsa.workers import worker
 
@@ -22,12 +24,34 @@ def test_the_better_of_two_runs_solutions_survives(tmp_path, sense, best):
     assert first.read() == [Saved(best, {"x": best})]
 
 
-def test_what_a_killed_run_left_is_cleared_away(tmp_path):
-    for name in ("best.json.4242.tmp", "best.json.lock", "best.json.mine.tmp"):
-        (tmp_path / name).touch()
-        os.utime(tmp_path / name, (time.time() - 60,) * 2)
+def test_what_a_killed_run_left_is_no_obstacle(tmp_path):
+    for name in ("best.json.tmp", "best.json.lock"):
+        (tmp_path / name).write_text("left over")
     Checkpoint(tmp_path / "best.json", ["x"], [], "minimize", []).write([])
-    assert sorted(file.name for file in tmp_path.iterdir()) == ["best.json", "best.json.mine.tmp"]
+    assert json.loads((tmp_path / "best.json").read_text())["solutions"] == []
+    assert not (tmp_path / "best.json.tmp").exists()
+
+
+def test_a_slow_writer_keeps_its_lock(tmp_path):
+    path = tmp_path / "best.json"
+    with files.locked(path):
+        os.utime(tmp_path / "best.json.lock", (0, 0))
+        with pytest.raises(filelock.Timeout):
+            files.locked(path).acquire(timeout=0)
+
+
+def test_a_checkpoint_outlasts_a_program_that_holds_it_open(tmp_path, monkeypatch):
+    replace, refusals = pathlib.Path.replace, [PermissionError(13, "Access is denied")] * 2
+
+    def busy_twice(self, target):
+        if refusals:
+            raise refusals.pop()
+        return replace(self, target)
+
+    monkeypatch.setattr(pathlib.Path, "replace", busy_twice)
+    checkpoint = Checkpoint(tmp_path / "best.json", ["x"], [], "minimize", [])
+    checkpoint.write([Saved(1, {"x": 1})])
+    assert (refusals, checkpoint.read()) == ([], [Saved(1, {"x": 1})])
 
 
 def around(function):

@@ -51,7 +51,7 @@ def test_a_grid_is_solved_with_one_translation_and_the_model_is_left_alone(monke
     assert list(frame) == ["price", "demand", "objective", "plant", "made + bought"]
     expected = [cheapest(*setting) for setting in itertools.product(prices, demands)]
     assert frame["objective"].tolist() == pytest.approx(expected, rel=1e-6, nan_ok=True)
-    assert table.statuses[:5] == ["feasible"] * 3 + ["infeasible"] * 2
+    assert table.statuses[:5] == ["optimal"] * 3 + ["infeasible"] * 2
     assert (state(m), len(calls)) == (before, 1)
 
 

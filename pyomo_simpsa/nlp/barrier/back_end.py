@@ -92,7 +92,8 @@ class Barrier:
 def _take_duals(iterate: Iterate, duals: Array) -> None:
     """What these leave of the Lagrangian's gradient must be the bounds' multipliers."""
     progress = iterate.progress[0]
-    rows, slots = iterate.rows[: progress["rows"]], iterate.slots[: progress["slots"]]
+    rows = iterate.rows[: progress["rows"]]
+    slots = iterate.slots[: progress["slots"]]
     most = 0.5 * progress["price"]
     rows["dual"] = np.clip(-duals * progress["weight"] / iterate.system.scales[rows["unknown"]], -most, most)
     method.iterate_until(iterate, 0)

@@ -75,15 +75,18 @@ class Iterate(Bundle):
         One function of a long sum makes the Hessian dense. If the factors are then too large, such curvature is left
         out, which slows the convergence but does not move the optimum.
         """
-        tape, gradients = functions.tape, functions.gradients
+        tape = functions.tape
+        gradients = functions.gradients
         hessian = functions.hessian
         system = None if hessian is None else lay_out(gradients, hessian, nodes, candidates, most)
         if system is None and (partial := find_hessian(tape, gradients, _LONG_SUM)) is not None:
             is_sparser = hessian is None or len(partial.slots) < len(hessian.slots)
-            hessian, system = partial, lay_out(gradients, partial, nodes, candidates, most) if is_sparser else None
+            hessian = partial
+            system = lay_out(gradients, partial, nodes, candidates, most) if is_sparser else None
         if hessian is None or system is None:
             return None
-        size, count = len(system.order), len(box)
+        size = len(system.order)
+        count = len(box)
         return cls(
             tape, gradients, hessian.adjoints, hessian.slots, np.zeros(len(hessian.rows)), hessian.longest, system,
             np.zeros(count), box.copy(), np.zeros(count, np.int64), np.zeros(3 * size, SLOT),
@@ -95,7 +98,9 @@ class Iterate(Bundle):
 @step
 def evaluate_trial(iterate: Iterate) -> bool:
     """Run the tape at the slots' trial values, and set the rows' residuals. Return whether all is defined."""
-    progress, slots, scales = iterate.progress[0], iterate.slots, iterate.system.scales
+    progress = iterate.progress[0]
+    slots = iterate.slots
+    scales = iterate.system.scales
     for k in range(progress.variables):
         iterate.x[slots[k].owner] = slots[k].trial * scales[slots[k].owner]
     run_tape(iterate.tape, iterate.x, iterate.box, signed(0), len(iterate.tape.code), signed(FORGIVING))
@@ -112,7 +117,8 @@ def evaluate_trial(iterate: Iterate) -> bool:
 @step
 def measure_trial(iterate: Iterate) -> None:
     """The filter's two measures, and the worst violation of the model's own rows."""
-    progress, slots = iterate.progress[0], iterate.slots
+    progress = iterate.progress[0]
+    slots = iterate.slots
     progress.infeasibility = progress.violation = 0.0
     for i in range(progress.rows):
         row = iterate.rows[i]
@@ -121,13 +127,16 @@ def measure_trial(iterate: Iterate) -> None:
             row.residual += slots[k].sign * slots[k].trial
         progress.infeasibility += abs(row.residual)
         progress.violation = max(progress.violation, row.lower - row.body, row.body - row.upper)
-    merit, logarithms, product = progress.weight * progress.objective, 0.0, 1.0
+    merit = progress.weight * progress.objective
+    logarithms = 0.0
+    product = 1.0
     for k in range(progress.slots):
         slot = slots[k]
         below, above = slot.trial - slot.lower, slot.upper - slot.trial
         product *= (below if below < INF else 1.0) * (above if above < INF else 1.0)
         if not 1e-150 < product < 1e150:  # a logarithm for each slot would cost as much as the model
-            logarithms, product = logarithms + math.log(product), 1.0
+            logarithms = logarithms + math.log(product)
+            product = 1.0
         merit += (progress.mu * _drift(slot) + (slot.cost if k >= progress.variables else 0.0)) * slot.trial
     progress.merit = merit - progress.mu * (logarithms + math.log(product))
 
@@ -145,7 +154,8 @@ def barrier_slope(slot: Record, mu: float) -> float:
 @step
 def differentiate(iterate: Iterate) -> None:
     """After the tape has run at the current point: each slot's cost and pull."""
-    progress, slots = iterate.progress[0], iterate.slots
+    progress = iterate.progress[0]
+    slots = iterate.slots
     compute_gradients(iterate.tape, iterate.gradients)
     for k in range(progress.variables):
         slots[k].pull = 0.0

@@ -17,11 +17,14 @@ _DUAL_SPREAD = 1e8  # kappa in equation 16
 def search_line(iterate: Iterate) -> float:
     """Take a step along the direction. Return its length, or 0 with the tape run at the old point again."""
     progress = iterate.progress[0]
-    infeasibility, merit, slope = progress.infeasibility, progress.merit, 0.0
+    infeasibility = progress.infeasibility
+    merit = progress.merit
+    slope = 0.0
     for k in range(progress.slots):
         slot = iterate.slots[k]
         slope += (slot.cost + barrier_slope(slot, progress.mu)) * slot.change
-    length, is_corrected = _longest_step(iterate), False
+    length = _longest_step(iterate)
+    is_corrected = False
     for attempt in range(_HALVINGS):
         is_defined = _try_step(iterate, length)
         if is_defined and _is_acceptable(iterate, infeasibility, merit, length * slope):
@@ -29,11 +32,13 @@ def search_line(iterate: Iterate) -> float:
             return length
         if attempt == 0 and is_defined and progress.infeasibility >= infeasibility and progress.rows > 0:
             _correct(iterate, length, True)
-            length, is_corrected = _longest_step(iterate), True
+            length = _longest_step(iterate)
+            is_corrected = True
             continue
         if is_corrected:
             _correct(iterate, length, False)
-            length, is_corrected = _longest_step(iterate), False
+            length = _longest_step(iterate)
+            is_corrected = False
         length *= 0.5 if attempt < 4 else 0.2
     _try_step(iterate, 0.0)
     return 0.0
@@ -53,7 +58,8 @@ def _correct(iterate: Iterate, length: float, wanted: bool) -> None:
 @step
 def _longest_step(iterate: Iterate) -> float:
     """Equation 15: the fraction to the boundary."""
-    progress, pace = iterate.progress[0], 0.0
+    progress = iterate.progress[0]
+    pace = 0.0
     for k in range(progress.slots):
         slot = iterate.slots[k]
         pace = max(pace, slot.change / ((slot.upper if slot.change > 0 else slot.lower) - slot.value))
@@ -87,7 +93,8 @@ def _is_acceptable(iterate: Iterate, infeasibility: float, merit: float, descent
     if not (progress.infeasibility <= (1 - _MARGIN) * infeasibility or gain >= _MARGIN * infeasibility):
         return False
     entry = iterate.filter[progress.filtered % FILTER_SIZE]
-    entry[0], entry[1] = max((1 - _MARGIN) * infeasibility, 1e-10), merit - _MARGIN * infeasibility
+    entry[0] = max((1 - _MARGIN) * infeasibility, 1e-10)
+    entry[1] = merit - _MARGIN * infeasibility
     progress.filtered += 1
     return True
 
@@ -95,7 +102,9 @@ def _is_acceptable(iterate: Iterate, infeasibility: float, merit: float, descent
 @step
 def _take_step(iterate: Iterate, length: float) -> None:
     """Equations 12, 14 and 16."""
-    progress, pace, mu = iterate.progress[0], 0.0, iterate.progress[0].mu
+    progress = iterate.progress[0]
+    pace = 0.0
+    mu = iterate.progress[0].mu
     for k in range(progress.slots):
         slot = iterate.slots[k]
         lower_change, upper_change = _dual_changes(slot, mu)
@@ -129,7 +138,8 @@ def absorb_residuals(iterate: Iterate) -> None:
     """Restoration in closed form: the elastic variables take up every residual (as in equations 32 and 33)."""
     progress = iterate.progress[0]
     for i in range(progress.rows):
-        row, least = iterate.rows[i], INF
+        row = iterate.rows[i]
+        least = INF
         for k in range(row.first_slot, row.last_slot):
             slot = iterate.slots[k]
             wanted = slot.value - slot.sign * row.residual

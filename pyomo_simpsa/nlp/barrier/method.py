@@ -15,18 +15,24 @@ from pyomo_simpsa.nlp.barrier.start import begin
 # The last is feasible, but no minimum.
 RUNNING, CONVERGED, AT_TARGET, INFEASIBLE, STALLED, DOMINATED, SLOWED = range(7)
 _STAGE_TOLERANCE, _SHRINK, _SHRINK_POWER = 10.0, 0.2, 1.5  # kappa_epsilon, kappa_mu and theta_mu in equation 7
-_FIRST_PRICE, _PRICE_STEP, _MOST_PRICE = 30.0, 100.0, 1e9
+_FIRST_PRICE = 30.0
+_PRICE_STEP = 100.0
+_MOST_PRICE = 1e9
 _WATCH, _MOST_EAGER_PRICE = 6, 1e4  # iterations in which the violation should halve
 _MET = 1e-7  # a violation that rounded data may leave
 _MET_AT_TARGET = 1e-3  # of the tolerance. One more step costs less than the projection that it spares
 _WARM_MU = 2e-4  # a solve that starts from less is meant to stay near its rows
-_MOST_SETBACKS, _LAST_ITERATIONS = 3, 12
-_SHORT_STEP, _TINY_STEP, _NO_STEP = 0.2, 0.05, 1e-8
+_MOST_SETBACKS = 3
+_LAST_ITERATIONS = 12
+_SHORT_STEP = 0.2
+_TINY_STEP = 0.05
+_NO_STEP = 1e-8
 _JAM, _MOST_JAMS = 3, 8  # tiny steps in a row; and jams, after which a solve hardly ever converges
 _FAR, _STRONGEST = 1e-4, 0.01  # a violation; and the mu to which jams may raise it, as a share of the price
 _LEAST_PROXIMITY, _MOST_PROXIMITY = 1e-2, 1.0
 _LEAST_MU, _OBJECTIVE_ERROR = 1e-12, 10.0  # the second is times the tolerance, and relative
-_DIVERGED, _ACCEPTABLE = 1e15, 1e-6
+_DIVERGED = 1e15
+_ACCEPTABLE = 1e-6
 
 
 @kernel
@@ -36,8 +42,13 @@ def set_out(
 ) -> tuple[int, float]:  # fmt: skip
     """Return the slots, or -1 if the start is undefined, and the multiplications in a factorisation."""
     progress = iterate.progress[0]
-    progress.objective_node, progress.mu, progress.tolerance = objective, mu, tolerance
-    progress.most_evaluations, progress.target, progress.weight, progress.cutoff = evaluations, target, weight, cutoff
+    progress.objective_node = objective
+    progress.mu = mu
+    progress.tolerance = tolerance
+    progress.most_evaluations = evaluations
+    progress.target = target
+    progress.weight = weight
+    progress.cutoff = cutoff
     progress.last_violation = progress.watched_violation = INF
     progress.price = _FIRST_PRICE * (1.0 if mu > _WARM_MU else _PRICE_STEP)
     is_defined = begin(iterate, rows, live, min(mu, most_push))
@@ -94,7 +105,8 @@ def _watch_steps(iterate: Iterate, length: float) -> None:
     if progress.jams >= _MOST_JAMS:
         progress.status = STALLED
     elif progress.violation > _FAR:
-        progress.mu, progress.filtered = max(progress.mu, min(10 * progress.mu, _STRONGEST * progress.price)), 0
+        progress.mu = max(progress.mu, min(10 * progress.mu, _STRONGEST * progress.price))
+        progress.filtered = 0
         measure_trial(iterate)
 
 
@@ -132,7 +144,8 @@ def _update_stage(iterate: Iterate) -> None:
 @step
 def _is_dominated(iterate: Iterate) -> bool:
     """On the central path the optimum lies about mu for each bound below the cost, or exactly that if it is convex."""
-    progress, floor = iterate.progress[0], iterate.progress[0].weight * iterate.progress[0].objective
+    progress = iterate.progress[0]
+    floor = iterate.progress[0].weight * iterate.progress[0].objective
     for k in range(progress.slots):
         slot = iterate.slots[k]
         floor -= slot.lower_dual * (slot.value - slot.lower) if slot.lower > -INF else 0.0
@@ -144,7 +157,8 @@ def _is_dominated(iterate: Iterate) -> bool:
 @step
 def _stretch(iterate: Iterate) -> float:
     """The largest elastic variable."""
-    progress, largest = iterate.progress[0], 0.0
+    progress = iterate.progress[0]
+    largest = 0.0
     for k in range(progress.variables, progress.slots):
         largest = max(largest, iterate.slots[k].value * (iterate.slots[k].cost > 0))
     return largest
@@ -175,7 +189,8 @@ def _raise_price(iterate: Iterate, factor: float) -> None:
             slot.cost, slot.pull, slot.lower_dual = slot.cost + rise, slot.pull + rise, slot.lower_dual + rise
             if slot.value * slot.cost < 1e3 * factor * progress.mu:
                 slot.value = slot.trial = slot.value / factor
-    progress.price, progress.filtered = progress.price + rise, 0
+    progress.price = progress.price + rise
+    progress.filtered = 0
     measure_trial(iterate)
 
 
@@ -185,7 +200,8 @@ def _error(iterate: Iterate) -> float:
     progress = iterate.progress[0]
     primal = dual = complementarity = total = 0.0
     for i in range(progress.rows):
-        primal, total = max(primal, abs(iterate.rows[i].residual)), total + abs(iterate.rows[i].dual)
+        primal = max(primal, abs(iterate.rows[i].residual))
+        total = total + abs(iterate.rows[i].dual)
     for k in range(progress.slots):
         slot = iterate.slots[k]
         size = 1 + 1e-2 * (slot.lower_dual + slot.upper_dual)

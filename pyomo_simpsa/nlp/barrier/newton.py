@@ -10,7 +10,9 @@ from pyomo_simpsa.tape.derivatives import second_order
 
 # Always on the diagonal, so that no order of elimination meets a zero pivot.
 _PRIMAL_REGULARISATION, _DUAL_REGULARISATION = 1e-9, 1e-9
-_FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-2, 1e-7, 1e8
+_FIRST_SHIFT = 1e-2
+_LEAST_SHIFT = 1e-7
+_MOST_SHIFT = 1e8
 _LEAST_CURVATURE = 1e-2
 _INACCURATE = 1e-4  # relative residual of the linear system
 
@@ -53,14 +55,18 @@ def _compute_hessian(iterate: Iterate) -> None:
             iterate.adjoints[iterate.rows[i].node] += (
                 iterate.rows[i].dual * iterate.system.scales[iterate.rows[i].unknown]
             )
-        tape, gradients = iterate.tape, iterate.gradients
+        tape = iterate.tape
+        gradients = iterate.gradients
         second_order(tape, gradients, iterate.adjoints, iterate.products, iterate.hessian, iterate.longest, False)
 
 
 @step
 def _measure_curvature(iterate: Iterate) -> None:
     """Each variable is shifted by its own row of the Hessian, or one root near zero would stall the rest."""
-    progress, system, matrix, sums = iterate.progress[0], iterate.system, iterate.system.matrix, iterate.solution
+    progress = iterate.progress[0]
+    system = iterate.system
+    matrix = iterate.system.matrix
+    sums = iterate.solution
     for k in range(progress.size):
         sums[k] = 0.0
         for t in range(matrix.starts[k], matrix.starts[k + 1]):
@@ -78,14 +84,17 @@ def _measure_curvature(iterate: Iterate) -> None:
 @step
 def _set_diagonal(iterate: Iterate, shift: float) -> None:
     """Slacks and elastic variables are eliminated, which leaves their compliance in the row's place."""
-    progress, system, slots = iterate.progress[0], iterate.system, iterate.slots
+    progress = iterate.progress[0]
+    system = iterate.system
+    slots = iterate.slots
     for k in range(progress.variables):
         j = slots[k].owner
         curvature = tamed(iterate.hessian[system.curvatures[j]]) if system.curvatures[j] >= 0 else 0.0
         barrier = slots[k].stiffness + shift * slots[k].curvature + progress.least_shift + _PRIMAL_REGULARISATION
         system.matrix.diagonal[system.places[j]] = curvature * system.scales[j] * system.scales[j] + barrier
     for i in range(progress.rows):
-        row, compliance = iterate.rows[i], _DUAL_REGULARISATION
+        row = iterate.rows[i]
+        compliance = _DUAL_REGULARISATION
         for k in range(row.first_slot, row.last_slot):
             compliance += 1 / slots[k].stiffness
         system.matrix.diagonal[system.places[row.unknown]] = -compliance
@@ -94,7 +103,9 @@ def _set_diagonal(iterate: Iterate, shift: float) -> None:
 @step
 def solve_for_change(iterate: Iterate) -> float:
     """With the factors at hand, and the rows' `corrected` residuals. Return the error of the solve."""
-    progress, places, slots = iterate.progress[0], iterate.system.places, iterate.slots
+    progress = iterate.progress[0]
+    places = iterate.system.places
+    slots = iterate.slots
     for k in range(progress.slots):
         slots[k].change = -slots[k].pull - barrier_slope(slots[k], progress.mu)
     for k in range(progress.variables):

@@ -17,7 +17,9 @@ _GENTLEST, _STEEPEST, _MOST_SCALING = 1.0, 10.0, 1e6
 @step
 def begin(iterate: Iterate, rows: Array, live: Array, push: float) -> bool:
     """Expects x, the box, the variables' scales and mu. Return whether the model is defined at the start."""
-    progress, system, count = iterate.progress[0], iterate.system, len(iterate.x)
+    progress = iterate.progress[0]
+    system = iterate.system
+    count = len(iterate.x)
     progress.slots = progress.rows = 0
     for j in range(count):
         scale = system.scales[j]
@@ -44,12 +46,15 @@ def begin(iterate: Iterate, rows: Array, live: Array, push: float) -> bool:
 
 @step
 def _add_row(iterate: Iterate, given: Record, unknown: int, push: float) -> bool:
-    progress, i = iterate.progress[0], iterate.progress[0].rows
-    row, factor = iterate.rows[i], _factor(_steepest(iterate, signed(given.node)))
+    progress = iterate.progress[0]
+    i = iterate.progress[0].rows
+    row = iterate.rows[i]
+    factor = _factor(_steepest(iterate, signed(given.node)))
     value = iterate.tape.values[given.node]
     # A row that is far from met would otherwise drown the rest.
     factor = min(factor, 1 / max(given.lower - value, value - given.upper, 1e-300))
-    iterate.system.scales[unknown], progress.rows = factor, i + 1
+    iterate.system.scales[unknown] = factor
+    progress.rows = i + 1
     row.unknown, row.node, row.first_slot, row.dual = unknown, given.node, progress.slots, 0.0
     row.lower, row.upper, row.body = (
         factor * given.lower,
@@ -71,18 +76,24 @@ def _add_row(iterate: Iterate, given: Record, unknown: int, push: float) -> bool
 @step
 def _add_slot(iterate: Iterate, owner: int, sign: float, lower: float, upper: float, value: float, push: float) -> None:
     progress = iterate.progress[0]
-    slot, room = iterate.slots[progress.slots], push * min(upper - lower, 1.0)
+    slot = iterate.slots[progress.slots]
+    room = push * min(upper - lower, 1.0)
     progress.slots += 1
     value = max(value, lower + room + 1e-15 * abs(lower)) if lower > -INF else value
     value = min(value, upper - room - 1e-15 * abs(upper)) if upper < INF else value
-    slot.owner, slot.sign, slot.lower, slot.upper, slot.cost = owner, sign, lower, upper, 0.0
+    slot.owner = owner
+    slot.sign = sign
+    slot.lower = lower
+    slot.upper = upper
+    slot.cost = 0.0
     slot.value = slot.trial = value
     slot.lower_dual, slot.upper_dual = progress.mu / (value - lower), progress.mu / (upper - value)
 
 
 @step
 def _steepest(iterate: Iterate, node: int) -> float:
-    gradients, steepest = iterate.gradients, 0.0
+    gradients = iterate.gradients
+    steepest = 0.0
     for t in range(gradients.start[node], gradients.stop[node]):
         steepest = max(steepest, abs(tamed(gradients.entries[t])) * iterate.system.scales[gradients.columns[t]])
     return steepest

@@ -36,7 +36,8 @@ def lay_out(gradients: Gradients, hessian: Hessian, nodes: Array, candidates: Ar
     """For rows with these bodies, and the variables that may be free. None if a factorisation would take more
     than `most` multiplications.
     """
-    count, size = len(candidates), len(candidates) + len(nodes)
+    count = len(candidates)
+    size = len(candidates) + len(nodes)
     rows, places = gradients.places(nodes)
     is_diagonal = hessian.rows == hessian.columns
     first = np.concatenate([rows + count, hessian.rows[~is_diagonal]])
@@ -44,7 +45,9 @@ def lay_out(gradients: Gradients, hessian: Hessian, nodes: Array, candidates: Ar
     sources = np.concatenate([places, ~np.flatnonzero(~is_diagonal)])
     is_live = np.append(candidates, np.ones(len(nodes), bool))
     kept = is_live[first] & is_live[second]
-    first, second, sources = first[kept], second[kept], sources[kept]
+    first = first[kept]
+    second = second[kept]
+    sources = sources[kept]
     if (position := minimum_degree(first, second, size, most)) is None:
         return None
     later, earlier = np.where(position[first] > position[second], (first, second), (second, first))
@@ -70,7 +73,9 @@ def _count_fill(system: System) -> tuple[int, float]:
 @step
 def cut_down(system: System) -> int:
     """Give the matrix the pattern of the unknowns that have a scale. Return their number."""
-    matrix, size, count = system.matrix, signed(0), 0
+    matrix = system.matrix
+    size = signed(0)
+    count = 0
     for k in range(len(system.order)):
         unknown = system.order[k]
         system.places[unknown] = size if system.scales[unknown] > 0 else -1

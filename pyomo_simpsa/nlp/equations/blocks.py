@@ -41,7 +41,8 @@ class Incidence:
         """The parts that must be solved together, each after those that it reads."""
         graph = self._graph(block)
         count, labels = connected_components(graph, connection="strong")
-        edges, sorter = graph.tocoo(), graphlib.TopologicalSorter[int](dict.fromkeys(range(count), ()))
+        edges = graph.tocoo()
+        sorter = graphlib.TopologicalSorter[int](dict.fromkeys(range(count), ()))
         for reader, source in set(zip(labels[edges.row].tolist(), labels[edges.col].tolist(), strict=True)):
             if reader != source:
                 sorter.add(reader, source)
@@ -50,12 +51,14 @@ class Incidence:
 
     def torn(self, block: Block, largest: int) -> tuple[list[Block], Block]:
         """Small parts in their order of solution, and the tears: the unknowns that are guessed to make them so."""
-        graph, is_kept = self._graph(block), np.ones(len(block.rows), bool)
+        graph = self._graph(block)
+        is_kept = np.ones(len(block.rows), bool)
         while True:
             kept = np.flatnonzero(is_kept)
             edges = graph[kept][:, kept].tocoo()
             labels = connected_components(edges, connection="strong")[1]
-            sizes, inner = np.bincount(labels), labels[edges.row] == labels[edges.col]
+            sizes = np.bincount(labels)
+            inner = labels[edges.row] == labels[edges.col]
             if sizes.max(initial=0) <= largest:
                 return self.ordered(Block(*(part[kept] for part in block))), Block(*(part[~is_kept] for part in block))
             # An unknown that many read and that reads many lies on the most cycles.

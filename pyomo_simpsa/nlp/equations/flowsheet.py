@@ -17,9 +17,13 @@ from pyomo_simpsa.nlp.equations.newton import Newton
 from pyomo_simpsa.nlp.refiner import Approach, Refiner
 from pyomo_simpsa.presolve.regions import scattered_point
 
-_WARM_STEPS, _STEPS, _CORRECTOR_STEPS = 8, 40, 5
+_WARM_STEPS = 8
+_STEPS = 40
+_CORRECTOR_STEPS = 5
 _LARGEST_UNTORN = 10
-_FIRST_STRIDE, _LEAST_STRIDE, _MOST_STRIDES = 0.1, 1e-3, 40
+_FIRST_STRIDE = 0.1
+_LEAST_STRIDE = 1e-3
+_MOST_STRIDES = 40
 _WEAKEST_PIVOT = 1e-8
 _HOLDING_COST = 30.0  # of computing a variable that looks like a decision; a pivot costs minus its logarithm
 _MET, _INITIALISED = 1e-6, 0.8  # of a row's size; the share of rows that an initialised model meets
@@ -29,13 +33,16 @@ _MOST_FAILURES = 3  # blocks, after which the rest only get Newton's method
 
 class FlowsheetSolver:
     def __init__(self, context: ChainContext, refiner: Refiner) -> None:
-        self._context, self._refiner, self._problem = context, refiner, context.problem
+        self._context = context
+        self._refiner = refiner
+        self._problem = context.problem
         self._guesses = Guesses(context.problem, context.random)
         self._attempts = 0
 
     def close_at_once(self, x: Array, box: Array) -> bool:
         """A few Newton steps on all equations together. They change x only if they succeed."""
-        whole, moved = self._pair(x, box), x.copy()
+        whole = self._pair(x, box)
+        moved = x.copy()
         is_closed = not len(whole.rows) or self._newton(whole).solve(moved, _WARM_STEPS)
         x[:] = moved if is_closed else x
         return is_closed
@@ -53,8 +60,12 @@ class FlowsheetSolver:
         Also return a complaint about the first block that would not close.
         """
         self._attempts += 1
-        whole, x, is_known, failures = self._pair(start, box), start.copy(), np.ones(len(start), bool), 0
-        is_known[whole.variables], complaint = False, ""
+        whole = self._pair(start, box)
+        x = start.copy()
+        is_known = np.ones(len(start), bool)
+        failures = 0
+        is_known[whole.variables] = False
+        complaint = ""
         if not len(whole.rows):
             return x, complaint
         for block in self._incidence.ordered(whole):
@@ -86,12 +97,15 @@ class FlowsheetSolver:
 
     def _weigh(self, x: Array) -> Incidence:
         """A pivot is good if its variable moves the row more than the others do."""
-        problem, functions = self._problem, self._refiner.functions
+        problem = self._problem
+        functions = self._refiner.functions
         functions.run(x, self._box, forgiving=True)
         rows, places = functions.gradients.places(problem.rows["node"])
         variables = functions.gradients.columns[places]
         is_free = (self._box["lower"] < self._box["upper"])[variables]
-        rows, places, variables = rows[is_free], places[is_free], variables[is_free]
+        rows = rows[is_free]
+        places = places[is_free]
+        variables = variables[is_free]
         pivots = (
             np.abs(np.nan_to_num(functions.differentiate()[places]))
             * (np.abs(x) + 0.1 * problem.variable_sizes)[variables]
@@ -114,14 +128,17 @@ class FlowsheetSolver:
 
     def _close(self, newton: Newton, x: Array, is_known: Array, persists: bool) -> bool:
         """Leave in x a root of the block or, failing that, the nearest point to one."""
-        variables, sizes = newton.block.variables, self._problem.sizes.rows[newton.block.rows]
-        nearest, least = x[variables], np.inf
+        variables = newton.block.variables
+        sizes = self._problem.sizes.rows[newton.block.rows]
+        nearest = x[variables]
+        least = np.inf
         for start, method in self._ladder(newton, x.copy(), is_known):
             x[variables] = start[variables]
             if method(newton, x):
                 return True
             if (error := np.abs(newton.residuals(x) / sizes).sum()) < least:
-                nearest, least = x[variables], error
+                nearest = x[variables]
+                least = error
             if not persists or self._context.budget.poll():
                 break
         x[variables] = nearest
@@ -156,11 +173,9 @@ class FlowsheetSolver:
 
     def _by_barrier(self, newton: Newton, x: Array) -> bool:
         """Minimise the violations from well inside the bounds, where smoothed kinks are far from their corners."""
-        box, live, variables = (
-            self._context.variables.copy(),
-            np.zeros(len(self._problem.rows), bool),
-            newton.block.variables,
-        )
+        box = self._context.variables.copy()
+        live = np.zeros(len(self._problem.rows), bool)
+        variables = newton.block.variables
         box["lower"] = box["upper"] = x
         box["lower"][variables], box["upper"][variables] = self._box["lower"][variables], self._box["upper"][variables]
         live[newton.block.rows] = True
@@ -177,7 +192,8 @@ class FlowsheetSolver:
         return newton.solve(x, _STEPS)
 
     def _describe(self, newton: Newton, x: Array) -> str:
-        rows, names = newton.block.rows, self._problem.row_names
+        rows = newton.block.rows
+        names = self._problem.row_names
         errors = np.nan_to_num(np.abs(newton.residuals(x)) / self._problem.sizes.rows[rows], nan=np.inf)
         worst = [names[r] for r in rows[np.argsort(-errors)[:3]].tolist()]
         paths = [re.findall(r"(?:\[.*?\]|[^.])+", name)[:-1] for name in worst]  # an index may hold a dot
@@ -190,7 +206,8 @@ class FlowsheetSolver:
             if len(rows) == 1
             else f"The block of {len(rows)} equations around '{worst[0]}'"
         )
-        return what + f", in '{'.'.join(unit)}'," * bool(unit) + " would not close."
+        place = f", in '{'.'.join(unit)}'," if unit else ""
+        return f"{what}{place} would not close."
 
 
 def _by_newton(newton: Newton, x: Array) -> bool:
@@ -203,13 +220,19 @@ def _by_least_squares(newton: Newton, x: Array) -> bool:
 
 def _by_homotopy(newton: Newton, x: Array) -> bool:
     """Newton's homotopy: the start solves the block with its own residuals as limits, which then shrink to nothing."""
-    targets, offsets, left, stride = newton.targets, newton.residuals(x), 1.0, _FIRST_STRIDE
+    targets = newton.targets
+    offsets = newton.residuals(x)
+    left = 1.0
+    stride = _FIRST_STRIDE
     for _ in range(_MOST_STRIDES):
-        before, newton.targets = x[newton.block.variables], targets + max(left - stride, 0.0) * offsets
+        before = x[newton.block.variables]
+        newton.targets = targets + max(left - stride, 0.0) * offsets
         if newton.solve(x, _CORRECTOR_STEPS):
-            left, stride = left - stride, 2 * stride
+            left = left - stride
+            stride = 2 * stride
         else:
-            x[newton.block.variables], stride = before, stride / 4
+            x[newton.block.variables] = before
+            stride = stride / 4
         if left <= 0 or stride < _LEAST_STRIDE:
             break
     newton.targets = targets

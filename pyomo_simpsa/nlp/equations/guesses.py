@@ -15,13 +15,17 @@ from pyomo_simpsa.tape.problem import Problem
 
 class Guesses:
     def __init__(self, problem: Problem, random: np.random.Generator) -> None:
-        self._problem, self._random = problem, random
-        self._kinds, self._fixed_values = problem.likeness.found
+        self._problem = problem
+        self._random = random
+        self._kinds, self._fixed_values = problem.namesakes.found
 
     def from_like_variables(self, x: Array, unknowns: Array, inputs: Array, is_known: Array, at_random: bool) -> Array:
         """Give each unknown the value of a like variable: one that its block reads, else a fixed or any known one."""
-        units, variables = self._problem.units.variables, self._problem.variables
-        values, kinds, candidates = x * units, self._kinds, defaultdict(list)
+        units = self._problem.units.variables
+        variables = self._problem.variables
+        values = x * units
+        kinds = self._kinds
+        candidates = defaultdict(list)
         wanted = set(kinds[unknowns].tolist())
         for j in inputs[is_known[inputs]].tolist():
             candidates[kinds[j]].append(values[j])
@@ -40,14 +44,14 @@ class Guesses:
 
     def decision_likeness(self) -> Array:
         """From 0 to 1. A user gives a decision a value and bounds of its own, which like variables do not share."""
-        problem, kinds = self._problem, self._kinds.tolist()
-        units, likeness = (
-            problem.units.variables,
-            0.2 * np.isfinite(problem.variables["upper"] - problem.variables["lower"]),
-        )
+        problem = self._problem
+        kinds = self._kinds.tolist()
+        units = problem.units.variables
+        namesakes = 0.2 * np.isfinite(problem.variables["upper"] - problem.variables["lower"])
         bounds = list(zip(kinds, problem.variables["lower"] * units, problem.variables["upper"] * units, strict=True))
-        values, sizes = list(zip(kinds, np.nan_to_num(problem.start * units), strict=True)), Counter(kinds)
+        values = list(zip(kinds, np.nan_to_num(problem.start * units), strict=True))
+        sizes = Counter(kinds)
         for weight, traits in ((0.5, bounds), (0.3, values)):
             counts = Counter(traits)
-            likeness += weight * np.array([1 - (counts[trait] - 0.5) / sizes[trait[0]] for trait in traits])
-        return likeness
+            namesakes += weight * np.array([1 - (counts[trait] - 0.5) / sizes[trait[0]] for trait in traits])
+        return namesakes

@@ -21,13 +21,15 @@ from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.tape.schedule import cost, schedule
 from pyomo_simpsa.tape.values import FORGIVING, run_tape
 
-_LARGEST_DENSE, _ALWAYS_AFFORDABLE = 40, 1000
+_LARGEST_DENSE = 40
+_ALWAYS_AFFORDABLE = 1000
 _CLOSED = 1e-11  # residual, relative to how far the unknowns move the row
 _ROUNDING = 1e-14
 _TO_THE_BOUND = 0.9
 _LEAST_LENGTH = 1e-4
 _SINGULAR = 1e13  # a step this many times the residual comes from a matrix that is singular but for rounding
-_FIRST_DAMPING, _MOST_DAMPING = 1e-3, 1e6
+_FIRST_DAMPING = 1e-3
+_MOST_DAMPING = 1e6
 
 
 class Newton:
@@ -36,19 +38,26 @@ class Newton:
     def __init__(
         self, problem: Problem, functions: Functions, block: Block, box: Array, budget: Budget, tolerance: float
     ) -> None:
-        self._gradients, self._box, self._budget, self.block = functions.gradients, box, budget, block
+        self._gradients = functions.gradients
+        self._box = box
+        self._budget = budget
+        self.block = block
         rows = problem.rows[block.rows]
-        self._nodes, self.targets = rows["node"].astype(np.int64), rows["lower"].copy()
+        self._nodes = rows["node"].astype(np.int64)
+        self.targets = rows["lower"].copy()
         self._tape = schedule(*problem.graph.arrays(), self._nodes, functions.tape.values)[0]
         self._step_work = work.newton_step(cost(self._tape), len(rows))
         self._caps = 0.1 * tolerance * np.maximum(1 / problem.units.rows[block.rows], np.abs(self.targets))
         self._lower, self._upper = box["lower"][block.variables], box["upper"][block.variables]
         self._floors = 0.1 * problem.variable_sizes[block.variables]
         owners, places = self._gradients.places(self._nodes)
-        order, variables = np.argsort(block.variables), self._gradients.columns[places]
+        order = np.argsort(block.variables)
+        variables = self._gradients.columns[places]
         columns = order[np.searchsorted(block.variables, variables, sorter=order) % len(order)]
         kept = block.variables[columns] == variables
-        self._where, self._places, self._all = (owners[kept], columns[kept]), places[kept], (owners, places, variables)
+        self._where = (owners[kept], columns[kept])
+        self._places = places[kept]
+        self._all = (owners, places, variables)
 
         self.inputs = np.unique(variables[~kept])  # the other variables that the block reads
 
@@ -58,7 +67,8 @@ class Newton:
 
     def solve(self, x: Array, iterations: int, least_squares: bool = False) -> bool:
         """With `least_squares`, every step is Levenberg and Marquardt's."""
-        damping, residuals = _FIRST_DAMPING if least_squares else 0.0, self.residuals(x)
+        damping = _FIRST_DAMPING if least_squares else 0.0
+        residuals = self.residuals(x)
         for _ in range(iterations):
             self._budget.spend(self._step_work)
             entries, norms, scales = self._linearise(x)
@@ -70,7 +80,8 @@ class Newton:
                 damping = max(30 * damping, _FIRST_DAMPING)
                 if damping > _MOST_DAMPING or self._budget.is_out_of_time():
                     return False
-            residuals, damping = moved, damping / 10 if least_squares or damping > 1e-7 else 0.0
+            residuals = moved
+            damping = damping / 10 if least_squares or damping > 1e-7 else 0.0
         return False
 
     def _linearise(self, x: Array) -> tuple[Array, Array, Array]:
@@ -92,8 +103,11 @@ class Newton:
         self, x: Array, residuals: Array, entries: Array, norms: Array, scales: Array, damping: float
     ) -> Array | None:
         """Move x and return its residuals. Newton's step may also pass by Deuflhard's natural test."""
-        solve, start = self._factorised(entries, damping), x[self.block.variables]
-        step, error, length = solve(residuals / norms), np.linalg.norm(residuals / norms), 1.0
+        solve = self._factorised(entries, damping)
+        start = x[self.block.variables]
+        step = solve(residuals / norms)
+        error = np.linalg.norm(residuals / norms)
+        length = 1.0
         while length > (0.2 if damping else _LEAST_LENGTH) and (size := np.linalg.norm(step)) < _SINGULAR * error:
             wanted = start - length * scales * step
             x[self.block.variables] = np.clip(

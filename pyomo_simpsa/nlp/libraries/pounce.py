@@ -18,7 +18,8 @@ _REGULAR_MODE = 0  # as opposed to restoration
 _STALL = 30  # iterations without headway, after which a fresh start is a better use of the time
 _MET = 1e-9  # a scaled violation
 _LEAST_DESCENT = 1e-7  # relative
-_IPOPTS_MU, _IPOPTS_PUSH = 0.1, 1e-2
+_IPOPTS_MU = 0.1
+_IPOPTS_PUSH = 1e-2
 _TOUCH = 1e-11  # by which bounds and limits give, since rounding can leave a tight set of them no interior
 
 
@@ -84,7 +85,8 @@ class _Callbacks:
 
     def intermediate(self, mode: int, iteration: int, objective: float, violation: float, *_: Any) -> bool:
         """Whether to go on: not if another iteration like the last would pass the time limit."""
-        before, self._seconds_left = self._seconds_left, self._budget.seconds_left()
+        before = self._seconds_left
+        self._seconds_left = self._budget.seconds_left()
         if self._budget.poll() or self._seconds_left < before - self._seconds_left:
             return False
         if self._problem.evaluations >= self._request.evaluations:

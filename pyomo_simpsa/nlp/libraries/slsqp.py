@@ -87,8 +87,10 @@ def _minimise(problem: Subproblem, request: Request, budget: Budget) -> Result:
 
 def _fitted_multipliers(problem: Subproblem, z: Array) -> Array:
     """Least squares on the conditions of optimality, over the active rows and the variables that no bound holds."""
-    active, inside = _touches(problem.constraints(z), *problem.limits), ~_touches(z, *problem.bounds)
-    matrix, multipliers = _dense_jacobian(problem, z)[active][:, inside], np.zeros(len(active))
+    active = _touches(problem.constraints(z), *problem.limits)
+    inside = ~_touches(z, *problem.bounds)
+    matrix = _dense_jacobian(problem, z)[active][:, inside]
+    multipliers = np.zeros(len(active))
     multipliers[active] = np.linalg.lstsq(matrix.T, problem.gradient(z)[inside], rcond=None)[0]
     return multipliers
 
@@ -110,7 +112,8 @@ def _split_rows(problem: Subproblem) -> tuple[Array, Array, Array]:
     from scipy.linalg import qr
 
     lower, upper = problem.limits
-    equal, ranged = np.flatnonzero(lower == upper), lower < upper
+    equal = np.flatnonzero(lower == upper)
+    ranged = lower < upper
     if len(equal) > 1:
         # At the start itself, which may be a corner, independent rows can look dependent.
         nudged = problem.start + 1e-3 * (1 + np.abs(problem.start)) * np.sin(1.0 + np.arange(len(problem.free)) ** 2)

@@ -48,7 +48,8 @@ class Subproblem:
         """Scale the variables so, and each function by its largest derivative at the start."""
         self.scales = scales
         self._jacobian_factors = scales[self.jacobian_columns]
-        slopes, sizes = np.abs(self.jacobian(self.start)), np.zeros(len(self.rows))
+        slopes = np.abs(self.jacobian(self.start))
+        sizes = np.zeros(len(self.rows))
         np.fmax.at(sizes, self.jacobian_rows, slopes)
         self.factors = _factor_into(_ROW_SLOPES, sizes)
         self._jacobian_factors = self._jacobian_factors * self.factors[self.jacobian_rows]
@@ -95,7 +96,9 @@ class Subproblem:
         return rows[kept], columns[kept], kept, self.scales[rows[kept]] * self.scales[columns[kept]]
 
     def hessian(self, z: Array, objective_weight: float, row_weights: Array) -> Array:
-        functions, hessian, pattern = self.functions, self.functions.hessian, self.hessian_pattern
+        functions = self.functions
+        hessian = self.functions.hessian
+        pattern = self.hessian_pattern
         assert hessian is not None and pattern is not None
         self._derivatives(z)
         np.add.at(hessian.adjoints, self._nodes, row_weights * self.factors)

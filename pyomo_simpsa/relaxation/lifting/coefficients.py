@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 
-from pyomo_simpsa.relaxation.lifting.forms import Forms, Lift, Row
+from pyomo_simpsa.relaxation.lifting.forms import FormRow, Forms, Lift
 from pyomo_simpsa.tape.graph import Affine
 
 _EXCESSIVE = 1e3  # times what is needed. HiGHS deals with a smaller excess itself
@@ -15,7 +15,8 @@ _ROUNDING = 1e-9  # of a row's terms
 
 
 def coefficients(forms: Forms) -> Lift:
-    rows, is_integer = [], forms.structure.is_integer.tolist()
+    rows = []
+    is_integer = forms.structure.is_integer.tolist()
     for side in forms.sides():
         terms = side.body.terms
         if side.guard >= 0 or not any(is_integer[node] for node in terms):
@@ -28,5 +29,5 @@ def coefficients(forms: Forms) -> Lift:
         large = {node for node, weight in terms.items() if is_integer[node] and abs(weight) > _EXCESSIVE * excess}
         if large and all(forms.is_affine[node] for node in terms):
             cut = {node: math.copysign(1.0, w) if node in large else w / excess for node, w in terms.items()}
-            rows.append(Row(-math.inf, Affine(1.0 - sum(w * worst[node] for node, w in cut.items()), cut), 0.0))
+            rows.append(FormRow(-math.inf, Affine(1.0 - sum(w * worst[node] for node, w in cut.items()), cut), 0.0))
     return Lift(rows)

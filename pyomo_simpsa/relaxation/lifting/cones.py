@@ -10,7 +10,7 @@ import math
 
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.relaxation.convexity import as_squares
-from pyomo_simpsa.relaxation.lifting.forms import Forms, Lift, Row
+from pyomo_simpsa.relaxation.lifting.forms import FormRow, Forms, Lift
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Affine
 
@@ -18,16 +18,18 @@ _ONE = -1  # no node has this number
 
 
 def cones(forms: Forms) -> Lift:
-    rows, replaced = [], set()
+    rows = []
+    replaced = set()
     for side in forms.sides():
         if any(forms.is_loose[node] for node in side.body.terms) and (body := _as_cone(forms, side.body)) is not None:
-            rows.append(Row(-math.inf, body, 0.0, side.guard))
+            rows.append(FormRow(-math.inf, body, 0.0, side.guard))
             replaced |= {side.row} if side.is_whole else set()
     return Lift(rows, frozenset(replaced))
 
 
 def _as_cone(forms: Forms, body: Affine) -> Affine | None:
-    quadratic, linear = [], [(_ONE, _ONE, body.constant)] * (body.constant != 0)
+    quadratic = []
+    linear = [(_ONE, _ONE, body.constant)] if body.constant else []
     for node, weight in body.terms.items():
         if forms.is_affine[node]:
             linear.append((_ONE, node, weight))

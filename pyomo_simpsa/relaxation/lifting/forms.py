@@ -20,7 +20,7 @@ OBJECTIVE = -1  # in place of a row's number
 _DEEPEST = 3  # of the sums within a sum that are written out
 
 
-class Row(NamedTuple):
+class FormRow(NamedTuple):
     lower: float
     body: Affine
     upper: float
@@ -37,7 +37,7 @@ class Side(NamedTuple):
 
 
 class Lift(NamedTuple):
-    rows: list[Row]  # they hold at every feasible point
+    rows: list[FormRow]  # they hold at every feasible point
     replaced: frozenset[int] = frozenset()  # the rows that these make needless
     objective: Value | None = None  # with the same value at every point
 
@@ -46,14 +46,17 @@ class Forms:
     """New nodes go into `graph`, which is a copy of the problem's."""
 
     def __init__(self, structure: Structure) -> None:
-        self.structure, problem, presolved = structure, structure.problem, structure.presolved
-        self.graph, tape = problem.graph.copy(), problem.tape
+        self.structure = structure
+        problem = structure.problem
+        presolved = structure.presolved
+        self.graph = problem.graph.copy()
+        tape = problem.tape
         self.low: list[float] = presolved.ranges.low.tolist()
         self.high: list[float] = presolved.ranges.high.tolist()
         self.is_affine: list[bool] = (~depends_on(tape, nodes_with(tape, *range(ops.LINEAR + 1, ops.COUNT)))).tolist()
         self.is_loose: list[bool] = depends_on(tape, np.isin(np.arange(len(self.low)), structure.nonconvex)).tolist()
         limits = presolved.rows[:-1].tolist()
-        self.rows = [Row(lower, self.expanded(node), upper, guard) for node, guard, lower, upper in limits]
+        self.rows = [FormRow(lower, self.expanded(node), upper, guard) for node, guard, lower, upper in limits]
 
     def sides(self) -> Iterator[Side]:
         for r, (lower, body, upper, guard) in enumerate(self.rows):
@@ -67,11 +70,13 @@ class Forms:
 
     def expanded(self, node: int) -> Affine:
         terms: dict[int, float] = defaultdict(float)
-        constant, pending = 0.0, [(node, 1.0, 0)]
+        constant = 0.0
+        pending = [(node, 1.0, 0)]
         while pending:
             node, weight, depth = pending.pop()
             factor, node = self.stripped(node)
-            entry, weight = self.graph.nodes[node], weight * factor
+            entry = self.graph.nodes[node]
+            weight = weight * factor
             if entry.op != ops.LINEAR or depth == _DEEPEST:
                 terms[node] += weight
                 continue

@@ -41,11 +41,14 @@ def lifted(relaxer: Relaxer) -> Relaxer:
 
 
 def _restated(forms: Forms, lifts: list[Lift]) -> Problem:
-    problem, graph, added = forms.structure.problem, forms.graph, [row for lift in lifts for row in lift.rows]
+    problem = forms.structure.problem
+    graph = forms.graph
+    added = [row for lift in lifts for row in lift.rows]
     objective = next((graph.node(lift.objective) for lift in lifts if lift.objective is not None), problem.objective)
     rows = np.array([(graph.node(body), guard, lower, upper) for lower, body, upper, guard in added], ops.ROW)
     kept = np.setdiff1d(np.arange(len(problem.rows)), [r for lift in lifts for r in lift.replaced])
-    sizes, own = problem.sizes, forms.structure.presolved.rows[kept]
+    sizes = problem.sizes
+    own = forms.structure.presolved.rows[kept]
 
     def by_row(values: Array, filler: float) -> Array:
         return np.append(values[kept], np.full(len(added), filler, values.dtype))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_simpsa.relaxation.lifting.forms import OBJECTIVE, Forms, Lift, Row, Side
+from pyomo_simpsa.relaxation.lifting.forms import OBJECTIVE, FormRow, Forms, Lift, Side
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Affine, Value, value_of
 from pyomo_simpsa.tape.schedule import feeds
@@ -38,7 +38,8 @@ class _Signomial(NamedTuple):
 
     @property
     def every_term(self) -> list[_Monomial]:
-        return [*self.monomials.values(), *[_Monomial(self.side.body.constant, {})] * (self.side.body.constant != 0)]
+        constant = [_Monomial(self.side.body.constant, {})] if self.side.body.constant else []
+        return [*self.monomials.values(), *constant]
 
     @property
     def is_ratio(self) -> bool:
@@ -56,9 +57,13 @@ def logarithms(forms: Forms) -> Lift:
     left = [_left_as_they_are(signomial, logged) for signomial in signomials]
     is_read = feeds(forms.structure.problem.tape, np.isin(np.arange(len(forms.low)), [n for own in left for n in own]))
     only_logged = {variable for variable in logged if not is_read[variable] or forms.structure.is_stepped[variable]}
-    rows, kept, restated, new_objective = [], set[int](), set[int](), None
+    rows = []
+    kept = set[int]()
+    restated = set[int]()
+    new_objective = None
     for signomial, untouched in zip(signomials, left, strict=True):
-        side, written = signomial.side, {n: m for n, m in signomial.monomials.items() if n not in untouched}
+        side = signomial.side
+        written = {n: m for n, m in signomial.monomials.items() if n not in untouched}
         variables = _Signomial(side, written).variables
         if not (variables & only_logged or any(forms.is_loose[node] for node in written)):
             kept.add(side.row)
@@ -70,7 +75,7 @@ def logarithms(forms: Forms) -> Lift:
         rest = Affine(side.body.constant, {node: side.body.terms[node] for node in untouched})
         body = forms.graph.total([rest, *(_exponential(forms, monomial) for monomial in written.values())])
         if side.row != OBJECTIVE:
-            rows.append(Row(-math.inf, value_of(forms.graph.node(body)), 0.0, side.guard))
+            rows.append(FormRow(-math.inf, value_of(forms.graph.node(body)), 0.0, side.guard))
         else:
             new_objective = forms.graph.apply(ops.MAX, side.body, body) if OBJECTIVE in kept else body
     return Lift(rows, frozenset(restated - kept - {OBJECTIVE}), new_objective)
@@ -83,7 +88,8 @@ def _read(forms: Forms, side: Side) -> _Signomial:
 
 def _as_monomial(forms: Forms, node: int, weight: float) -> _Monomial | None:
     exponents: dict[int, float] = defaultdict(float)
-    pending, log_factor = [(node, 1.0)], 0.0
+    pending = [(node, 1.0)]
+    log_factor = 0.0
     for node, exponent in pending:
         factor, node = forms.stripped(node)
         op, arguments, _, constant = forms.graph.nodes[node]
@@ -127,7 +133,7 @@ def _left_as_they_are(signomial: _Signomial, logged: set[int]) -> list[int]:
     return [node for node in signomial.side.body.terms if node not in written]
 
 
-def _ratio(forms: Forms, signomial: _Signomial) -> Row:
+def _ratio(forms: Forms, signomial: _Signomial) -> FormRow:
     large, *small = sorted(signomial.every_term, key=lambda term: term.factor)
     ratios = [
         _Monomial(
@@ -137,9 +143,9 @@ def _ratio(forms: Forms, signomial: _Signomial) -> Row:
         for term in small
     ]
     if len(ratios) == 1:
-        return Row(-math.inf, _logarithm(forms, ratios[0]), -math.log(ratios[0].factor), signomial.side.guard)
+        return FormRow(-math.inf, _logarithm(forms, ratios[0]), -math.log(ratios[0].factor), signomial.side.guard)
     total = forms.graph.total(_exponential(forms, ratio) for ratio in ratios)
-    return Row(-math.inf, value_of(forms.graph.node(total)), 1.0, signomial.side.guard)
+    return FormRow(-math.inf, value_of(forms.graph.node(total)), 1.0, signomial.side.guard)
 
 
 def _logarithm(forms: Forms, monomial: _Monomial) -> Affine:

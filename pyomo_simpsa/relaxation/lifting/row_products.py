@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_simpsa.relaxation.lifting.forms import Forms, Lift, Row
+from pyomo_simpsa.relaxation.lifting.forms import FormRow, Forms, Lift
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Affine, Value, value_of
 
@@ -26,13 +26,16 @@ class _Products:
     """The products of two variables that the model has, or that several of its products of sums would share."""
 
     def __init__(self, forms: Forms) -> None:
-        self._forms, structure = forms, forms.structure
+        self._forms = forms
+        structure = forms.structure
         self._known: dict[tuple[int, int], Value] = {}
         self.of_sums: list[tuple[Affine, Affine, Affine]] = []  # the product, and its two factors
         for node in np.append(structure.products["node"], structure.curves["node"]).tolist():
             if (found := forms.factors(node)) is None:
                 continue
-            whole, a, b = Affine(0.0, {node: 1 / found[0]}), found[1], found[2]
+            whole = Affine(0.0, {node: 1 / found[0]})
+            a = found[1]
+            b = found[2]
             if forms.graph.nodes[a].op == forms.graph.nodes[b].op == ops.VAR:
                 self._known[a, b] = whole
             elif a != b:
@@ -46,7 +49,8 @@ class _Products:
             self.partners[b].add(a)
 
     def times(self, left: Affine, right: Affine) -> Affine:
-        graph, weights = self._forms.graph, (p * q for p in left.terms.values() for q in right.terms.values())
+        graph = self._forms.graph
+        weights = (p * q for p in left.terms.values() for q in right.terms.values())
         parts = [(weight, self._product(*pair)) for weight, pair in zip(weights, _pairs(left, right), strict=True)]
         parts += [(left.constant, right), (right.constant, left._replace(constant=0.0))]
         total = graph.combine((weight, part) for weight, part in parts if weight)
@@ -61,12 +65,13 @@ def _pairs(left: Affine, right: Affine) -> list[tuple[int, int]]:
 
 
 def row_products(forms: Forms) -> Lift:
-    products, rows = _Products(forms), []
+    products = _Products(forms)
+    rows = []
     for whole, a, b in products.of_sums:
         pairs = _pairs(a, b)
         if _is_worthwhile(sum(pair in products.wanted for pair in pairs), len(pairs)):
             expansion = products.times(a, b)
-            rows.append(Row(0.0, value_of(forms.graph.node(forms.graph.subtract(expansion, whole))), 0.0))
+            rows.append(FormRow(0.0, value_of(forms.graph.node(forms.graph.subtract(expansion, whole))), 0.0))
     candidates = sorted(_candidates(forms, products), key=lambda candidate: candidate[0])
     for _, row, variable in candidates:
         if len(rows) < _ROWS_PER_PRODUCT * len(products.wanted):
@@ -78,7 +83,7 @@ def _is_worthwhile(known: int, count: int) -> bool:
     return known > 0 and count - known <= _NEW_PER_KNOWN * known
 
 
-def _candidates(forms: Forms, products: _Products) -> Iterator[tuple[tuple[bool, int], Row, int]]:
+def _candidates(forms: Forms, products: _Products) -> Iterator[tuple[tuple[bool, int], FormRow, int]]:
     """Each with its rank: equalities come first, and then the rows that need the fewest new products."""
     for row in forms.rows:
         terms = [node for node in row.body.terms if forms.low[node] < forms.high[node]]
@@ -90,15 +95,15 @@ def _candidates(forms: Forms, products: _Products) -> Iterator[tuple[tuple[bool,
                 yield (row.upper - row.lower == INF, len(terms) - known), row, variable
 
 
-def _multiplied(forms: Forms, products: _Products, row: Row, variable: int) -> list[Row]:
+def _multiplied(forms: Forms, products: _Products, row: FormRow, variable: int) -> list[FormRow]:
     """An equality is multiplied by the variable itself, and an inequality by its distance from a bound."""
     free = {node: weight for node, weight in row.body.terms.items() if forms.low[node] < forms.high[node]}
     constant = row.body.constant + sum(w * forms.low[node] for node, w in row.body.terms.items() if node not in free)
     if row.lower == row.upper:
-        return [Row(0.0, products.times(value_of(variable), Affine(constant - row.upper, free)), 0.0)]
+        return [FormRow(0.0, products.times(value_of(variable), Affine(constant - row.upper, free)), 0.0)]
     distances = Affine(-forms.low[variable], {variable: 1.0}), Affine(forms.high[variable], {variable: -1.0})
     return [
-        Row(lower, products.times(distance, Affine(constant - limit, free)), upper)
+        FormRow(lower, products.times(distance, Affine(constant - limit, free)), upper)
         for distance in distances[: 1 if row.upper - row.lower < INF else 2]
         for limit, lower, upper in ((row.lower, 0.0, INF), (row.upper, -INF, 0.0))
         if abs(limit) < INF and abs(distance.constant) < INF

@@ -27,7 +27,9 @@ def restated(program: LinearProgram, size: float) -> tuple[LinearProgram, float]
 
     A column that is narrower than the tolerance, as the slack of a high penalty is, keeps only its least cost.
     """
-    cost, lower, upper = program.cost, program.lower, program.upper
+    cost = program.cost
+    lower = program.lower
+    upper = program.upper
     is_narrow = (upper - lower < 10 * PRUNING) & (cost != 0)
     offset = program.offset + math.fsum((cost * np.where(cost > 0, lower, upper))[is_narrow].tolist())
     cost = np.where(is_narrow, 0.0, cost)
@@ -77,7 +79,8 @@ def hidden_at_most(program: LinearProgram) -> float:
 
 def hidden_at_root(program: LinearProgram, duals: Array) -> float:
     """The same for the reduced costs and duals that are that small in its LP: each, times the way that it can act."""
-    rows, widths = program.rows, program.upper - program.lower
+    rows = program.rows
+    widths = program.upper - program.lower
     reduced, is_noise = _reduced_costs(program, duals)
     is_faint = (np.abs(reduced) < 10 * DUAL_TOLERANCE) & ~is_noise
     spans = np.bincount(rows.owners, np.abs(rows.entries) * widths[rows.columns], len(duals))
@@ -98,7 +101,8 @@ def _usable(program: LinearProgram, duals: Array) -> Array:
 
 def _reduced_costs(program: LinearProgram, duals: Array) -> tuple[Array, Array]:
     """Also which of them are only what rounding left of their terms. However small, any other counts."""
-    rows, count = program.rows, len(program.cost)
+    rows = program.rows
+    count = len(program.cost)
     terms = rows.entries * duals.repeat(rows.counts)
     reduced = program.cost - np.bincount(rows.columns, terms, count)
     sizes = np.abs(program.cost) + np.bincount(rows.columns, np.abs(terms), count)

@@ -19,7 +19,7 @@ from pyomo_simpsa.relaxation.milp.certificates import (
     dual_bound,
     proves_infeasible,
 )
-from pyomo_simpsa.relaxation.milp.programs import Answer, LinearProgram, Rows
+from pyomo_simpsa.relaxation.milp.programs import LinearProgram, LinearResult, Rows
 
 INF = math.inf
 # The search has heuristics of its own, and most of its MILPs are too short for symmetry or restarts to pay.
@@ -51,13 +51,16 @@ class Model:
     largest_probed = 10_000  # on a larger program, probing has run for a minute without a poll
 
     def __init__(self, program: LinearProgram, must_stop: Callable[[], bool]) -> None:
-        self._program, self._must_stop = program, must_stop
+        self._program = program
+        self._must_stop = must_stop
         self.is_mixed = bool((program.integer & (program.lower < program.upper)).any())
-        self._highs, self._thread = highspy.Highs(), ThreadPoolExecutor(1, "pyomo-simpsa HiGHS")
+        self._highs = highspy.Highs()
+        self._thread = ThreadPoolExecutor(1, "pyomo-simpsa HiGHS")
         for name, value in _OPTIONS.items():
             self._highs.setOptionValue(name, value)
         self._is_warm = self._is_abandoned = self._is_deaf = False
-        self._allowed, self._checks = INF, 0
+        self._allowed = INF
+        self._checks = 0
         cost, lower, upper, integer, rows, offset = program
         self.size = np.count_nonzero(lower < upper) + len(rows.counts) + 0.2 * len(rows.entries)
         self._is_valid = highspy.HighsStatus.kError != self._highs.passModel(
@@ -84,7 +87,8 @@ class Model:
     @property
     def is_well_scaled(self) -> bool:
         """Whether no column moves a row so much more than another can that the tolerance hides the second."""
-        rows, widths = self._program.rows, self._program.upper - self._program.lower
+        rows = self._program.rows
+        widths = self._program.upper - self._program.lower
         sizes = np.abs(rows.entries) * np.clip(np.nan_to_num(widths, posinf=1.0), 1.0, None)[rows.columns]
         return bool(sizes.max(initial=0.0) * PRUNING < _HIDDEN)
 
@@ -110,34 +114,36 @@ class Model:
         if self.is_mixed:
             self._highs.setSolution(len(columns), columns.astype(np.int32), values)
 
-    def solve(self, seconds: float, allowed: float = INF, **options: Any) -> Answer:
+    def solve(self, seconds: float, allowed: float = INF, **options: Any) -> LinearResult:
         """Minimise, within this much work. The options are HiGHS's own."""
         if not self._is_valid:
-            return Answer([], -INF, False, self._work(0))
-        highs, self._allowed = self._highs, allowed
+            return LinearResult([], -INF, False, self._work(0))
+        highs = self._highs
+        self._allowed = allowed
         limit = highs.getRunTime() * (not self.is_mixed) + max(min(seconds, 1e9), 0.0)
         for name, value in ((_WHEN_LONG if allowed >= _LONG else {}) | options | {"time_limit": limit}).items():
             highs.setOptionValue(name, value)
         if self.run(highs.run) in (None, highspy.HighsStatus.kError):
-            return Answer([], -INF, False, self._work(0))
-        info, status = highs.getInfo(), highs.getModelStatus()
+            return LinearResult([], -INF, False, self._work(0))
+        info = highs.getInfo()
+        status = highs.getModelStatus()
         spent = self._work(max(info.simplex_iteration_count, 0))
         self._is_warm, is_complete = True, status in (_STATUS.kOptimal, _STATUS.kInfeasible)
         if status == _STATUS.kInfeasible:
-            return Answer([], INF, True, spent)
+            return LinearResult([], INF, True, spent)
         if self.is_mixed:
             points = [np.array(saved.col_value) for saved in reversed(highs.getSavedMipSolutions())]
             if not points and info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible):
                 points = [np.array(highs.getSolution().col_value)]
             has_bound = status in (_STATUS.kOptimal, _STATUS.kInterrupt, _STATUS.kTimeLimit, _STATUS.kSolutionLimit)
-            return Answer(
+            return LinearResult(
                 points, info.mip_dual_bound if has_bound and info.mip_dual_bound < INF else -INF, is_complete, spent
             )
         if not is_complete:
-            return Answer([], -INF, False, spent)
+            return LinearResult([], -INF, False, spent)
         solution = highs.getSolution()
         duals = np.array(solution.row_dual)
-        return Answer([np.array(solution.col_value)], dual_bound(self._program, duals), True, spent, duals)
+        return LinearResult([np.array(solution.col_value)], dual_bound(self._program, duals), True, spent, duals)
 
     def is_proven_infeasible(self) -> bool:
         """After a linear program was found infeasible: whether HiGHS's reason holds in our own arithmetic."""
@@ -150,12 +156,14 @@ class Model:
 
     def run(self, task: Callable[[], _Result]) -> _Result | None:
         """Do this in HiGHS's thread. None if it had to be left there."""
-        running, patience = self._thread.submit(task), _GRACE
+        running = self._thread.submit(task)
+        patience = _GRACE
         while not wait([running], _POLL_INTERVAL).done:
             self._is_abandoned = self._is_abandoned or self._must_stop()
             patience -= _POLL_INTERVAL * self._is_abandoned
             if patience < 0:
-                self._is_deaf, self._is_valid = True, False
+                self._is_deaf = True
+                self._is_valid = False
                 return None
         return running.result()
 

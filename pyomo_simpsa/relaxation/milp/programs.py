@@ -26,7 +26,8 @@ class Rows(NamedTuple):
     def of(cls, lower: Any, terms: Sequence[tuple[Any, Any]], upper: Any) -> Rows:
         """Rows of one form. Each term is (columns, entries), and any part may be one number for all rows."""
         count = max((np.size(columns) for columns, _ in terms), default=0) * all(np.size(c) for c, _ in terms)
-        columns, entries = np.empty((count, len(terms)), np.int64), np.empty((count, len(terms)))
+        columns = np.empty((count, len(terms)), np.int64)
+        entries = np.empty((count, len(terms)))
         for k, term in enumerate(terms):
             columns[:, k], entries[:, k] = term
         return cls(
@@ -74,19 +75,20 @@ class LinearProgram(NamedTuple):
 
     def restricted_to(self, free: Array) -> LinearProgram:
         """The program in these columns, with the others at their lower bounds."""
-        rows, held = self.rows, np.where(free, 0.0, self.lower)
-        kept, shifts = free[rows.columns], rows.times(held)
-        counts, columns = (
-            np.bincount(rows.owners[kept], minlength=len(shifts)),
-            (np.cumsum(free) - 1)[rows.columns[kept]],
-        )
+        rows = self.rows
+        held = np.where(free, 0.0, self.lower)
+        kept = free[rows.columns]
+        shifts = rows.times(held)
+        counts = np.bincount(rows.owners[kept], minlength=len(shifts))
+        columns = (np.cumsum(free) - 1)[rows.columns[kept]]
         offset = self.offset + float(self.cost @ held)
         rows = Rows(counts, columns, rows.entries[kept], rows.lower - shifts, rows.upper - shifts)
         return LinearProgram(self.cost[free], self.lower[free], self.upper[free], self.integer[free], rows, offset)
 
     def with_soft_rows(self, soft: Rows, prices: Array) -> LinearProgram:
         """Add rows that may be broken in either direction, at a price for each."""
-        count, ends = 2 * len(prices), np.repeat(np.cumsum(soft.counts), 2)
+        count = 2 * len(prices)
+        ends = np.repeat(np.cumsum(soft.counts), 2)
         columns = np.insert(soft.columns, ends, len(self.cost) + np.arange(count))
         entries = np.insert(soft.entries, ends, np.tile([1.0, -1.0], len(prices)))
         return LinearProgram(
@@ -99,7 +101,7 @@ class LinearProgram(NamedTuple):
         )
 
 
-class Answer(NamedTuple):
+class LinearResult(NamedTuple):
     points: list[Array]  # best first
     bound: float  # no point of the program is better; infinite if it has none
     is_complete: bool  # whether no limit ended the solve

@@ -36,7 +36,9 @@ class _Box(NamedTuple):
 
 class BoxTree:
     def __init__(self, relaxer: Relaxer, root: Array) -> None:
-        self._relaxer, self._structure, self._count = relaxer, relaxer.structure, 0
+        self._relaxer = relaxer
+        self._structure = relaxer.structure
+        self._count = 0
         self._open = [_Box(-INF, 0, root["lower"].copy(), root["upper"].copy())]
         self._least_closed = INF  # the least cutoff that closed a box
         self._widths = np.clip(np.nan_to_num(root["upper"] - root["lower"], posinf=1.0), _NARROWEST, None)
@@ -49,10 +51,12 @@ class BoxTree:
 
     def advance(self, outer: Array, cutoff: float, size: float, allowed: float, best: Array | None) -> list[Array]:
         """Search within the outer box, for objectives near this size. Return the last point of a relaxation."""
-        budget, points = self._relaxer.budget, list[Array]()
+        budget = self._relaxer.budget
+        points = list[Array]()
         last = budget.work + allowed
         while self._open and not self.is_stuck and budget.work < last and not budget.poll():
-            parent, box = heapq.heappop(self._open), outer.copy()
+            parent = heapq.heappop(self._open)
+            box = outer.copy()
             box["lower"], box["upper"] = np.maximum(box["lower"], parent.lower), np.minimum(box["upper"], parent.upper)
             holds_best = best is not None and bool(((box["lower"] <= best) & (best <= box["upper"])).all())
             whole = box.copy()
@@ -73,7 +77,8 @@ class BoxTree:
 
     def _relax(self, box: Array, cutoff: float, size: float) -> tuple[float, Relaxation | None, Array | None]:
         """Tighten the box in place. Return its bound, its relaxation and that one's solution."""
-        relaxer, problem = self._relaxer, self._structure.problem
+        relaxer = self._relaxer
+        problem = self._structure.problem
         if (box["lower"] > box["upper"]).any() or (relaxation := relaxer.relax(box, cutoff)) is None:
             return INF, None, None
         program, factor = certificates.restated(continuous(relaxation.program), size)
@@ -108,7 +113,8 @@ class BoxTree:
 
     def _scores(self, box: Array, x: Array, relaxation: Relaxation, point: Array | None) -> Array:
         """A fractional integer goes first. A variable scores by the errors that it feeds, and by its width."""
-        structure, gradients = self._structure, self._relaxer.functions.gradients
+        structure = self._structure
+        gradients = self._relaxer.functions.gradients
         lower, upper = box["lower"], box["upper"]
         fractions = np.abs(x - np.round(x)) * box["discrete"]
         if fractions.max(initial=0.0) > _FRACTIONAL:
@@ -116,12 +122,14 @@ class BoxTree:
         nearest = np.maximum(np.maximum(lower, -upper), 0.0)
         can_split = (upper - lower > _NARROWEST * (1 + nearest)) & (nearest < LARGEST_CUT_ENTRY)
         shares = np.minimum((upper - lower) / self._widths, 2.0) * can_split
-        nodes, errors = structure.nonconvex, np.full(len(structure.nonconvex), _NARROWEST)
+        nodes = structure.nonconvex
+        errors = np.full(len(structure.nonconvex), _NARROWEST)
         if point is not None:
             a, b, own = looseness(structure, relaxation, relaxation.nodes_at(point))
             others = np.setdiff1d(nodes, np.append(structure.products["node"], structure.curves["node"]))
             spans = np.minimum((relaxation.high - relaxation.low)[others], 1.0)
-            nodes, errors = np.concatenate([nodes, a, b, others]), np.concatenate([errors, own, own, spans])
+            nodes = np.concatenate([nodes, a, b, others])
+            errors = np.concatenate([errors, own, own, spans])
         owners, places = gradients.places(nodes)
         portions = shares[gradients.columns[places]]
         portions = portions / np.bincount(owners, portions + _NARROWEST, len(nodes))[owners]

@@ -29,7 +29,9 @@ _SECONDS = 0.1  # for the linear program that weighs them
 
 def open_term(presolved: Presolved) -> str | None:
     """A term that has neither an envelope nor a finite interval, with its place; the objective's own come first."""
-    problem, ranges, structure = presolved.problem, presolved.ranges, Structure(presolved)
+    problem = presolved.problem
+    ranges = presolved.ranges
+    structure = Structure(presolved)
     is_open, in_objective = np.zeros((2, len(ranges.low)), bool)
     is_open[structure.nonconvex] = np.isinf(ranges.high - ranges.low)[structure.nonconvex]
     in_objective[problem.objective] = True
@@ -38,7 +40,8 @@ def open_term(presolved: Presolved) -> str | None:
     if not candidates:
         return None
     node = min(candidates, key=lambda node: problem.graph.nodes[node].op != ops.CALL)
-    entry, place = problem.graph.nodes[node], _place(problem, node)
+    entry = problem.graph.nodes[node]
+    place = _place(problem, node)
     if entry.op == ops.CALL:
         return f"the black box '{problem.calls[int(entry.constant)].box.name}' in '{place}' has no envelope"
     j = _widest_variable(presolved, node)
@@ -49,10 +52,13 @@ def open_term(presolved: Presolved) -> str | None:
 
 def loosest_terms(presolved: Presolved) -> list[str]:
     """Those that take most from the bound, each with its place and with the range that is most to blame."""
-    problem, budget = presolved.problem, Budget()
+    problem = presolved.problem
+    budget = Budget()
     budget.watch(Clock(_SECONDS), None)
     relaxer = Relaxer(presolved, budget)
-    nodes, weights, found = relaxer.structure.nonconvex, _weights(relaxer), dict[str, None]()
+    nodes = relaxer.structure.nonconvex
+    weights = _weights(relaxer)
+    found = dict[str, None]()
     for k in np.argsort(-weights, kind="stable")[:_MOST_NAMED]:
         node = int(nodes[k])
         if weights[k] >= _NOTABLE * weights.max() and (j := _widest_variable(presolved, node)) is not None:
@@ -65,7 +71,8 @@ def loosest_terms(presolved: Presolved) -> list[str]:
 
 def _weights(relaxer: Relaxer) -> Array:
     """By nonconvex node: its error in the linear program, times its price there. Failing that, its width."""
-    presolved, nodes = relaxer.presolved, relaxer.structure.nonconvex
+    presolved = relaxer.presolved
+    nodes = relaxer.structure.nonconvex
     widths = np.minimum((presolved.ranges.high - presolved.ranges.low) / presolved.problem.sizes.nodes, _OPEN)[nodes]
     if relaxer.budget.poll() or (relaxation := relaxer.relax(presolved.variables.copy())) is None:
         return widths

@@ -13,7 +13,7 @@ from pyomo_simpsa.relaxation.structure import CEILING, FLOOR, Structure
 
 
 class Looseness(NamedTuple):
-    """By product and curve. An error counts only on a side that is needed, and that a tangent could not mend."""
+    """By product and curve. An error counts only on a side that is needed, and that a tangent could not repair."""
 
     a: Array
     b: Array  # a curve repeats its argument

@@ -16,7 +16,9 @@ _FEW_VALUES = 8  # of an integer, which is then divided at each of them
 
 def new_breakpoints(structure: Structure, relaxation: Relaxation, values: Array) -> dict[int, Array]:
     """By node. A node that moves in steps is divided at its value, where the chords on both sides are then exact."""
-    low, high, (a, b, errors) = relaxation.low, relaxation.high, looseness(structure, relaxation, values)
+    low = relaxation.low
+    high = relaxation.high
+    (a, b, errors) = looseness(structure, relaxation, values)
     piece_low, piece_high = low.copy(), high.copy()
     for node, (ends, _, _) in relaxation.pieces.items():
         k = np.searchsorted(ends[1:-1], values[node])

@@ -19,14 +19,15 @@ from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.relaxation.lifting.lifted import lifted
 from pyomo_simpsa.relaxation.milp import certificates
 from pyomo_simpsa.relaxation.milp.highs import Model
-from pyomo_simpsa.relaxation.milp.programs import Answer, LinearProgram, Rows
+from pyomo_simpsa.relaxation.milp.programs import LinearProgram, LinearResult, Rows
 from pyomo_simpsa.relaxation.proof.boxes import BoxTree
 from pyomo_simpsa.relaxation.proof.partitions import new_breakpoints
 from pyomo_simpsa.relaxation.relaxation import Relaxation
 from pyomo_simpsa.relaxation.relaxer import Relaxer, continuous
 
 INF = math.inf
-_CUTOFF_MARGIN, _BOUND_MARGIN = 1e-6, 1e-7
+_CUTOFF_MARGIN = 1e-6
+_BOUND_MARGIN = 1e-7
 _SLIGHT = 0.02  # of the gap that is wanted: a margin that is not worth an LP to reduce
 _WORTH_REPEATING = 0.04  # the mean share by which a round of tightening shrinks the ranges
 _FOR_THE_LEADER = 3.0  # times the work of the other method, for the one whose bound is higher
@@ -48,16 +49,20 @@ EMPTY = Progress([], is_stuck=True, is_empty=True)
 class Prover:
     def __init__(self, relaxer: Relaxer, incumbents: Incumbents, gap: Gap | None) -> None:
         """Without a gap to close, it only looks for a proof that there is no point."""
-        self._plain, self._incumbents, self._gap = relaxer, incumbents, gap
+        self._plain = relaxer
+        self._incumbents = incumbents
+        self._gap = gap
         self.box = relaxer.presolved.variables.copy()  # holds every point that is better than the incumbent
         self.relaxed: Array | None = None  # the solution of the last linear program
         self._partitions: dict[int, Array] = {}
         self._candidates: list[tuple[int, float]] = []  # the variables and directions left in this round of tightening
-        self._shrinkage, self._tightened_for = 1.0, INF
+        self._shrinkage = 1.0
+        self._tightened_for = INF
         self._is_cut = False
         self._milp_gap = _FIRST_MILP_GAP if len(relaxer.structure.nonconvex) else _FIRST_CONVEX_GAP
         self._touched = INF
-        self._milp_bound, self._is_milp_stuck = -INF, False
+        self._milp_bound = -INF
+        self._is_milp_stuck = False
         self._tree_credit = 0.0  # the work that the MILP's steps have earned the tree
 
     @cached_property
@@ -78,9 +83,11 @@ class Prover:
         return self._tighten(allowed) if self._candidates else self._divide_or_branch(allowed)
 
     def _divide_or_branch(self, allowed: float) -> Progress:
-        budget, tree = self._relaxer.budget, self._tree
+        budget = self._relaxer.budget
+        tree = self._tree
         can_branch = not (tree.is_stuck or self._relaxer.presolved.problem.calls)
-        began, has_credit = budget.work, self._tree_credit > 0 and len(self._relaxer.structure.nonconvex) > 0
+        began = budget.work
+        has_credit = self._tree_credit > 0 and len(self._relaxer.structure.nonconvex) > 0
         if can_branch and (self._is_milp_stuck or has_credit):
             progress = self._branch(allowed if self._is_milp_stuck else min(allowed, self._tree_credit))
             self._tree_credit -= budget.work - began
@@ -114,7 +121,8 @@ class Prover:
         return Progress([] if self.relaxed is None else [self.relaxed.copy()])
 
     def solve_mixed(self, allowed: float, divide: bool, **options: object) -> Progress:
-        relaxer, best = self._relaxer, self._incumbents.best
+        relaxer = self._relaxer
+        best = self._incumbents.best
         if not self._is_cut:
             self.solve_linear(allowed)
         relaxation = self._relax(self._partitions if divide else None)
@@ -139,7 +147,7 @@ class Prover:
             is_stuck = answer.bound == -INF and not answer.points and answer.work < allowed
         return Progress([relaxation.variables_at(point) for point in answer.points], is_stuck, not answer.is_complete)
 
-    def _is_refuted(self, model: Model, answer: Answer, allowed: float = INF) -> bool:
+    def _is_refuted(self, model: Model, answer: LinearResult, allowed: float = INF) -> bool:
         """An LP must show its reason. A badly scaled MILP must agree without its presolve, which errs on those."""
         if self._gap is not None or answer.bound < INF:
             return False
@@ -161,13 +169,14 @@ class Prover:
 
     def _size(self) -> float:
         """Until there is a point, the objective's typical size stands in. That can weaken a bound, but not spoil it."""
-        incumbents, size = self._incumbents, self._relaxer.presolved.problem.sizes.objective
+        incumbents = self._incumbents
+        size = self._relaxer.presolved.problem.sizes.objective
         if incumbents.best is None:
             return size
         gap = incumbents.best.objective - incumbents.bound
         return max(abs(incumbents.best.objective), _CUTOFF_MARGIN * gap if gap < INF else 0.0) or size
 
-    def _margin(self, program: LinearProgram, answer: Answer) -> float:
+    def _margin(self, program: LinearProgram, answer: LinearResult) -> float:
         """What HiGHS's tolerances may have added to the bound of a MILP."""
         if answer.duals is not None:  # no integer was left, and the bound comes from the duals
             return 0.0
@@ -180,7 +189,7 @@ class Prover:
                 hidden = min(hidden, certificates.hidden_at_root(program, root.duals))
         return hidden + certificates.pruned_at_most(program, point)
 
-    def _learn_from(self, relaxation: Relaxation, answer: Answer, divide: bool, gap: float) -> bool:
+    def _learn_from(self, relaxation: Relaxation, answer: LinearResult, divide: bool, gap: float) -> bool:
         """Add cuts and breakpoints. Return whether there were any."""
         changes = sum(
             len(self._relaxer.cuts.separate(relaxation.nodes_at(point)).counts) for point in answer.points[:3]
@@ -205,7 +214,8 @@ class Prover:
         return self._tightened_for - cutoff > 0.1 * min(cutoff - self._incumbents.bound, abs(cutoff))
 
     def _relax(self, partitions: dict[int, Array] | None = None) -> Relaxation | None:
-        box, best = self.box.copy(), self._incumbents.best
+        box = self.box.copy()
+        best = self._incumbents.best
         if best is not None and best.merit < self._touched:
             self._relaxer.touch(best.x, 0.0)
             self._touched = best.merit
@@ -225,10 +235,14 @@ class Prover:
 
     def _tighten(self, allowed: float) -> Progress:
         """Minimise and maximise each candidate over the linear program (Gleixner et al., 2017)."""
-        relaxer, relaxation, last = self._relaxer, self._relax(), self._relaxer.budget.work + allowed
+        relaxer = self._relaxer
+        relaxation = self._relax()
+        last = self._relaxer.budget.work + allowed
         if relaxation is None:
             return EMPTY
-        problem, box, count = relaxer.presolved.problem, self.box, len(self._nonconvex_variables())
+        problem = relaxer.presolved.problem
+        box = self.box
+        count = len(self._nonconvex_variables())
         program, factor = self._restated(relaxation)
         with relaxer.model(continuous(program)) as model:
             answer = relaxer.cut_until_stalled(relaxation, model, 0.3 * allowed)
@@ -253,13 +267,12 @@ class Prover:
 
     def _move_bound(self, j: int, sign: float, bound: float) -> float:
         """sign x_j is at least the bound. Return the share of the range that this takes away."""
-        variable, side = self.box[j], "lower" if sign > 0 else "upper"
+        variable = self.box[j]
+        side = "lower" if sign > 0 else "upper"
         bound -= _BOUND_MARGIN * (1 + abs(bound))
-        bound, old, width = (
-            np.ceil(bound) if variable["discrete"] else bound,
-            sign * variable[side],
-            variable["upper"] - variable["lower"],
-        )
+        bound = np.ceil(bound) if variable["discrete"] else bound
+        old = sign * variable[side]
+        width = variable["upper"] - variable["lower"]
         if not old < bound <= sign * variable["upper" if sign > 0 else "lower"]:
             return 0.0
         variable[side] = sign * bound + 0.0

@@ -7,43 +7,50 @@ import numpy as np
 from pyomo_simpsa.blackbox.evolution import Evolution
 from pyomo_simpsa.presolve.regions import centre, random_point
 from pyomo_simpsa.search.black_box_cycle import BlackBoxCycle
-from pyomo_simpsa.search.move import Move, Start, Steps, Terms, Turn, View
+from pyomo_simpsa.search.move import Move, Priority, Start, Steps, Turn, View
 from pyomo_simpsa.search.traits import Traits
 
 _WIDE = 0.2  # of each region
-_SHARE, _LEADING_SHARE = 2.0, 10.0
-_CALLS_OF_A_TURN = 100  # of any other move, which seldom gains as much as a whole evolution does with them
+_SHARE = 2.0
+_LEADING_SHARE = 10.0
+_OPENING_CALLS = 100  # as a turn of any other move takes, which seldom gains as much as an evolution does with them
 _GROWTH, _MOST_GROWTH = 1.5, 16.0  # of the population, from run to run (Auger and Hansen, 2005)
 
 
 class Evolve(Move):
     """An evolution strategy over all their inputs, integers included."""
 
-    name, switch = "evolve", "evolution"
+    name = "evolve"
+    switch = "evolution"
+    takes_black_boxes = True
     cycle: BlackBoxCycle
     _runs = 0
 
     @staticmethod
     def applies(traits: Traits) -> bool:
-        return traits.refines
+        return traits.refines and traits.has_black_boxes
 
-    def terms(self) -> Terms:
-        """It has most of the work where the black boxes read every variable, and so can be blamed for every gain."""
+    def priority(self) -> Priority:
+        return Priority(_LEADING_SHARE if self.opens() else _SHARE)
+
+    def opens(self) -> bool:
+        """It leads where the black boxes read every variable, and so can be blamed for every gain."""
         elimination = self.context.presolved.elimination
         reads_all = len(self.cycle.refiner.sampler.inputs) == len(elimination.free) + len(elimination.discrete)
-        if reads_all and not self.cycle.has_cheap_slopes:
-            return Terms(_LEADING_SHARE, head_start=_CALLS_OF_A_TURN * self.traits.evaluation)
-        return Terms(_SHARE)
+        return reads_all and not self.cycle.has_cheap_slopes
 
     def turn(self, view: View) -> Steps:
-        laboratory, x = self.cycle.laboratory, random_point(self.random, self.variables)
+        parts = self.cycle.parts
+        x = random_point(self.random, self.variables)
         if not self._runs:
             x = centre(self.variables) if view.best is None else view.best.x
         if view.current is not None:
             x = np.where(np.isin(np.arange(len(x)), self.cycle.refiner.sampler.inputs), x, view.current.x)
-        size, self._runs = min(_GROWTH**self._runs, _MOST_GROWTH), self._runs + 1
+        size = min(_GROWTH**self._runs, _MOST_GROWTH)
+        self._runs = self._runs + 1
         with self.context.budget.metered("evolution"):
-            found = Evolution(laboratory, laboratory.mend(self.designs.repaired(x)), self.variables, _WIDE, size).run()
+            found = Evolution(parts, parts.onto_rows(self.designs.repaired(x)), self.variables, _WIDE, size).run()
         if found is not None and self.cycle.noise.is_exact and found.merit <= self.context.incumbents.best_merit:
             yield Start(found.x)
-        return Turn(found=found)
+        is_early = self.context.budget.work < _OPENING_CALLS * self.traits.evaluation
+        return Turn(found=found, keeps_turn=is_early and self.opens())

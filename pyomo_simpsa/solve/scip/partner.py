@@ -39,13 +39,20 @@ _logger = logging.getLogger("pyomo_simpsa")
 
 class ScipPartner:
     def __init__(self, chain: Chain, clock: Clock, gap: Gap | None, shares_thread: bool) -> None:
-        self._chain, self._clock, self._gap, self._shares_thread = chain, clock, gap, shares_thread
-        self._context, self._incumbents = chain.context, chain.context.incumbents
+        self._chain = chain
+        self._clock = clock
+        self._gap = gap
+        self._shares_thread = shares_thread
+        self._context = chain.context
+        self._incumbents = chain.context.incumbents
         self._worker = Worker(ONE_THREAD, is_quiet=True)
         self._loading = self._worker.submit("load", _SCRIPT)
         self._began, self._seconds = clock.elapsed, 0.0  # the latter are SCIP's
-        self._factor, self._is_widened, self._offered = 0.0, False, INF
-        self._ending, self._is_empty = "", False
+        self._factor = 0.0
+        self._is_widened = False
+        self._offered = INF
+        self._ending = ""
+        self._is_empty = False
         self._is_trusted = is_well_scaled(self._context.presolved)
         self.report: Report | None = None
 
@@ -106,16 +113,19 @@ class ScipPartner:
             self.report = run_round(self._chain, points, 0.0, self._clock)
 
     def _exchange(self, turn: float, is_alone: bool) -> None:
-        best, presolved = self._incumbents.best, self._context.presolved
+        best = self._incumbents.best
+        presolved = self._context.presolved
         factor = objective_factor(presolved, best)
         if not self._factor or (best is not None and (self._is_widened or factor > _STALE * self._factor)):
             self._begin(factor, is_widened=False)
-        values, cutoff = None, INF
+        values = None
+        cutoff = INF
         if best is not None and self._incumbents.size == 1:
             allowed = 0.0 if self._gap is None else self._gap.allowed(best.objective, 0.0)
             cutoff = self._factor * (best.objective - _OF_THE_GAP * allowed)
         if best is not None and best.merit < self._offered:
-            values, self._offered = self._nodes_at(best.x), best.merit
+            values = self._nodes_at(best.x)
+            self._offered = best.merit
         last = self._clock.elapsed + (turn + _OVERRUN if turn < INF else 0.0)
         while True:
             patience = _POLL * (is_alone or turn < INF)
@@ -124,7 +134,8 @@ class ScipPartner:
             is_over = self._clock.remaining <= 0 or self._clock.interrupted
             if is_over or points or ending or is_waiting or self._clock.elapsed >= last:
                 return
-            values, turn = None, 0.0
+            values = None
+            turn = 0.0
 
     def _hear(self, bound: float, points: list[list[float]], ending: str) -> None:
         variables = self._context.variables
@@ -143,7 +154,9 @@ class ScipPartner:
     def _begin(self, factor: float, is_widened: bool) -> None:
         presolved = self._context.presolved
         rows = widened(presolved.problem, self._context.evaluator.tolerance) if is_widened else presolved.rows[:-1]
-        self._factor, self._is_widened, self._offered = factor, is_widened, INF
+        self._factor = factor
+        self._is_widened = is_widened
+        self._offered = INF
         self._await(self._loading)
         self._call("begin", statement(presolved, rows, factor), self._incumbents.best is not None)
 

@@ -41,7 +41,9 @@ _TIMING = (
 
 class _Builder:
     def __init__(self, statement: dict[str, Any]) -> None:
-        self.model, self._low, self._high = pyscipopt.Model(), statement["low"], statement["high"]
+        self.model = pyscipopt.Model()
+        self._low = statement["low"]
+        self._high = statement["high"]
         self.model.hideOutput()
         self._is_vast = statement["is_vast"]
         self.sources: list[tuple[Any, Callable[[list[float]], float]]] = []  # each variable, and its value from nodes'
@@ -143,10 +145,15 @@ class _Builder:
 class _Contact(pyscipopt.Heur):
     def __init__(self, statement: dict[str, Any], has_point: bool) -> None:
         self.changed = threading.Condition()
-        self.until, self.offer, self.cutoff = 0.0, None, INF
-        self.is_waiting, self.ending = False, ""
-        self.bound, self.points = -INF, list[list[float]]()
-        self._limit, self._solutions = INF, 0
+        self.until = 0.0
+        self.offer = None
+        self.cutoff = INF
+        self.is_waiting = False
+        self.ending = ""
+        self.bound = -INF
+        self.points = list[list[float]]()
+        self._limit = INF
+        self._solutions = 0
         threading.Thread(target=self._solve, args=(statement, has_point), daemon=True).start()
 
     def _solve(self, statement: dict[str, Any], has_point: bool) -> None:
@@ -186,7 +193,8 @@ class _Contact(pyscipopt.Heur):
         solution = self.model.createOrigSol(self)
         for variable, source in self._built.sources:
             self.model.setSolVal(solution, variable, value if math.isfinite(value := source(values)) else 0.0)
-        is_taken, self._solutions = self.model.trySol(solution, printreason=False), self.model.getNBestSolsFound()
+        is_taken = self.model.trySol(solution, printreason=False)
+        self._solutions = self.model.getNBestSolsFound()
         return bool(is_taken)
 
     def _note(self) -> None:
@@ -215,10 +223,13 @@ def exchange(values: Any, cutoff: float, turn: float, patience: float) -> tuple[
     """
     contact = _contacts[-1]
     with contact.changed:
-        contact.offer, contact.cutoff = contact.offer if values is None else values, cutoff
+        contact.offer = contact.offer if values is None else values
+        contact.cutoff = cutoff
         if turn > 0:
-            contact.until, contact.is_waiting = time.monotonic() + turn, False
+            contact.until = time.monotonic() + turn
+            contact.is_waiting = False
             contact.changed.notify_all()
         contact.changed.wait_for(lambda: contact.is_waiting or contact.ending, patience)
-        points, contact.points = contact.points, []
+        points = contact.points
+        contact.points = []
         return contact.bound, points, contact.ending, contact.is_waiting

@@ -27,14 +27,20 @@ _LARGEST_EXPONENT = 30.0  # beyond this, exp passes what SCIP takes for huge
 
 def statement(presolved: Presolved, rows: Array, factor: float) -> dict[str, Any]:
     """With these limits for the rows, and the objective multiplied by the factor."""
-    problem, ranges, variables = presolved.problem, presolved.ranges, presolved.variables
-    nodes, is_relaxed = problem.graph.nodes, _relaxed(presolved).tolist()
+    problem = presolved.problem
+    ranges = presolved.ranges
+    variables = presolved.variables
+    nodes = problem.graph.nodes
+    is_relaxed = _relaxed(presolved).tolist()
     readers = np.bincount(problem.tape.terms["node"], minlength=len(nodes)).tolist()
-    sizes, depths, steps = [1] * len(nodes), [0] * len(nodes), []
+    sizes = [1] * len(nodes)
+    depths = [0] * len(nodes)
+    steps = []
     for node in problem.tape.code["out"].tolist():
         op, arguments, coefficients, constant = nodes[node]
         if op != ops.VAR:
-            size, depth = 1 + sum(sizes[a] for a in arguments), 1 + max((depths[a] for a in arguments), default=0)
+            size = 1 + sum(sizes[a] for a in arguments)
+            depth = 1 + max((depths[a] for a in arguments), default=0)
             is_named = depth > _DEEPEST or (readers[node] > 1 and size > _LARGEST_COPIED)
             sizes[node], depths[node] = (1, 0) if is_named else (size, depth)
             steps.append((node, None if is_relaxed[node] else _KINDS[op], arguments, coefficients, constant, is_named))
@@ -53,13 +59,19 @@ def statement(presolved: Presolved, rows: Array, factor: float) -> dict[str, Any
 
 def _relaxed(presolved: Presolved) -> Array:
     """SCIP would also keep a node within its domain where its branch or disjunct is not taken."""
-    problem, code = presolved.problem, presolved.problem.tape.code
-    low, high, op, a, b = presolved.ranges.low, presolved.ranges.high, code["op"], code["a"], code["b"]
+    problem = presolved.problem
+    code = presolved.problem.tape.code
+    low = presolved.ranges.low
+    high = presolved.ranges.high
+    op = code["op"]
+    a = code["a"]
+    b = code["b"]
     is_certain, is_relaxed, is_whole = np.zeros((3, len(low)), bool)
     is_certain[problem.rows["node"][problem.rows["guard"] < 0]] = is_certain[problem.objective] = True
     is_whole[problem.variable_nodes] = problem.variables["discrete"]
     is_whole[code["out"][np.isin(op, (ops.LE, ops.LT, ops.EQ))]] = True
-    is_power, least = op == ops.POWER, DOMAINS[op, 0]
+    is_power = op == ops.POWER
+    least = DOMAINS[op, 0]
     has_pole = np.isin(op, (ops.DIV, ops.LOG, ops.LOG10)) | (is_power & (code["constant"] < 0))
     is_partial = (low[a] < np.where(is_power & (code["constant"] % 1 != 0), 0.0, least)) | (op == ops.TAN)
     is_partial |= has_pole & (low[b] <= 0) & (high[b] >= 0)

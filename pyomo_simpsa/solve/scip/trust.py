@@ -28,7 +28,8 @@ def margin(bound: float, factor: float) -> float:
 
 def is_well_scaled(presolved: Presolved) -> bool:
     """Whether each nonlinear term has finite ends, and the tolerance on no term of a sum hides another."""
-    tape, ranges = presolved.problem.tape, presolved.ranges
+    tape = presolved.problem.tape
+    ranges = presolved.ranges
     sums = tape.code[(tape.code["op"] == ops.LINEAR) & (tape.code["last"] - tape.code["first"] > 1)]
     is_open = np.isinf(ranges.high - ranges.low)[tape.code["out"][tape.code["op"] > ops.LINEAR]]
     if is_open.any():

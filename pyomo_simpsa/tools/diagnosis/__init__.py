@@ -1,1 +1,1 @@
-"""Why a model has no feasible point, and what would mend it."""
+"""Why a model has no feasible point, and what would repair it."""

@@ -15,7 +15,7 @@ from pyomo_simpsa.solve.session import Session
 from pyomo_simpsa.stop import Stop
 from pyomo_simpsa.tools.diagnosis.demands import Demands
 from pyomo_simpsa.tools.diagnosis.diagnosis import REFUSED, describe_surplus
-from pyomo_simpsa.tools.diagnosis.mending import Mender
+from pyomo_simpsa.tools.diagnosis.repair_search import RepairSearch
 from pyomo_simpsa.translate.model import Translation
 
 _LEAST_WORK = 1e9  # or else half as much as the search took
@@ -70,13 +70,13 @@ class Adviser:
         options = dataclasses.replace(session.options, **unset)
         with session.limited(share, work):
             demands = Demands(self._model, options.feasibility_tolerance)
-            mender = Mender(demands, session, options)
-            found = [] if demands.translation.problem.calls else mender.repairs(demands.all, 1)
+            search = RepairSearch(demands, session, options)
+            found = [] if demands.translation.problem.calls else search.repairs(demands.all, 1)
         if found and not found[0].demands:
             known = {id(variable): float(value) for variable, value in found[0].repair._values}
             values = [known.get(id(source), math.nan) for source in self._translation.sources]
             return Advice(starts=[self._translation.problem.encode(values)])
         with session.limited(share, work):
-            remedy = f"This would repair it: {mender.printable(found[0])}." if found else ""
+            remedy = f"This would repair it: {search.printable(found[0])}." if found else ""
         more = "pyomo_simpsa.diagnose(model) looks for more."
         return Advice(sentences(describe_surplus(demands, found), remedy, more), has_repair=bool(found))

@@ -10,7 +10,7 @@ from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.stop import Stop
 from pyomo_simpsa.tape.schedule import feeds
 from pyomo_simpsa.tools.diagnosis.demands import Demand, Demands
-from pyomo_simpsa.tools.diagnosis.mending import SHORT_EFFORT, Mender
+from pyomo_simpsa.tools.diagnosis.repair_search import SHORT_EFFORT, RepairSearch
 
 _FOR_ONE = 0.1  # of the time that is left
 
@@ -21,7 +21,9 @@ class Conflict(NamedTuple):
     is_minimal: bool  # whether a point was found without each of them
 
 
-def find_conflict(demands: Demands, mender: Mender, needed: set[int], is_proven: bool, starts: list[Array]) -> Conflict:
+def find_conflict(
+    demands: Demands, search: RepairSearch, needed: set[int], is_proven: bool, starts: list[Array]
+) -> Conflict:
     """`needed` are the ids of components known to take part. A proof is never given up for a smaller conflict.
 
     Halves are tried before their members. Rows go first, since the bounds of the variables that only they read then
@@ -42,7 +44,7 @@ def find_conflict(demands: Demands, mender: Mender, needed: set[int], is_proven:
                 continue
             problem = demands.without([demand for key in (*dropped, *part) for demand in groups[key]])
             effort = SHORT_EFFORT if is_proven else 4 * SHORT_EFFORT
-            finding, x = mender.search(problem, _FOR_ONE, effort, starts[-1:], proves=True)
+            finding, x = search.search(problem, _FOR_ONE, effort, starts[-1:], proves=True)
             if x is not None:
                 starts = [x]
             is_refuted = finding.stop is Stop.INFEASIBLE
@@ -59,7 +61,8 @@ def find_conflict(demands: Demands, mender: Mender, needed: set[int], is_proven:
 def _unread(demands: Demands, groups: dict[int, list[Demand]], dropped: set[int]) -> set[int]:
     """The variables that no row reads, unless their own demands conflict."""
     problem = demands.without([demand for key in dropped for demand in groups[key]])
-    is_row, box = np.zeros(len(problem.tape.values), bool), problem.variables
+    is_row = np.zeros(len(problem.tape.values), bool)
+    box = problem.variables
     is_row[problem.rows["node"]] = True
     is_used = feeds(problem.tape, is_row)[problem.variable_nodes] | (box["lower"] > box["upper"])
     is_used[problem.rows["guard"][problem.rows["guard"] >= 0]] = True

@@ -86,7 +86,8 @@ class Demands:
     def elastic(self, relaxed: Sequence[Demand]) -> Problem:
         """Minimise the sum of the changes of these demands, each in its own size. The slacks follow the variables."""
         builder = Variant(self._problem, self._box(relaxed))
-        rows, graph = builder.rows, builder.graph
+        rows = builder.rows
+        graph = builder.graph
         for demand in relaxed:
             sides = (demand.side,) if demand.side else (1, -1)
             slack = graph.combine((side * demand.size, builder.add_variable(0.0, INF)) for side in sides)
@@ -137,7 +138,8 @@ class Demands:
         return int((problem.variable_nodes if demand.is_on_variable else problem.rows["node"])[demand.place])
 
     def _box(self, relaxed: Sequence[Demand]) -> Array:
-        box, keys = self._widest.copy(), {demand.key for demand in relaxed}
+        box = self._widest.copy()
+        keys = {demand.key for demand in relaxed}
         for kind, j, side, old in ((*d.key, d.old) for d in self.all if d.is_on_variable and d.key not in keys):
             if kind is Kind.FIXED or side < 0:
                 box["lower"][j] = max(box["lower"][j], old)
@@ -146,7 +148,8 @@ class Demands:
         return box
 
     def _of_rows(self) -> Iterator[Demand]:
-        rows, sizes = self._problem.rows.tolist(), self._problem.sizes.rows.tolist()
+        rows = self._problem.rows.tolist()
+        sizes = self._problem.sizes.rows.tolist()
         for r, ((_, _, lower, upper), source) in enumerate(zip(rows, self.translation.row_sources, strict=True)):
             component = source.source if source.ctype is Condition else source
             if component.ctype is Constraint and lower == upper:
@@ -160,7 +163,8 @@ class Demands:
 
     def _of_objective(self) -> Iterator[Demand]:
         """No black box is called for the objective's sake."""
-        problem, objective = self._problem, self.translation.contents.objective
+        problem = self._problem
+        objective = self.translation.contents.objective
         if (
             objective is not None
             and not depends_on(problem.tape, nodes_with(problem.tape, ops.CALL))[problem.objective]
@@ -169,16 +173,19 @@ class Demands:
 
     def _of_variables(self) -> Iterator[Demand]:
         """This also widens the bounds to the domain's, which are never relaxed."""
-        problem, sizes = self._problem, self._problem.variable_sizes.tolist()
+        problem = self._problem
+        sizes = self._problem.variable_sizes.tolist()
         for j, variable in self.translation.variables.items():
             if variable.fixed:
                 yield Demand(Kind.FIXED, variable, j, 0, problem.start[j], _size(problem.start[j], sizes[j]))
             if variable.ctype is BooleanVar or not (variable.is_continuous() or variable.is_integer()):
                 continue
             for side, name, widest in zip((-1, 1), ("lower", "upper"), variable.domain.bounds(), strict=True):
-                bound, widest = float(self._widest[name][j]), side * INF if widest is None else widest
+                bound = float(self._widest[name][j])
+                widest = side * INF if widest is None else widest
                 if bound != widest:
-                    size, self._widest[name][j] = _size(bound, sizes[j]), widest
+                    size = _size(bound, sizes[j])
+                    self._widest[name][j] = widest
                     yield Demand(Kind.BOUND, variable, j, side, bound, size, size != abs(bound))
 
 
@@ -202,7 +209,8 @@ def _sides(statement: Statement) -> list[Statement]:
 def _is_a_decision(leaf: Any) -> bool:
     if not leaf.is_variable_type() or (leaf.ctype is BooleanVar and leaf.get_associated_binary() is not None):
         return False
-    value, block = constant_leaf(leaf), leaf.parent_block()
+    value = constant_leaf(leaf)
+    block = leaf.parent_block()
     if leaf.ctype is not BooleanVar and not (leaf.is_continuous() or (leaf.is_integer() and value == round(value))):
         return False
     while block is not None and _PROPERTY_DATA.isdisjoint(kind.__name__ for kind in type(block).__mro__):

@@ -17,13 +17,14 @@ from pyomo_simpsa.solve.session import Session
 from pyomo_simpsa.stop import Stop
 from pyomo_simpsa.tools.diagnosis.conflict import Conflict, find_conflict
 from pyomo_simpsa.tools.diagnosis.demands import Demand, Demands
-from pyomo_simpsa.tools.diagnosis.mending import Mended, Mender
+from pyomo_simpsa.tools.diagnosis.repair_search import RepairedPoint, RepairSearch
 from pyomo_simpsa.tools.diagnosis.repairs import Repair
 
 _MOST_REPAIRS = 10
 _FOR_VERDICT, _FOR_REPAIRS = 0.2, 0.75  # of what is left. The conflict gets the rest
 _VERDICT_EFFORT = 0.25  # the search for repairs looks for a feasible point too
-_MOST_NAMED, _MOST_LISTED = 8, 20
+_MOST_NAMED = 8
+_MOST_LISTED = 20
 _NO_OBJECTIVE = "it does not optimise the objective"
 REFUSED = {
     "target": _NO_OBJECTIVE, "gap": _NO_OBJECTIVE, "abs_gap": _NO_OBJECTIVE, "callback": _NO_OBJECTIVE,
@@ -88,14 +89,14 @@ def diagnose(model: Any, relax: Iterable[Any] | None, options: Options, time_lim
     with Session(options, time_limit, "diagnose") as session:
         demands = session.interruptibly(Demands, model, options.feasibility_tolerance, named or ())
         candidates = demands.all if named is None else _candidates(demands, named)
-        mender = Mender(demands, session, options)
-        verdict, x = mender.search(demands.without([]), _FOR_VERDICT, _VERDICT_EFFORT, proves=True)
-        if x is not None and (unchanged := mender.read(x, [])) is not None:
+        search = RepairSearch(demands, session, options)
+        verdict, x = search.search(demands.without([]), _FOR_VERDICT, _VERDICT_EFFORT, proves=True)
+        if x is not None and (unchanged := search.read(x, [])) is not None:
             found = [unchanged]
         else:
             with session.limited(_FOR_REPAIRS):
-                found = mender.repairs(candidates, _MOST_REPAIRS)
-        repairs = [mender.printable(mended) for mended in found if mended.demands]
+                found = search.repairs(candidates, _MOST_REPAIRS)
+        repairs = [search.printable(repaired) for repaired in found if repaired.demands]
         session.clock.interruption.raise_if_happened()
     if found and not found[0].demands:
         return Diagnosis(True, [], "", partial(Conflict, [], False, True))
@@ -106,11 +107,13 @@ def diagnose(model: Any, relax: Iterable[Any] | None, options: Options, time_lim
     return Diagnosis(False, repairs, describe_surplus(demands, found), conflict)
 
 
-def _conflict(demands: Demands, options: Options, seconds: float, found: list[Mended], is_proven: bool) -> Conflict:
-    needed = {id(mended.demands[0].component) for mended in found if len(mended.demands) == 1}
+def _conflict(
+    demands: Demands, options: Options, seconds: float, found: list[RepairedPoint], is_proven: bool
+) -> Conflict:
+    needed = {id(repaired.demands[0].component) for repaired in found if len(repaired.demands) == 1}
     with Session(options, seconds, "diagnose") as session:
-        starts = [mended.x for mended in found[:1]]
-        conflict = find_conflict(demands, Mender(demands, session, options), needed, is_proven, starts)
+        starts = [repaired.x for repaired in found[:1]]
+        conflict = find_conflict(demands, RepairSearch(demands, session, options), needed, is_proven, starts)
         session.clock.interruption.raise_if_happened()
     return conflict
 
@@ -139,9 +142,10 @@ def _candidates(demands: Demands, named: dict[int, tuple[Any, Any]]) -> list[Dem
     return candidates
 
 
-def describe_surplus(demands: Demands, found: list[Mended]) -> str:
+def describe_surplus(demands: Demands, found: list[RepairedPoint]) -> str:
     """Redundant equations do no harm, so they are only blamed if the best repair, if any, is among them."""
-    translation, surplus = demands.translation, find_surplus(demands.translation.problem)
+    translation = demands.translation
+    surplus = find_surplus(demands.translation.problem)
     rows = [translation.row_sources[r] for r in surplus.rows.tolist()]
     fixed = [v for j in surplus.held.tolist() if (v := translation.variables.get(j)) is not None and v.fixed]
     involved = {id(component) for component in (*rows, *fixed)}

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from pyomo_simpsa.tools.diagnosis.demands import Kind
 from pyomo_simpsa.tools.diagnosis.repairs import Change
 
-_FEWEST_DIGITS, _MOST_DIGITS = 4, 17
+_FEWEST_DIGITS = 4
+_MOST_DIGITS = 17
 _MORE_DIGITS = 0, 3  # tried in turn, for a value that has room only on one side, or none
 _NOISE = 1e-6  # relative: what a search's tolerance may leave on a round number
 
@@ -49,7 +50,8 @@ def _outward(change: Change, more_digits: int = 0) -> float:
 
 def _digits(change: Change) -> int:
     """Enough to show two digits of the change itself."""
-    new, step = decimal.Decimal(float(change.new)), decimal.Decimal(float(change.new - change.old))
+    new = decimal.Decimal(float(change.new))
+    step = decimal.Decimal(float(change.new - change.old))
     return min(max(_FEWEST_DIGITS, new.adjusted() - step.adjusted() + 2), _MOST_DIGITS)
 
 

@@ -19,17 +19,24 @@ from pyomo_simpsa.tape.values import run_tape
 
 def folded(problem: Problem, places: list[int], positions: Array) -> Problem:
     """The variables keep their numbers. Those at these places are pinned, and nothing reads them."""
-    tape, variables, x = problem.tape, problem.variables.copy(), np.zeros(len(problem.variables))
+    tape = problem.tape
+    variables = problem.variables.copy()
+    x = np.zeros(len(problem.variables))
     x[places] = positions
     for field in ("lower", "upper", "low", "high"):
         variables[field][places] = positions
-    is_given, moves = np.zeros(len(tape.values), bool), nodes_with(tape, ops.VAR, ops.CALL)
-    is_given[problem.variable_nodes[places]], moves[problem.variable_nodes[places]] = True, False
-    is_touched, moves = depends_on(tape, is_given), depends_on(tape, moves)
-    is_number, is_rewritten = is_touched & ~moves, is_touched & ~feeds(tape, nodes_with(tape, *ops.JUMPS))
+    is_given = np.zeros(len(tape.values), bool)
+    moves = nodes_with(tape, ops.VAR, ops.CALL)
+    is_given[problem.variable_nodes[places]] = True
+    moves[problem.variable_nodes[places]] = False
+    is_touched = depends_on(tape, is_given)
+    moves = depends_on(tape, moves)
+    is_number = is_touched & ~moves
+    is_rewritten = is_touched & ~feeds(tape, nodes_with(tape, *ops.JUMPS))
     run_tape(plain := tape.without_calls(), x, variables, 0, len(plain.code), 0)
 
-    graph, values = Graph(), dict[int, Value]()
+    graph = Graph()
+    values = dict[int, Value]()
     variable_nodes = np.array([graph.add(ops.VAR, constant=float(j)) for j in range(len(variables))], np.int64)
     for node in tape.code["out"].tolist():
         entry = problem.graph.nodes[node]
@@ -40,7 +47,8 @@ def folded(problem: Problem, places: list[int], positions: Array) -> Problem:
             values[node] = (_simplified if is_rewritten[node] else _copied)(graph, entry, arguments)
     rows = problem.rows.copy()
     rows["node"] = [graph.node(values[node]) for node in rows["node"].tolist()]
-    objective, start = graph.node(values[problem.objective]), problem.start.copy()
+    objective = graph.node(values[problem.objective])
+    start = problem.start.copy()
     start[places] = positions
     return dataclasses.replace(
         problem, graph=graph, objective=objective, rows=rows, variables=variables, variable_nodes=variable_nodes,

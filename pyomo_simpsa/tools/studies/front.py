@@ -122,7 +122,8 @@ class _Tracer:
             self._fill(self._aims())
             self._fill(iter(self._zone, None))
         while self._drop_needless() and not self._must_stop:
-            tasks, self._unfinished = self._unfinished, []
+            tasks = self._unfinished
+            self._unfinished = []
             self._improve(self._run(tasks, len(tasks)))
             self._fill(iter(self._zone, None))
         return not self._must_stop
@@ -170,7 +171,8 @@ class _Tracer:
         alone = [_Task(_Purpose.END, self._costs.weighted(units[i], 0.0), [], i) for i in range(count)]
         self._run(alone, _FOR_THE_ENDS * count)
         while not self._points and self._unfinished and not self._must_stop:
-            tasks, self._unfinished = self._unfinished, []
+            tasks = self._unfinished
+            self._unfinished = []
             self._run(tasks, 1)
         if not self._points:
             return
@@ -192,7 +194,8 @@ class _Tracer:
         ends = np.array([self._end(i).costs for i in range(len(self._objectives))])
         if len(np.unique(ends, axis=0)) < len(ends):
             return
-        ranges, before = self._ranges, len(self._points)
+        ranges = self._ranges
+        before = len(self._points)
         for k, weights in enumerate(lattice(len(ends), self._wanted)):
             if len(self._points) < before + k - k % self._session.width:
                 return

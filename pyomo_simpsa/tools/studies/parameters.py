@@ -113,7 +113,8 @@ class Parametric:
 
     def current(self) -> Translation:
         """For the values that the parameters have now."""
-        translation, places = self.translation, list(self._places)
+        translation = self.translation
+        places = list(self._places)
         numbers = np.zeros(len(translation.problem.variables))
         numbers[places] = [self.parameters[k].value for k in self._places.values()]
         problem = folded(translation.problem, places, translation.problem.encode(numbers.tolist())[places])

@@ -30,7 +30,8 @@ class Checked(NamedTuple):
 
 def named_outputs(outputs: Any, taken: Iterable[str]) -> dict[str, Any]:
     """An indexed component gives a column for each member. A name that is taken is not repeated."""
-    named, taken = {}, set(taken)
+    named = {}
+    taken = set(taken)
     for output in [outputs] if hasattr(outputs, "is_indexed") else outputs:
         if not hasattr(output, "is_indexed"):
             raise OptionError(f"'outputs' takes variables and expressions of the model, but got {output!r}.")

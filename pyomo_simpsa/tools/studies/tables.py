@@ -98,7 +98,8 @@ class Sweep(Table):
 
         A dotted line marks each change of design. Return the matplotlib figure.
         """
-        shown, curves = self._columns[self._leading :], dict[tuple[float, ...], list[Row]]()
+        shown = self._columns[self._leading :]
+        curves = dict[tuple[float, ...], list[Row]]()
         size = 7, 1 + 1.9 * len(shown)
         figure, axes = pyplot().subplots(len(shown), sharex=True, squeeze=False, figsize=size, layout="constrained")
         for row in sorted(self._rows, key=lambda row: row.numbers[0]):
@@ -123,11 +124,9 @@ class Front(Table):
 
         With two objectives, a dotted line marks each change of design. Of more than three, the first three are shown.
         """
-        count, figure, designs = (
-            min(self._leading, 3),
-            pyplot().figure(figsize=(7, 4.5), layout="constrained"),
-            self.designs,
-        )
+        count = min(self._leading, 3)
+        figure = pyplot().figure(figsize=(7, 4.5), layout="constrained")
+        designs = self.designs
         axis = figure.add_subplot(projection="3d" if count == 3 else None)
         for design in dict.fromkeys(designs):
             points = [row.numbers[:count] for row, own in zip(self._rows, designs, strict=True) if own == design]

@@ -18,7 +18,8 @@ class LibraryRoutine:
     """Each process loads the library for itself."""
 
     def __init__(self, library: str, function: str) -> None:
-        self._library, self._function = library, function
+        self._library = library
+        self._function = function
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LibraryRoutine, (self._library, self._function)
@@ -54,7 +55,8 @@ class LibraryRoutine:
 
         allocator = _TEMPMEM(allocate)
         services = _AMPLEXPORTS(Tempmem=ctypes.c_void_p.from_buffer(allocator), **_printers())
-        request.AE, request.funcinfo = ctypes.addressof(services), information
+        request.AE = ctypes.addressof(services)
+        request.funcinfo = information
         value = function(ctypes.byref(request))
         if request.Errmsg is not None:
             raise ArithmeticError(request.Errmsg.decode(errors="replace").lstrip("'\""))

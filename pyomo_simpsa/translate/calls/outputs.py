@@ -19,7 +19,10 @@ class Outputs:
     def __init__(
         self, name: str, count: int, run: Callable[..., Any], jacobian: Callable[..., Any] | None = None
     ) -> None:
-        self.name, self.count, self.run, self.jacobian = name, count, run, jacobian
+        self.name = name
+        self.count = count
+        self.run = run
+        self.jacobian = jacobian
         self._last: tuple[Any, Any] = None, None
 
     def __call__(self, output: float, *arguments: Any) -> float:
@@ -29,7 +32,8 @@ class Outputs:
 
     def at(self, arguments: Iterable[Any]) -> list[Any]:
         """An expression for each output."""
-        external, arguments = ExternalFunction(self), list(arguments)
+        external = ExternalFunction(self)
+        arguments = list(arguments)
         return [external(k, *arguments) for k in range(self.count)]
 
 
@@ -49,8 +53,8 @@ def simulator(
         )
     if not names or len(set(names)) < len(names):
         raise ModelError(f"Simulator '{name}' needs at least one output, and no name twice. It has {names}.")
-    for keyword in (keyword for keyword, given in inputs.items() if getattr(given, "is_indexed", bool)()):
-        raise ModelError(f"Input '{keyword}' of simulator '{name}' is indexed. Give each member a keyword.")
+    if indexed := [keyword for keyword, given in inputs.items() if getattr(given, "is_indexed", bool)()]:
+        raise ModelError(f"Input '{indexed[0]}' of simulator '{name}' is indexed. Give each member a keyword.")
     keywords = list(inputs)
     whole = [getattr(given, "is_integer", bool)() and not isinstance(given, float) for given in inputs.values()]
 

@@ -47,10 +47,12 @@ class Search(Bundle):
     @classmethod
     def allocate(cls, vertex: Vertex, columns: Array, cutoff: float, gap: float) -> Search:
         """For a vertex of the root, and its integer columns. Each point gains the relative gap on the last."""
-        integers, course = np.zeros(len(columns), _INTEGER), np.zeros(1, _COURSE)
+        integers = np.zeros(len(columns), _INTEGER)
+        course = np.zeros(1, _COURSE)
         bounds = vertex.constraints[columns]
         integers["column"], integers["is_switch"] = columns, bounds["upper"] - bounds["lower"] <= 1
-        course["cutoff"], course["gap"] = cutoff, gap
+        course["cutoff"] = cutoff
+        course["gap"] = gap
         nodes = np.empty(_LEAST_ROOM + _ROOM_PER_INTEGER * len(columns), _NODE)
         points = np.empty((_POINTS_KEPT, len(vertex.cost)))
         places = np.full(len(vertex.cost), _NONE)
@@ -73,9 +75,12 @@ class Search(Bundle):
 @kernel
 def search_until(search: Search, allowed: float) -> bool:
     """Go on until the work has reached `allowed`. Return whether nodes are left."""
-    course, vertex = search.course[0], search.vertex
+    course = search.course[0]
+    vertex = search.vertex
     if course.nodes == 0:
-        search.nodes[0].parent, search.nodes[0].distance, course.nodes = _NONE, 0.0, 1
+        search.nodes[0].parent = _NONE
+        search.nodes[0].distance = 0.0
+        course.nodes = 1
     while course.node != _NONE or _open_next(search):
         ending = EMPTY if course.is_empty else dual_simplex.solve(vertex, course.cutoff, allowed)
         if ending == PAUSED:
@@ -97,7 +102,8 @@ def _open_next(search: Search) -> bool:
         course.open -= 1
     if not course.open:
         return False
-    best, course.backtracks = course.open - 1, course.backtracks + 1
+    best = course.open - 1
+    course.backtracks = course.backtracks + 1
     for p in range(course.open if course.backtracks % _BACKTRACKS == 0 else 0):
         best = p if search.nodes[search.open[p]].bound < search.nodes[search.open[best]].bound else best
     course.nodes = search.open[course.open - 1] + 1  # no open node descends from a later one
@@ -125,7 +131,8 @@ def _enter(search: Search) -> None:
         return
     for p in range(len(search.integers)):
         j = search.integers[p].column
-        bounds, implied = search.vertex.constraints[j], search.domains.columns[j]
+        bounds = search.vertex.constraints[j]
+        implied = search.domains.columns[j]
         bounds.lower, bounds.upper = implied.lower, implied.upper
     dual_simplex.take_new_bounds(search.vertex)
 
@@ -158,19 +165,24 @@ def _usual_rise(course: Record) -> float:
 @step
 def _divide(search: Search) -> None:
     """Branch at the vertex, or keep it if it is whole."""
-    course, vertex = search.course[0], search.vertex
+    course = search.course[0]
+    vertex = search.vertex
     p, down, up = _choose(search)
     if p == _NONE:
         if dual_simplex.is_accurate(vertex):
             _keep(search)
         elif vertex.tally[0].restarts > 1:
-            course.node, course.has_failed = _NONE, True
+            course.node = _NONE
+            course.has_failed = True
         return
     if course.nodes + len(search.integers) + 2 > len(search.nodes):
-        course.node, course.open, course.has_failed = _NONE, 0, True
+        course.node = _NONE
+        course.open = 0
+        course.has_failed = True
         return
     _price_out(search)
-    value, objective = vertex.constraints[search.integers[p].column].value, vertex.tally[0].objective
+    value = vertex.constraints[search.integers[p].column].value
+    objective = vertex.tally[0].objective
     below = np.floor(value)
     first = _add_node(search, p, -INF, below, objective + down, below - value)
     second = _add_node(search, p, below + 1, INF, objective + up, below + 1 - value)
@@ -184,28 +196,40 @@ def _divide(search: Search) -> None:
 
 @step
 def _keep(search: Search) -> None:
-    course, vertex = search.course[0], search.vertex
-    point, objective = search.points[course.found % len(search.points)], vertex.tally[0].objective
+    course = search.course[0]
+    vertex = search.vertex
+    point = search.points[course.found % len(search.points)]
+    objective = vertex.tally[0].objective
     for j in range(len(point)):
         point[j] = vertex.constraints[j].value
-    course.found, course.node = course.found + 1, _NONE
+    course.found = course.found + 1
+    course.node = _NONE
     course.cutoff = objective - course.gap * abs(objective)
 
 
 @step
 def _add_node(search: Search, p: int, lower: float, upper: float, bound: float, distance: float) -> int:
     course = search.course[0]
-    node, course.nodes = search.nodes[course.nodes], course.nodes + 1
-    node.parent, node.integer, node.lower, node.upper = course.node, p, lower, upper
-    node.objective, node.bound, node.distance = search.vertex.tally[0].objective, bound, distance
+    node = search.nodes[course.nodes]
+    course.nodes = course.nodes + 1
+    node.parent = course.node
+    node.integer = p
+    node.lower = lower
+    node.upper = upper
+    node.objective = search.vertex.tally[0].objective
+    node.bound = bound
+    node.distance = distance
     return course.nodes - 1
 
 
 @step
 def _choose(search: Search) -> tuple[int, float, float]:
     """The integer to branch on, and how much each child's objective is certain to rise."""
-    course, vertex = search.course[0], search.vertex
-    usual, best, chosen = _usual_rise(course), -1.0, (signed(_NONE), 0.0, 0.0)
+    course = search.course[0]
+    vertex = search.vertex
+    usual = _usual_rise(course)
+    best = -1.0
+    chosen = (signed(_NONE), 0.0, 0.0)
     for p in range(len(search.integers)):
         integer = search.integers[p]
         value = vertex.constraints[integer.column].value
@@ -218,7 +242,8 @@ def _choose(search: Search) -> tuple[int, float, float]:
             likely_up = max(min(up, room), (1 - fraction) * (integer.up / integer.ups if integer.ups else usual))
             score = (likely_down + usual / _SCORE_RANGE) * (likely_up + usual / _SCORE_RANGE)
             if score > best:
-                best, chosen = score, (p, down, up)
+                best = score
+                chosen = (p, down, up)
     vertex.tally[0].work += work.PER_SPARSE_ENTRY * 2 * len(search.integers)
     return chosen
 
@@ -226,7 +251,9 @@ def _choose(search: Search) -> tuple[int, float, float]:
 @step
 def _least_rises(vertex: Vertex, column: int) -> tuple[float, float]:
     """For each unit by which a column is pushed down, and up, in the first pivot (Driebeek, 1966)."""
-    down, up, slopes = INF, INF, vertex.inverse[column]
+    down = INF
+    up = INF
+    slopes = vertex.inverse[column]
     for k in range(len(slopes)):
         slope = vertex.slots[k].side * slopes[k]
         price = abs(vertex.slots[k].multiplier)
@@ -241,7 +268,8 @@ def _least_rises(vertex: Vertex, column: int) -> tuple[float, float]:
 @step
 def _price_out(search: Search) -> None:
     """No integer can move further from its bound than its reduced cost allows."""
-    course, vertex = search.course[0], search.vertex
+    course = search.course[0]
+    vertex = search.vertex
     room = course.cutoff - vertex.tally[0].objective
     for k in range(len(vertex.slots) if room < INF else 0):
         slot = vertex.slots[k]

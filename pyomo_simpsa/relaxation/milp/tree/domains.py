@@ -29,7 +29,8 @@ class Domains(Bundle):
 
     @classmethod
     def allocate(cls, vertex: Vertex, integers: Array) -> Domains:
-        columns, count = np.zeros(len(vertex.cost), _COLUMN), len(vertex.constraints)
+        columns = np.zeros(len(vertex.cost), _COLUMN)
+        count = len(vertex.constraints)
         columns["lower"] = columns["root_lower"] = vertex.constraints["lower"][: len(columns)]
         columns["upper"] = columns["root_upper"] = vertex.constraints["upper"][: len(columns)]
         columns["is_integer"][integers] = True
@@ -46,7 +47,9 @@ def widen(domains: Domains) -> None:
 
 @step
 def narrow(domains: Domains, j: int, lower: float, upper: float) -> None:
-    column, queue, rows = domains.columns[j], domains.queue[0], domains.vertex.by_column
+    column = domains.columns[j]
+    queue = domains.queue[0]
+    rows = domains.vertex.by_column
     if lower <= column.lower and upper >= column.upper:
         return
     column.lower, column.upper = max(column.lower, lower), min(column.upper, upper)
@@ -59,10 +62,12 @@ def narrow(domains: Domains, j: int, lower: float, upper: float) -> None:
 @step
 def propagate(domains: Domains) -> bool:
     """Return whether any point may be left."""
-    queue, is_possible = domains.queue[0], True
+    queue = domains.queue[0]
+    is_possible = True
     patience = queue.first + _MOST_PASSES * len(domains.pending)
     while queue.first < queue.last:
-        i, queue.first = domains.pending[queue.first % len(domains.pending)], queue.first + 1
+        i = domains.pending[queue.first % len(domains.pending)]
+        queue.first = queue.first + 1
         if is_possible and queue.first < patience:
             is_possible = _propagate_row(domains, i)
         domains.is_pending[i] = False
@@ -72,19 +77,26 @@ def propagate(domains: Domains) -> bool:
 @step
 def _propagate_row(domains: Domains, i: int) -> bool:
     """No column may move from its best end by more than the row has to spare."""
-    rows, limits = domains.vertex.by_row, domains.vertex.constraints[i]
-    least, most, widest, slack = 0.0, 0.0, 0.0, _SLACK
+    rows = domains.vertex.by_row
+    limits = domains.vertex.constraints[i]
+    least = 0.0
+    most = 0.0
+    widest = 0.0
+    slack = _SLACK
     for t in range(rows.starts[i], rows.starts[i + 1]):
         column = domains.columns[rows.indices[t]]
         a, b = rows.entries[t] * column.lower, rows.entries[t] * column.upper
-        least, most, widest = least + min(a, b), most + max(a, b), max(widest, abs(a - b))
+        least = least + min(a, b)
+        most = most + max(a, b)
+        widest = max(widest, abs(a - b))
         slack += _SLACK * abs(rows.entries[t])
     domains.vertex.tally[0].work += work.PER_SPARSE_ENTRY * (8 + 2 * (rows.starts[i + 1] - rows.starts[i]))
     above, below = limits.upper - least + slack, most - limits.lower + slack
     if min(above, below) < 0 or min(above, below) >= widest:
         return min(above, below) >= 0
     for t in range(rows.starts[i], rows.starts[i + 1]):
-        column, entry = domains.columns[rows.indices[t]], rows.entries[t]
+        column = domains.columns[rows.indices[t]]
+        entry = rows.entries[t]
         up, down = (above / entry, below / entry) if entry > 0 else (-below / entry, -above / entry)
         if column.is_integer:
             up, down = np.floor(up + _SLACK), np.floor(down + _SLACK)

@@ -20,9 +20,12 @@ _SPARSE = 0.15  # the density below which a row is added entry by entry
 @step
 def restart(vertex: Vertex) -> None:
     """Go to the best corner of the box."""
-    tally, count = vertex.tally[0], len(vertex.slots)
+    tally = vertex.tally[0]
+    count = len(vertex.slots)
     for j in range(count):
-        slot, bounds, row = vertex.slots[j], vertex.constraints[j], vertex.inverse[j]
+        slot = vertex.slots[j]
+        bounds = vertex.constraints[j]
+        row = vertex.inverse[j]
         for k in range(count):
             row[k] = 0.0
         row[j], slot.constraint, slot.multiplier = 1.0, j, vertex.cost[j]
@@ -37,18 +40,27 @@ def restart(vertex: Vertex) -> None:
 @step
 def _recompute(vertex: Vertex) -> float:
     """Take the rows' values and the objective from the columns. Return how far they had drifted."""
-    tally, rows, constraints = vertex.tally[0], vertex.by_row, vertex.constraints
-    value, size = tally.offset, 1.0
+    tally = vertex.tally[0]
+    rows = vertex.by_row
+    constraints = vertex.constraints
+    value = tally.offset
+    size = 1.0
     for j in range(len(vertex.cost)):
         term = vertex.cost[j] * constraints[j].value
-        value, size = value + term, max(size, abs(term))
-    drift, tally.objective, tally.unchecked = abs(value - tally.objective) / size, value, 0
+        value = value + term
+        size = max(size, abs(term))
+    drift = abs(value - tally.objective) / size
+    tally.objective = value
+    tally.unchecked = 0
     for i in range(len(vertex.cost), len(constraints)):
-        value, size = 0.0, 1.0
+        value = 0.0
+        size = 1.0
         for t in range(rows.starts[i], rows.starts[i + 1]):
             term = rows.entries[t] * constraints[rows.indices[t]].value
-            value, size = value + term, max(size, abs(term))
-        drift, constraints[i].value = max(drift, abs(value - constraints[i].value) / size), value
+            value = value + term
+            size = max(size, abs(term))
+        drift = max(drift, abs(value - constraints[i].value) / size)
+        constraints[i].value = value
     tally.work += work.PER_SPARSE_ENTRY * len(rows.entries)
     return drift
 
@@ -91,9 +103,11 @@ def _advance(vertex: Vertex, cutoff: float) -> int:
     i = _most_violated(vertex)
     if i < 0:
         return SOLVED
-    broken, count = vertex.constraints[i], _find_slopes(vertex, i)
+    broken = vertex.constraints[i]
+    count = _find_slopes(vertex, i)
     side = 1.0 if broken.value < broken.lower else -1.0
-    k, limit = _ratio_test(vertex, count, side), broken.lower if side > 0 else broken.upper
+    k = _ratio_test(vertex, count, side)
+    limit = broken.lower if side > 0 else broken.upper
     if k >= 0:
         # The pivot that would pass the cutoff is often tiny, and would spoil the inverse for the next node.
         if vertex.tally[0].objective + (limit - broken.value) / vertex.slopes[k] * vertex.slots[k].multiplier >= cutoff:
@@ -109,7 +123,8 @@ def _advance(vertex: Vertex, cutoff: float) -> int:
 @step
 def is_accurate(vertex: Vertex) -> bool:
     """If it is not, the vertex is given up for a fresh start."""
-    drift, restarts = _recompute(vertex), vertex.tally[0].restarts
+    drift = _recompute(vertex)
+    restarts = vertex.tally[0].restarts
     for k in range(len(vertex.slots)):
         held = vertex.constraints[vertex.slots[k].constraint]
         if vertex.slots[k].constraint >= len(vertex.slots):
@@ -124,12 +139,14 @@ def is_accurate(vertex: Vertex) -> bool:
 @step
 def _most_violated(vertex: Vertex) -> int:
     """By Harris's Devex weights (1973). Negative if all hold."""
-    chosen, best = signed(-1), 0.0
+    chosen = signed(-1)
+    best = 0.0
     for i in range(len(vertex.constraints)):
         constraint = vertex.constraints[i]
         gap = max(constraint.lower - constraint.value, constraint.value - constraint.upper)
         if gap > _MET and gap * gap > best * constraint.weight:
-            chosen, best = i, gap * gap / constraint.weight
+            chosen = i
+            best = gap * gap / constraint.weight
     vertex.tally[0].work += work.PER_SPARSE_ENTRY * len(vertex.constraints)
     return chosen
 
@@ -137,7 +154,9 @@ def _most_violated(vertex: Vertex) -> int:
 @step
 def _find_slopes(vertex: Vertex, i: int) -> int:
     """Of constraint i. Return how many are not zero."""
-    rows, slopes, count = vertex.by_row, vertex.slopes, signed(0)
+    rows = vertex.by_row
+    slopes = vertex.slopes
+    count = signed(0)
     for k in range(len(slopes)):
         slopes[k] = 0.0
     for t in range(rows.starts[i], rows.starts[i + 1]):
@@ -165,7 +184,9 @@ def _ratio_test(vertex: Vertex, count: int, side: float) -> int:
     least = _LEAST_PIVOT
     for p in range(count):
         least = max(least, _NOISE * abs(vertex.slopes[vertex.places[p]]))
-    reach, chosen, steepest = INF, signed(-1), least
+    reach = INF
+    chosen = signed(-1)
+    steepest = least
     for p in range(count):
         slot = vertex.slots[vertex.places[p]]
         slope = side * slot.side * vertex.slopes[vertex.places[p]]
@@ -175,7 +196,8 @@ def _ratio_test(vertex: Vertex, count: int, side: float) -> int:
         slot = vertex.slots[vertex.places[p]]
         slope = side * slot.side * vertex.slopes[vertex.places[p]]
         if slope > steepest and slot.side * slot.multiplier <= reach * slope:
-            chosen, steepest = signed(vertex.places[p]), slope
+            chosen = signed(vertex.places[p])
+            steepest = slope
     vertex.tally[0].work += 4 * work.PER_SPARSE_ENTRY * count
     return chosen
 
@@ -183,7 +205,10 @@ def _ratio_test(vertex: Vertex, count: int, side: float) -> int:
 @step
 def _move(vertex: Vertex, k: int, length: float, weight: float) -> int:
     """Along edge k, raising the weights by this one. Return how many columns moved."""
-    columns, constraints, moved, entries = vertex.by_column, vertex.constraints, signed(0), 0
+    columns = vertex.by_column
+    constraints = vertex.constraints
+    moved = signed(0)
+    entries = 0
     for j in range(len(vertex.slots)):
         vertex.edge[moved] = j
         moved += abs(vertex.inverse[j, k]) > ZERO
@@ -195,7 +220,8 @@ def _move(vertex: Vertex, k: int, length: float, weight: float) -> int:
     for i in range(len(constraints)):
         constraint = constraints[i]
         constraint.value += length * constraint.change
-        constraint.weight, constraint.change = max(constraint.weight, weight * constraint.change**2), 0.0
+        constraint.weight = max(constraint.weight, weight * constraint.change**2)
+        constraint.change = 0.0
     vertex.tally[0].objective += length * vertex.slots[k].multiplier
     vertex.tally[0].work += work.PER_SPARSE_ENTRY * (entries + len(constraints) + 2 * len(vertex.slots))
     return moved
@@ -204,8 +230,13 @@ def _move(vertex: Vertex, k: int, length: float, weight: float) -> int:
 @step
 def _pivot(vertex: Vertex, i: int, k: int, count: int, side: float) -> None:
     """Hold constraint i in slot k."""
-    slot, held, slopes, tally = vertex.slots[k], vertex.constraints[i], vertex.slopes, vertex.tally[0]
-    pivot, limit, norm = slopes[k], held.lower if side > 0 else held.upper, 0.0
+    slot = vertex.slots[k]
+    held = vertex.constraints[i]
+    slopes = vertex.slopes
+    tally = vertex.tally[0]
+    pivot = slopes[k]
+    limit = held.lower if side > 0 else held.upper
+    norm = 0.0
     slot.multiplier *= slot.side * slot.multiplier > 0
     multiplier = slot.multiplier / pivot
     for p in range(count):
@@ -214,7 +245,9 @@ def _pivot(vertex: Vertex, i: int, k: int, count: int, side: float) -> None:
     for p in range(count):
         vertex.slots[vertex.places[p]].multiplier -= multiplier * slopes[vertex.places[p]]
     vertex.constraints[slot.constraint].weight = max(norm / pivot**2, vertex.constraints[slot.constraint].norm)
-    held.value, slot.constraint, slot.multiplier = limit, i, multiplier
+    held.value = limit
+    slot.constraint = i
+    slot.multiplier = multiplier
     slot.side = 0.0 if held.lower == held.upper else side
     # An equality is never let go, so its edge need not be kept.
     _update_inverse(vertex, k, count, moved, not (slot.side == 0 and i >= len(slopes)))
@@ -223,7 +256,8 @@ def _pivot(vertex: Vertex, i: int, k: int, count: int, side: float) -> None:
 
 @step
 def _update_inverse(vertex: Vertex, k: int, count: int, moved: int, keeps_edge: bool) -> None:
-    slopes, is_sparse = vertex.slopes, count < _SPARSE * len(vertex.slopes)
+    slopes = vertex.slopes
+    is_sparse = count < _SPARSE * len(vertex.slopes)
     for p in range(moved):
         row = vertex.inverse[vertex.edge[p]]
         factor = row[k] / slopes[k]

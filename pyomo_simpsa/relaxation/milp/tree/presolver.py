@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.relaxation.milp.highs import Model
-from pyomo_simpsa.relaxation.milp.programs import Answer, LinearProgram, Rows
+from pyomo_simpsa.relaxation.milp.programs import LinearProgram, LinearResult, Rows
 
 _STATUS = highspy.HighsPresolveStatus
 
@@ -23,14 +23,14 @@ class Presolver(Model):
 
     largest_probed = 0
 
-    def reduce(self, seconds: float) -> LinearProgram | Answer:
+    def reduce(self, seconds: float) -> LinearProgram | LinearResult:
         """An answer where there is nothing left to search."""
         self._highs.setOptionValue("time_limit", min(max(seconds, 0.0), 1e9))
         status = self._is_valid and self.run(self._highs.presolve) is not None and self._highs.getModelPresolveStatus()
         if status == _STATUS.kReducedToEmpty:
-            return Answer(self.restored([np.zeros(0)]), -math.inf, True, 0.0)
+            return LinearResult(self.restored([np.zeros(0)]), -math.inf, True, 0.0)
         if status not in (_STATUS.kReduced, _STATUS.kNotReduced):
-            return Answer([], -math.inf, status == _STATUS.kInfeasible, 0.0)
+            return LinearResult([], -math.inf, status == _STATUS.kInfeasible, 0.0)
         return _as_program(self._highs.getPresolvedLp())
 
     def restored(self, points: list[Array]) -> list[Array]:
@@ -40,14 +40,16 @@ class Presolver(Model):
 
     def _restore(self, point: Array) -> Array | None:
         solution = highspy.HighsSolution()
-        solution.col_value, solution.value_valid = point, True
+        solution.col_value = point
+        solution.value_valid = True
         has_failed = self._highs.postsolve(solution) == highspy.HighsStatus.kError
         return None if has_failed else np.array(self._highs.getSolution().col_value)
 
 
 def _as_program(lp: Any) -> LinearProgram:
     """HiGHS gives the matrix column after column."""
-    matrix, integer = lp.a_matrix_, np.zeros(lp.num_col_, bool)
+    matrix = lp.a_matrix_
+    integer = np.zeros(lp.num_col_, bool)
     integer[np.flatnonzero(list(map(int, lp.integrality_)))] = True
     owners = np.array(matrix.index_, np.int64)
     order = np.argsort(owners, kind="stable")

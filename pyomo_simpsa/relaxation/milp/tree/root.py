@@ -39,14 +39,17 @@ def with_gomory_cuts(
     vertex: Vertex, is_integer: Array, cutoff: float, allowed: float, must_stop: Callable[[], bool]
 ) -> Vertex:
     """Only the cuts that hold the last vertex are kept."""
-    first, start, before = len(vertex.constraints), vertex.objective, -math.inf
+    first = len(vertex.constraints)
+    start = vertex.objective
+    before = -math.inf
     least_rise = _STALLED * min(cutoff - start, abs(start))
     for rounds_left in range(_MOST_ROUNDS, -1, -1):
         if not (
             solve_root(vertex, cutoff, allowed, must_stop) and rounds_left and vertex.objective > before + least_rise
         ):
             break
-        before, cuts = vertex.objective, gomory_cuts(vertex, is_integer)
+        before = vertex.objective
+        cuts = gomory_cuts(vertex, is_integer)
         if not len(cuts.counts):
             break
         vertex = vertex.with_cuts(cuts, first)
@@ -56,13 +59,16 @@ def with_gomory_cuts(
 
 def gomory_cuts(vertex: Vertex, is_integer: Array) -> Rows:
     """Rows that cut the vertex off, and no point of the program whose integers are whole."""
-    count, held, sides = len(is_integer), vertex.slots["constraint"], vertex.slots["side"]
+    count = len(is_integer)
+    held = vertex.slots["constraint"]
+    sides = vertex.slots["side"]
     bounds = vertex.constraints[:count]
     x = bounds["value"]
     doubts = np.abs(x - np.round(x)) * is_integer
     sources = np.argsort(-doubts)[: min(_MOST_CUTS, int(np.count_nonzero(doubts > _LEAST_FRACTION)))]
     # x[source] + slopes . slacks is constant, where a slack is a held constraint's distance from its limit.
-    slopes, fractions = -vertex.inverse[sources] * sides, x[sources, None] % 1
+    slopes = -vertex.inverse[sources] * sides
+    fractions = x[sources, None] % 1
     is_whole_slack = (held < count) & is_integer[np.minimum(held, count - 1)]
     by_slack = np.where(
         is_whole_slack,
@@ -73,7 +79,8 @@ def gomory_cuts(vertex: Vertex, is_integer: Array) -> Rows:
     _combine(vertex, by_slack * sides, entries)
     is_kept = np.abs(entries) > _NEGLIGIBLE * np.abs(entries).max(axis=1, keepdims=True)
     most_dropped = (np.where(entries > 0, bounds["upper"], bounds["lower"]) * entries * ~is_kept).sum(axis=1)
-    lower, counts = 1 + entries @ x - most_dropped, is_kept.sum(axis=1)
+    lower = 1 + entries @ x - most_dropped
+    counts = is_kept.sum(axis=1)
     cuts = Rows(counts, np.nonzero(is_kept)[1], entries[is_kept], lower, np.full(len(lower), math.inf))
     return cuts.select((lower - cuts.times(x) > 0.5) & (counts <= _ALWAYS_SPARSE + _MOST_DENSITY * count))
 

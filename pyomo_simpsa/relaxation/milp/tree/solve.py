@@ -8,21 +8,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_simpsa import work
-from pyomo_simpsa.relaxation.milp.programs import Answer, LinearProgram
+from pyomo_simpsa.relaxation.milp.programs import LinearProgram, LinearResult
 from pyomo_simpsa.relaxation.milp.tree.branching import Search, search_until
 from pyomo_simpsa.relaxation.milp.tree.presolver import Presolver
 from pyomo_simpsa.relaxation.milp.tree.root import solve_root, with_gomory_cuts
 from pyomo_simpsa.relaxation.milp.tree.vertex import FAR, Vertex
 
 INF = math.inf
-_LEAST_PRESOLVED = 800  # columns and rows. Below, presolve takes longer than it saves
-LARGEST_INVERSE = 1000  # columns. Beyond, HiGHS's sparse factors are faster
 # Work that ends at the root is lost, so a tree gets at least this many times its root's, and HiGHS its presolve's.
 _LEAST_ROOTS, _LEAST_PRESOLVES = 4, 8
+
+
+class TreeSizes(NamedTuple):
+    least_presolved: int = 800  # columns and rows. Below, presolve takes longer than it saves
+    largest: int = 1000  # columns. Beyond, HiGHS's sparse factors are faster than an explicit inverse
+
+
+USUAL_SIZES = TreeSizes()
 
 
 def branch_and_bound(
@@ -33,22 +40,24 @@ def branch_and_bound(
     seconds: float,
     must_stop: Callable[[], bool],
     patience: float = INF,
-) -> Answer:
+    sizes: TreeSizes = USUAL_SIZES,
+) -> LinearResult:
     """Points below the cutoff, the best to a relative gap, within about this much work.
 
     A tree also ends once its work is `patience` times that at its last point.
     """
     free = program.lower < program.upper
-    if free.any() and np.count_nonzero(free) + len(program.rows.counts) < _LEAST_PRESOLVED:
+    if free.any() and np.count_nonzero(free) + len(program.rows.counts) < sizes.least_presolved:
         answer = _search(program.restricted_to(free), cutoff, gap, allowed, patience, must_stop)
         points = np.tile(program.lower, (len(answer.points), 1))
         points[:, free] = np.reshape(answer.points, (-1, np.count_nonzero(free)))
         return answer._replace(points=list(points))
     with Presolver(program, must_stop) as model:
-        spent, reduced = work.presolving(model.size), model.reduce(seconds)
-        if isinstance(reduced, Answer):
+        spent = work.presolving(model.size)
+        reduced = model.reduce(seconds)
+        if isinstance(reduced, LinearResult):
             answer = reduced
-        elif len(reduced.cost) > LARGEST_INVERSE:
+        elif len(reduced.cost) > sizes.largest:
             allowed = max(allowed, _LEAST_PRESOLVES * spent)
             answer = model.solve(seconds, allowed, mip_rel_gap=gap, objective_bound=cutoff)
         else:
@@ -60,12 +69,13 @@ def branch_and_bound(
 
 def _search(
     program: LinearProgram, cutoff: float, gap: float, allowed: float, patience: float, must_stop: Callable[[], bool]
-) -> Answer:
+) -> LinearResult:
     vertex = Vertex.allocate(program)
     solve_root(vertex, cutoff, _LEAST_ROOTS * allowed, must_stop)
     allowed = max(allowed, _LEAST_ROOTS * min(vertex.work, allowed))
     vertex = with_gomory_cuts(vertex, program.integer, cutoff, allowed, must_stop)
-    search, are_left = Search.allocate(vertex, np.flatnonzero(program.integer), cutoff, gap), True
+    search = Search.allocate(vertex, np.flatnonzero(program.integer), cutoff, gap)
+    are_left = True
     end = allowed
     while are_left and vertex.work < end and not must_stop():
         found = search.found
@@ -73,4 +83,4 @@ def _search(
         end = min(patience * vertex.work, allowed) if search.found > found else end
     points = search.best_points()
     is_unbounded = any((np.abs(point) >= FAR)[np.isinf(program.upper - program.lower)].any() for point in points)
-    return Answer(points, -INF, not (are_left or search.has_failed or is_unbounded), work.TREE + vertex.work)
+    return LinearResult(points, -INF, not (are_left or search.has_failed or is_unbounded), work.TREE + vertex.work)

@@ -53,7 +53,8 @@ class Vertex(Bundle):
 
     @classmethod
     def allocate(cls, program: LinearProgram) -> Vertex:
-        count, tally = len(program.cost), np.zeros(1, _TALLY)
+        count = len(program.cost)
+        tally = np.zeros(1, _TALLY)
         lower = np.maximum(program.lower, np.minimum(program.upper, 0) - FAR)
         upper = np.minimum(program.upper, np.maximum(lower, 0) + FAR)
         bounds = Rows(np.ones(count, np.int64), np.arange(count), np.ones(count), lower, upper)
@@ -75,7 +76,8 @@ class Vertex(Bundle):
     @property
     def rows(self) -> Rows:
         """All constraints, as they are scaled here."""
-        starts, limits = self.by_row.starts.astype(np.int64), self.constraints
+        starts = self.by_row.starts.astype(np.int64)
+        limits = self.constraints
         return Rows(np.diff(starts), self.by_row.indices, self.by_row.entries, limits["lower"], limits["upper"])
 
     def with_cuts(self, cuts: Rows, first: int) -> Vertex:
@@ -98,7 +100,8 @@ def _balanced(rows: Rows) -> Rows:
 
 
 def _laid_out(rows: Rows) -> tuple[Sparse, Sparse, Array]:
-    owners, constraints = rows.owners, np.zeros(len(rows.counts), _CONSTRAINT)
+    owners = rows.owners
+    constraints = np.zeros(len(rows.counts), _CONSTRAINT)
     constraints["lower"], constraints["upper"] = rows.lower, rows.upper
     constraints["weight"] = constraints["norm"] = np.bincount(owners, rows.entries**2, len(constraints)) + ZERO
     order = np.argsort(rows.columns, kind="stable")

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_simpsa.chain.point import NEGLIGIBLE, Point
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.refiner import Refined
-from pyomo_simpsa.relaxation.milp.programs import Answer, LinearProgram, Rows
+from pyomo_simpsa.relaxation.milp.programs import LinearProgram, LinearResult, Rows
 from pyomo_simpsa.relaxation.relaxation import Relaxation
 from pyomo_simpsa.search.move import Move, Start
 from pyomo_simpsa.search.traits import Traits
@@ -56,7 +56,7 @@ class MilpMove(Move):
 
     def _solve(
         self, relaxation: Relaxation, program: LinearProgram, cutoff: float, allowed: float, patience: float = INF
-    ) -> Answer:
+    ) -> LinearResult:
         """Its points are those of the problem."""
         relaxer = self.cycle.relaxer
         answer = relaxer.branch(program, allowed, GAP, cutoff if len(self.discrete) else INF, patience)

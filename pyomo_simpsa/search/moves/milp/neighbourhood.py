@@ -1,4 +1,4 @@
-"""Large neighbourhood search: fix most of the accepted design, and relax the rest."""
+"""Large neighbourhood search: fix most of the accepted design, and relax the rest. The rules differ in how."""
 
 from __future__ import annotations
 
@@ -11,8 +11,9 @@ from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.relaxation.milp.programs import LinearProgram
 from pyomo_simpsa.relaxation.relaxation import Relaxation
 from pyomo_simpsa.search.cycle import Cycle
-from pyomo_simpsa.search.move import Reach, Steps, Terms, Turn, View
+from pyomo_simpsa.search.move import Coverage, Priority, Steps, Turn, View
 from pyomo_simpsa.search.moves.milp.base import INF, MilpMove, cutoff_of
+from pyomo_simpsa.search.moves.milp.cover import Cover
 from pyomo_simpsa.search.neighbourhoods import Neighbourhoods
 from pyomo_simpsa.search.traits import Traits
 
@@ -20,54 +21,120 @@ _AMONG_DISJUNCTS = 4.0  # times its share and work: there, MILPs make the late g
 _LARGE, _WHEN_LARGE = 100, 2.0  # variables, from which cheap moves seldom find the optimum; times its share
 _GROWTH = 1.015  # of its work, with each turn
 _AROUND_THE_BEST = 0.85  # how often the incumbent is the centre, and not the accepted point
+_SLACK_PRICE = 10.0  # times the objective, for breaking a tangent by the size of its terms
+_ROWS_FIRST, _FAINT = 0.7, 0.01  # how often, from an infeasible point, the objective counts only this much
+_RADII = (0.0, 0.0, 0.03, 0.15)  # shares of a variable's range
 
 
 class Neighbourhood(MilpMove):
-    name, switch = "neighbourhood", "neighbourhoods"
+    name = "neighbourhood"
+    switch = "neighbourhoods"
     _share = 4.0
 
     def __init__(self, cycle: Cycle, traits: Traits) -> None:
         super().__init__(cycle, traits)
         self._allowed = self._usual_work * (_AMONG_DISJUNCTS if traits.guarded_rows else 1.0)
 
-    def terms(self) -> Terms:
+    def priority(self) -> Priority:
         factor = _AMONG_DISJUNCTS if self.traits.guarded_rows else _WHEN_LARGE if len(self.variables) > _LARGE else 1.0
-        return Terms(factor * self._share, self._delay, self._root_work, needs_current=True)
+        return Priority(factor * self._share, self._delay, self._root_work, needs_current=True)
 
     @cached_property
     def _neighbourhoods(self) -> Neighbourhoods:
         return Neighbourhoods(self.context.presolved, self.random)
 
     def turn(self, view: View) -> Steps:
-        points, reach = self._search(view)
+        points, coverage = self._search(view)
         yield from self._tried(points)
-        return Turn(reach=reach)
+        return Turn(coverage=coverage)
 
-    def _search(self, view: View) -> tuple[list[Array], Reach]:
-        best, neighbourhoods, relaxed = view.best, self._neighbourhoods, self.cycle.prover.relaxed
+    def _search(self, view: View) -> tuple[list[Array], Coverage]:
+        best = view.best
+        neighbourhoods = self._neighbourhoods
+        relaxed = self.cycle.prover.relaxed
         middle = best if best is not None and self.random.random() < _AROUND_THE_BEST else view.current
         assert middle is not None
-        x, cutoff = middle.x, cutoff_of(middle)
+        x = middle.x
+        cutoff = cutoff_of(middle)
         self.cycle.relaxer.touch(x)
         guides = [*view.relaxed, *([] if relaxed is None else [relaxed]), *([] if best is None else [best.x])]
-        box, kept = self._finite(self.context.presolved.variables.copy(), x), neighbourhoods.draw(x, guides)
+        box = self._finite(self.context.presolved.variables.copy(), x)
+        kept = neighbourhoods.draw(x, guides)
         if len(self._few_switches) and self.random.random() < 0.5:
             kept = np.setdiff1d(kept, self._few_switches)
         box["lower"][kept] = box["upper"][kept] = x[kept]
         if (relaxation := self._relax(box, x, cutoff)) is None:
             neighbourhoods.adapt(0.0)
-            return [], Reach.NOTHING
+            return [], Coverage.NOTHING
         must_change = len(self._binaries) == len(self.discrete) > 0 and middle.is_feasible
         program = self._with_rows(relaxation, [self._unlike(x, self._binaries)] if must_change else [])
         answer = self._solve(relaxation, self._steered(relaxation, program, middle), cutoff, self._allowed)
         neighbourhoods.adapt(answer.work / self._allowed if answer.is_complete else 1.0)
         self._allowed *= _GROWTH
         is_whole = not len(kept) and not self._is_nonconvex and cutoff == cutoff_of(best) < INF
-        reach = Reach.RELAXATION if is_whole and not answer.points else Reach.REGION
-        return answer.points, reach if answer.is_complete else Reach.NOTHING
+        coverage = Coverage.RELAXATION if is_whole and not answer.points else Coverage.REGION
+        return answer.points, coverage if answer.is_complete else Coverage.NOTHING
 
     def _relax(self, box: Array, x: Array, cutoff: float) -> Relaxation | None:
         return self.cycle.relaxer.relax(box, cutoff)
 
     def _steered(self, relaxation: Relaxation, program: LinearProgram, current: Point) -> LinearProgram:
         return program
+
+
+class Tangent(Neighbourhood):
+    """With tangents at the accepted point in place of the envelopes. They may be broken at a price."""
+
+    name = "tangent"
+    _share = 2.0
+
+    def turn(self, view: View) -> Steps:
+        return (yield from super().turn(view)) if self._is_nonconvex else Turn(is_spent=True)
+
+    def _relax(self, box: Array, x: Array, cutoff: float) -> Relaxation | None:
+        return self.cycle.relaxer.relax(box, cutoff, left_out=self.cycle.relaxer.structure.nonconvex)
+
+    def _steered(self, relaxation: Relaxation, program: LinearProgram, current: Point) -> LinearProgram:
+        relaxer = self.cycle.relaxer
+        size = 1 + abs(float(np.nan_to_num(current.objective)))
+        rows = relaxation.as_rows(relaxer.cuts.guide(current.x, relaxer.structure.nonconvex).rows)
+        magnitudes = np.bincount(rows.owners, np.abs(rows.entries), len(rows.counts))
+        if not current.is_feasible and self.random.random() < _ROWS_FIRST:
+            program = program._replace(cost=_FAINT * program.cost)
+        return program.with_soft_rows(rows, _SLACK_PRICE * size / np.clip(magnitudes, 1e-3, 1 + 0.1 * size))
+
+
+class Undercover(Neighbourhood):
+    """With one factor of each product held near its value too, so that the envelopes are nearly exact."""
+
+    name = "undercover"
+    _share = 2.0
+
+    @staticmethod
+    def applies(traits: Traits) -> bool:
+        return traits.has_milps
+
+    @cached_property
+    def _cover(self) -> Cover:
+        return Cover(self.cycle.relaxer.structure, self.context.presolved.gradients)
+
+    def turn(self, view: View) -> Steps:
+        """A point that is feasible as it stands is kept, since a barrier may lead away from it."""
+        if not len(self._cover.draw(self.random)):
+            return Turn(is_spent=True)
+        (points, coverage), found = self._search(view), None
+        for x in points[:1]:
+            x[self.discrete] = np.round(x[self.discrete])
+            found = self.cycle.judge(x)
+        yield from self._tried(points)
+        return Turn(found=found if found is not None and found.is_feasible else None, coverage=coverage)
+
+    def _relax(self, box: Array, x: Array, cutoff: float) -> Relaxation | None:
+        held = self._cover.draw(self.random)
+        prover = self.cycle.prover
+        if self.context.incumbents.best is None and self.random.random() < 0.5:
+            x = next(iter(prover.solve_linear(self._allowed).points), x) if prover.relaxed is None else prover.relaxed
+        reach = self.random.choice(_RADII) * (box["upper"] - box["lower"])[held]
+        box["lower"][held] = np.maximum(box["lower"][held], np.minimum(x[held] - reach, box["upper"][held]))
+        box["upper"][held] = np.minimum(box["upper"][held], np.maximum(x[held] + reach, box["lower"][held]))
+        return super()._relax(box, x, cutoff)

@@ -7,9 +7,8 @@ from typing import NamedTuple
 from pyomo_simpsa import work
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.relaxation.milp.programs import Rows
-from pyomo_simpsa.relaxation.milp.tree.solve import LARGEST_INVERSE
 from pyomo_simpsa.search.cycle import Cycle
-from pyomo_simpsa.search.move import Reach, Steps, Terms, Turn, View
+from pyomo_simpsa.search.move import Coverage, Priority, Steps, Turn, View
 from pyomo_simpsa.search.moves.milp.base import MilpMove, cutoff_of
 from pyomo_simpsa.search.traits import Traits
 
@@ -33,13 +32,13 @@ class OuterApproximation(MilpMove):
         super().__init__(cycle, traits)
         self._excluded: list[Rows] = []
         self._patience, self._allowed = _FIRST_PATIENCE, _WORK * self._usual_work
-        self._needs_highs = traits.discrete + traits.continuous > LARGEST_INVERSE
+        self._needs_highs = traits.discrete + traits.continuous > cycle.relaxer.tree.largest
 
-    def terms(self) -> Terms:
+    def priority(self) -> Priority:
         """Nothing else sees all disjuncts at once."""
         if self.traits.guarded_rows:
-            return Terms(_SHARE, work.MOVE)
-        return Terms(_SHARE, _DELAY * self._delay, self._root_work)
+            return Priority(_SHARE, work.MOVE)
+        return Priority(_SHARE, _DELAY * self._delay, self._root_work)
 
     def turn(self, view: View) -> Steps:
         is_spent = False
@@ -59,8 +58,8 @@ class OuterApproximation(MilpMove):
             self._excluded = [*self._excluded[-_MOST_EXCLUDED:], self._unlike(points[0], self._binaries)]
         yield from self._tried(points)
         share = _CONVEX_SHARE if is_complete and not self._is_nonconvex else _SHARE
-        reach = Reach.RELAXATION if is_exhaustive else Reach.REGION if is_complete else Reach.NOTHING
-        return Turn(is_spent, Terms(share, next_work=self._allowed * is_cut_short), reach=reach)
+        coverage = Coverage.RELAXATION if is_exhaustive else Coverage.REGION if is_complete else Coverage.NOTHING
+        return Turn(is_spent, Priority(share, next_work=self._allowed * is_cut_short), coverage=coverage)
 
     def _propose_any(self) -> _Proposal:
         """By the tree while that succeeds, and then by HiGHS, whose cuts go further and which also gives a bound."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_simpsa.relaxation.milp.programs import Rows
-from pyomo_simpsa.search.move import Reach, Steps, Terms, Turn, View
+from pyomo_simpsa.search.move import Coverage, Priority, Steps, Turn, View
 from pyomo_simpsa.search.moves.milp.base import MilpMove, cutoff_of, with_continuous
 from pyomo_simpsa.search.traits import Traits
 
@@ -24,15 +24,16 @@ class Topology(MilpMove):
     def applies(traits: Traits) -> bool:
         return traits.is_disjunctive and traits.discrete > 0 and traits.nodes <= UNBRANCHABLE
 
-    def terms(self) -> Terms:
-        return Terms(4.0, self._delay)
+    def priority(self) -> Priority:
+        return Priority(4.0, self._delay)
 
     def turn(self, view: View) -> Steps:
-        best, relaxer, switches, allowed = view.best, self.cycle.relaxer, self._few_switches, _WORK * self._usual_work
-        box, cutoff = (
-            self._finite(self.context.presolved.variables.copy(), None if best is None else best.x),
-            cutoff_of(best),
-        )
+        best = view.best
+        relaxer = self.cycle.relaxer
+        switches = self._few_switches
+        allowed = _WORK * self._usual_work
+        box = self._finite(self.context.presolved.variables.copy(), None if best is None else best.x)
+        cutoff = cutoff_of(best)
         if not len(switches) or (relaxation := relaxer.relax(box, cutoff)) is None:
             return Turn(is_spent=True)
         others = self.context.problem.variable_nodes[np.setdiff1d(self.discrete, switches)]
@@ -43,4 +44,4 @@ class Topology(MilpMove):
         box["lower"][switches] = box["upper"][switches] = np.round(choices[0][switches])
         if (relaxation := relaxer.relax(box, cutoff)) is not None:
             yield from self._tried(self._solve(relaxation, relaxation.program, cutoff, allowed).points)
-        return Turn(reach=Reach.REGION, has_leads=len(self._excluded) <= _CHOICES_AWAITED)
+        return Turn(coverage=Coverage.REGION, has_leads=len(self._excluded) <= _CHOICES_AWAITED)

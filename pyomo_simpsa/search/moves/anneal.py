@@ -9,7 +9,7 @@ from pyomo_simpsa import work
 from pyomo_simpsa.annealing.annealer import Annealer
 from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.presolve.regions import random_point
-from pyomo_simpsa.search.move import Move, Reach, Start, Steps, Terms, Turn, View
+from pyomo_simpsa.search.move import Coverage, Move, Priority, Start, Steps, Turn, View
 from pyomo_simpsa.search.traits import Traits
 
 _SHARE, _WHEN_MIXED = 10.0, 0.5  # the second where it has to search continuous variables too
@@ -24,18 +24,21 @@ _DEEPEST_REHEAT = 0.05  # of the way from frozen to the first temperature, in lo
 class Anneal(Move):
     """Anneals from random points alternate with reheats of the best one."""
 
-    name, switch = "anneal", "coordinate_moves"
+    name = "anneal"
+    switch = "coordinate_moves"
     _anneals = _anneals_at_gain = _meetings = 0
-    _frozen_at, _is_running, _own_best = 0.0, False, math.inf
+    _frozen_at = 0.0
+    _is_running = False
+    _own_best = math.inf
 
     @staticmethod
     def applies(traits: Traits) -> bool:
         return traits.discrete > 0 and not traits.is_sweepable
 
-    def terms(self) -> Terms:
+    def priority(self) -> Priority:
         traits = self.traits
         looks_discrete = traits.continuous <= traits.equalities + 1
-        return Terms(_SHARE, 0.0 if looks_discrete else 2 * work.network(traits.evaluation))
+        return Priority(_SHARE, 0.0 if looks_discrete else 2 * work.network(traits.evaluation))
 
     @cached_property
     def _annealer(self) -> Annealer:
@@ -48,26 +51,30 @@ class Anneal(Move):
             if not (self._is_running or self._begin(view)):
                 return Turn(is_spent=True)
             self._walk()
-        is_pure, self._is_running = not annealer.searched_continuous, not annealer.is_frozen
+        is_pure = not annealer.searched_continuous
+        self._is_running = not annealer.is_frozen
         found = Point(self.variables["low"], annealer.best_objective, annealer.best_objective)
         is_record = found.is_feasible and (view.best is None or found.gains_on(view.best))
         if annealer.is_frozen or (is_record and (is_pure or view.best is None)) or self.context.budget.stopped:
             yield Start(annealer.point())
         if is_record:
-            self._anneals_at_gain, self._meetings = self._anneals, 0
+            self._anneals_at_gain = self._anneals
+            self._meetings = 0
         if annealer.is_frozen:
             self._frozen_at = annealer.temperature
             self._meetings += self._anneals % 2 and view.best is not None and not view.best.gains_on(found)
         if not (is_pure and (found.is_feasible or self._is_running or self._anneals < _MEETINGS)):
-            return Turn(terms=Terms(_WHEN_MIXED), reach=Reach.REGION)
+            return Turn(priority=Priority(_WHEN_MIXED), coverage=Coverage.REGION)
         has_leads = self._anneals < self._anneals_at_gain + _IDLE_ANNEALS and self._meetings < _MEETINGS
         self._own_best = min(self._own_best, found.objective)
         is_ahead = view.best is not None and not view.best.gains_on(Point(found.x, self._own_best, self._own_best))
-        share = math.inf if has_leads else _WHILE_AHEAD if is_ahead and self._own_best < math.inf else _SHARE
-        return Turn(terms=Terms(share), has_leads=has_leads, reach=Reach.REGION)
+        share = _WHILE_AHEAD if is_ahead and self._own_best < math.inf else _SHARE
+        return Turn(priority=Priority(share), has_leads=has_leads, keeps_turn=has_leads, coverage=Coverage.REGION)
 
     def _begin(self, view: View) -> bool:
-        annealer, sweeps, self._anneals = self._annealer, math.ceil(_GROWTH**self._anneals), self._anneals + 1
+        annealer = self._annealer
+        sweeps = math.ceil(_GROWTH**self._anneals)
+        self._anneals = self._anneals + 1
         if self._anneals % 2 or view.best is None:
             return annealer.start(random_point(self.random, self.variables), self.variables, sweeps)
         heat = self._frozen_at * (annealer.hottest / self._frozen_at) ** self.random.uniform(_DEEPEST_REHEAT, 0.6)
@@ -75,7 +82,8 @@ class Anneal(Move):
 
     def _walk(self) -> None:
         """Its trials count as the evaluations that they could have paid for."""
-        budget, began = self.context.budget, self.context.budget.work
+        budget = self.context.budget
+        began = self.context.budget.work
         while not (self._annealer.is_frozen or budget.work > began + _LONGEST_TURN or budget.poll()):
             done = self._annealer.advance(min(work.POLL_INTERVAL, budget.evaluations_left * self.traits.evaluation))
             budget.spend(done, min(int(done / self.traits.evaluation), max(budget.evaluations_left - 1, 0)))

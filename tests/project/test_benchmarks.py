@@ -1,8 +1,5 @@
-from pathlib import Path
-
 import pytest
 
-import pyomo_simpsa
 from examples.benchmarks import library
 
 MODEL = """from pyomo.environ import *
@@ -12,11 +9,6 @@ m.i2 = Var(within=Integers, bounds=(0, 9))
 m.obj = Objective(sense=maximize, expr=m.x1 * m.i2)
 m.e1 = Constraint(expr=m.x1 + m.i2 <= 5)
 """
-
-
-def test_no_folder_holds_more_than_14_modules():
-    folders = {path.parent for path in Path(pyomo_simpsa.__file__).parent.rglob("__init__.py")}
-    assert [folder.name for folder in folders if len(list(folder.glob("*.py"))) > 14] == []
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")

@@ -35,7 +35,7 @@ _TRIES_PER_REPAIR = 4  # of single demands
 _FOR_MULTIPLIERS, _FOR_ALL, _FOR_ONE = 0.1, 0.3, 0.12  # shares of what is left
 
 
-class Mended(NamedTuple):
+class RepairedPoint(NamedTuple):
     demands: list[Demand]  # those that change
     repair: Repair
     x: Array
@@ -45,7 +45,7 @@ class Mended(NamedTuple):
         return len(self.demands), sum(change.relative_size for change in self.repair.changes)
 
 
-class Mender:
+class RepairSearch:
     def __init__(self, demands: Demands, session: Session, options: Options) -> None:
         self._demands = demands
         self._session = session
@@ -74,13 +74,13 @@ class Mender:
         is_dust = np.abs(x) < _DUST * prepared.problem.variable_sizes
         return finding, np.where(is_dust, np.clip(0.0, problem.variables["lower"], problem.variables["upper"]), x)
 
-    def repairs(self, candidates: list[Demand], count: int) -> list[Mended]:
+    def repairs(self, candidates: list[Demand], count: int) -> list[RepairedPoint]:
         """Best first. One without changes means that the model is feasible."""
         limits = [d for d in candidates if d.is_specification and d.kind is not Kind.BOUND]
         tiers = [limits, [d for d in candidates if d.is_specification], candidates]
         tiers = [tier for k, tier in enumerate(tiers) if tier and (not k or len(tier) > len(tiers[k - 1]))]
         for tier in tiers:
-            if (first := self._mend(tier, 1.0 if len(candidates) == 1 else _FOR_ALL, len(tier) == 1)) is not None:
+            if (first := self._relaxed(tier, 1.0 if len(candidates) == 1 else _FOR_ALL, len(tier) == 1)) is not None:
                 break
         else:
             return []
@@ -88,21 +88,23 @@ class Mender:
             return [first]
         pool = tier if tier is candidates else [d for d in candidates if d.is_specification]
         found = self._singles(first, self._suspects(first, tier, pool)[: _TRIES_PER_REPAIR * (count + 1)], count)
-        found = sorted(found or self._several(first, tier, count), key=lambda mended: mended.rank)
+        found = sorted(found or self._several(first, tier, count), key=lambda repaired: repaired.rank)
         if count > 1 and found[0].demands:
-            found = [self._perfected(mended, 1 / (len(found) - k)) for k, mended in enumerate(found)]
-        found.sort(key=lambda mended: mended.rank)
+            found = [self._perfected(repaired, 1 / (len(found) - k)) for k, repaired in enumerate(found)]
+        found.sort(key=lambda repaired: repaired.rank)
         return found[: count if found[0].demands else 1]
 
-    def read(self, x: Array, relaxed: Sequence[Demand]) -> Mended | None:
+    def read(self, x: Array, relaxed: Sequence[Demand]) -> RepairedPoint | None:
         """The changes that x needs, if these demands are the only ones that it misses."""
-        translation, x = self._demands.translation, x[: self._demands.variable_count].copy()
+        translation = self._demands.translation
+        x = x[: self._demands.variable_count].copy()
         for demand in (demand for demand in relaxed if demand.is_on_variable):
             distance = x[demand.place] - demand.old
             if 0 < (demand.side * distance if demand.side else abs(distance)) <= _NONE * demand.size:
                 x[demand.place] = demand.old
         values = translation.problem.decode(x)
-        verdict, nodes = self._check(values), self._check.nodes_at(values)
+        verdict = self._check(values)
+        nodes = self._check.nodes_at(values)
         gaps = {id(v.component): v.gap for v in verdict.broken}
         changed = {}
         for demand in relaxed:
@@ -115,27 +117,27 @@ class Mender:
         if self._check.owes_to_rounding(values):
             return None
         repair = Repair([change for _, change in changed.values()], by_component(translation, values))
-        return Mended([demand for demand, _ in changed.values()], repair, x)
+        return RepairedPoint([demand for demand, _ in changed.values()], repair, x)
 
-    def printable(self, mended: Mended) -> Repair:
+    def printable(self, repaired: RepairedPoint) -> Repair:
         """With the shortest numbers that still repair. One that is not simply looser must be shown to."""
-        changes = mended.repair.changes
+        changes = repaired.repair.changes
         for numbers in rounding.candidates(changes):
-            if all(map(rounding.is_looser, changes, numbers)) or self._repairs_with(mended, numbers):
+            if all(map(rounding.is_looser, changes, numbers)) or self._repairs_with(repaired, numbers):
                 break
         shown = [dataclasses.replace(change, _shown=number) for change, number in zip(changes, numbers, strict=True)]
-        return dataclasses.replace(mended.repair, changes=shown)
+        return dataclasses.replace(repaired.repair, changes=shown)
 
-    def _repairs_with(self, mended: Mended, numbers: list[float]) -> bool:
-        x = self.search(self._demands.moved(mended.demands, numbers), _FOR_ONE, SHORT_EFFORT, [mended.x])[1]
-        needed = None if x is None else self.read(x, mended.demands)
+    def _repairs_with(self, repaired: RepairedPoint, numbers: list[float]) -> bool:
+        x = self.search(self._demands.moved(repaired.demands, numbers), _FOR_ONE, SHORT_EFFORT, [repaired.x])[1]
+        needed = None if x is None else self.read(x, repaired.demands)
         if needed is None:
             return False
-        allowed = {demand.key: number for demand, number in zip(mended.demands, numbers, strict=True)}
+        allowed = {demand.key: number for demand, number in zip(repaired.demands, numbers, strict=True)}
         pairs = zip(needed.demands, needed.repair.changes, strict=True)
         return all(rounding.is_looser(change, allowed[demand.key], _NONE) for demand, change in pairs)
 
-    def _mend(self, relaxed: list[Demand], share: float, is_thorough: bool, *starts: Array) -> Mended | None:
+    def _relaxed(self, relaxed: list[Demand], share: float, is_thorough: bool, *starts: Array) -> RepairedPoint | None:
         if self._session.stop:  # stating the problem walks the whole model, and callers try many
             return None
         demands = self._demands
@@ -154,20 +156,24 @@ class Mender:
         if found is None:
             return None
         units = prepared.presolved.problem.units
-        duals, costs = np.nan_to_num(found[0] / units.rows), np.nan_to_num(found[1] / units.variables)
+        duals = np.nan_to_num(found[0] / units.rows)
+        costs = np.nan_to_num(found[1] / units.variables)
         return units.objective * duals, units.objective * costs
 
-    def _suspects(self, first: Mended, relaxed: list[Demand], pool: list[Demand]) -> list[Demand]:
+    def _suspects(self, first: RepairedPoint, relaxed: list[Demand], pool: list[Demand]) -> list[Demand]:
         """Those that changed, then those that press hardest. Integers can press without a multiplier."""
-        demands, problem = self._demands, self._demands.translation.problem
-        nodes, elastic = self._check.nodes_at(problem.decode(first.x)), demands.elastic(relaxed)
+        demands = self._demands
+        problem = self._demands.translation.problem
+        nodes = self._check.nodes_at(problem.decode(first.x))
+        elastic = demands.elastic(relaxed)
         slacks = [way * (nodes[demands.node_of(d)] - d.old) / d.size for d in relaxed for way in _ways(d)]
         x = np.append(first.x, np.maximum(slacks, 0.0))
         found = self._multipliers(elastic, x)
         duals, costs = found or (np.zeros(len(elastic.rows)), np.zeros(len(x)))
         own_rows = (d.key for d in relaxed if d.is_on_variable)
         row_of = {key: len(problem.rows) + 1 + k for k, key in enumerate(own_rows)}
-        changed, is_smooth = {d.key for d in first.demands}, found and not problem.variables["discrete"].any()
+        changed = {d.key for d in first.demands}
+        is_smooth = found and not problem.variables["discrete"].any()
 
         def pressure(demand: Demand) -> float:
             is_row = demand.key in row_of or not demand.is_on_variable
@@ -179,54 +185,55 @@ class Mender:
         ranked = sorted(((pressure(demand), demand) for demand in pool), key=lambda pair: -pair[0])
         return [demand for force, demand in ranked if force > 0 or not is_smooth]
 
-    def _singles(self, first: Mended, suspects: list[Demand], count: int) -> list[Mended]:
+    def _singles(self, first: RepairedPoint, suspects: list[Demand], count: int) -> list[RepairedPoint]:
         found = [first] if len(first.demands) == 1 else []
         for demand in suspects:
-            if len(found) >= count or not all(mended.demands for mended in found):
+            if len(found) >= count or not all(repaired.demands for repaired in found):
                 break
-            if all(mended.demands[0].key != demand.key for mended in found):
-                mended = self._mend([demand], _FOR_ONE, False, first.x)
-                if mended is not None:
-                    found.append(mended)
+            if all(repaired.demands[0].key != demand.key for repaired in found):
+                repaired = self._relaxed([demand], _FOR_ONE, False, first.x)
+                if repaired is not None:
+                    found.append(repaired)
         return found
 
-    def _several(self, first: Mended, relaxed: list[Demand], count: int) -> list[Mended]:
+    def _several(self, first: RepairedPoint, relaxed: list[Demand], count: int) -> list[RepairedPoint]:
         """The first repair without what it can spare, and then others that each do without one of its changes."""
         found = {_keys(best := self._pruned(first)): best}
         for barred in best.demands[: count - 1]:
-            other = self._mend([d for d in relaxed if d.key != barred.key], _FOR_ALL, False, best.x)
+            other = self._relaxed([d for d in relaxed if d.key != barred.key], _FOR_ALL, False, best.x)
             if other is not None:
                 found.setdefault(_keys(other := self._pruned(other)), other)
-        return [mended for keys, mended in found.items() if not any(others < keys for others in found)]
+        return [repaired for keys, repaired in found.items() if not any(others < keys for others in found)]
 
-    def _pruned(self, mended: Mended) -> Mended:
-        for demand in _smallest_first(mended):
-            rest = [other for other in mended.demands if other.key != demand.key]
-            if 0 < len(rest) < len(mended.demands):
-                mended = self._mend(rest, _FOR_ONE, False, mended.x) or mended
-        return mended
+    def _pruned(self, repaired: RepairedPoint) -> RepairedPoint:
+        for demand in _smallest_first(repaired):
+            rest = [other for other in repaired.demands if other.key != demand.key]
+            if 0 < len(rest) < len(repaired.demands):
+                repaired = self._relaxed(rest, _FOR_ONE, False, repaired.x) or repaired
+        return repaired
 
-    def _perfected(self, mended: Mended, share: float) -> Mended:
-        better = self._mend(mended.demands, share, True, mended.x)
-        return mended if better is None or mended.rank < better.rank else better
+    def _perfected(self, repaired: RepairedPoint, share: float) -> RepairedPoint:
+        better = self._relaxed(repaired.demands, share, True, repaired.x)
+        return repaired if better is None or repaired.rank < better.rank else better
 
 
 def _ways(demand: Demand) -> tuple[int, ...]:
     return (demand.side,) if demand.side else (1, -1)
 
 
-def _keys(mended: Mended) -> frozenset[tuple[Kind, int, int]]:
-    return frozenset(demand.key for demand in mended.demands)
+def _keys(repaired: RepairedPoint) -> frozenset[tuple[Kind, int, int]]:
+    return frozenset(demand.key for demand in repaired.demands)
 
 
-def _smallest_first(mended: Mended) -> Iterator[Demand]:
-    sizes = [change.relative_size for change in mended.repair.changes]
-    return (mended.demands[k] for k in np.argsort(sizes))
+def _smallest_first(repaired: RepairedPoint) -> Iterator[Demand]:
+    sizes = [change.relative_size for change in repaired.repair.changes]
+    return (repaired.demands[k] for k in np.argsort(sizes))
 
 
 def _change(demand: Demand, value: float, gap: float | None) -> Change | None:
     """`value` is that of its row or variable on the tape, and `gap` what the check on the model has found."""
-    way, old = 1 if value > demand.old else -1, float(demand.old)
+    way = 1 if value > demand.old else -1
+    old = float(demand.old)
     if demand.is_on_variable:
         new = float(value)
     elif gap is None:

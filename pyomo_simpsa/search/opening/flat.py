@@ -19,7 +19,8 @@ class Flat(Move):
     random one is far from any.
     """
 
-    name, switch = "flat", "equations"
+    name = "flat"
+    switch = "equations"
 
     @staticmethod
     def applies(traits: Traits) -> bool:
@@ -31,5 +32,5 @@ class Flat(Move):
         if (found := self.cycle.refiner.solve_as_given(starts, _MOST_MULTIPLICATIONS)) is not None:
             yield Start(found, NEARBY)
         elif not self.context.budget.stopped:
-            self.cycle.refiner.confirmer.mend(starts[-1])  # an idle plant is a point that windows can build on
+            self.cycle.refiner.confirmer.onto_rows(starts[-1])  # an idle plant is a point that windows can build on
         return Turn(is_spent=True)

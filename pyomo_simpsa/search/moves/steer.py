@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.refiner import WARM
 from pyomo_simpsa.presolve.regions import random_point
-from pyomo_simpsa.search.move import Move, Start, Steps, Terms, Turn, View
+from pyomo_simpsa.search.move import Move, Priority, Start, Steps, Turn, View
 from pyomo_simpsa.search.traits import Traits
 
 _MOST_MOVED, _REACH = 6, 10.0  # decisions in one turn, and the factor by which each may change
@@ -18,14 +18,15 @@ _ROUGHLY = WARM._replace(tolerance=1e-6, weight=0.0)
 class Steer(Move):
     """Take some decisions toward random values."""
 
-    name, switch = "steer", "equations"
+    name = "steer"
+    switch = "equations"
 
     @staticmethod
     def applies(traits: Traits) -> bool:
         return traits.is_flowsheet and traits.is_nearly_square
 
-    def terms(self) -> Terms:
-        return Terms(self.within_design(4.0), needs_current=True)
+    def priority(self) -> Priority:
+        return Priority(self.within_design(4.0), needs_current=True)
 
     def turn(self, view: View) -> Steps:
         assert view.current is not None
@@ -41,9 +42,13 @@ class Steer(Move):
 
     def _follow(self, x: Array, box: Array, moved: Array) -> tuple[Array, float]:
         """Solve the rows with these variables held ever nearer to their goals. Also return the share of the way."""
-        origins, goals, way, stride = x[moved], self._goals(x, box)[moved], 0.0, _FIRST_STRIDE
+        origins = x[moved]
+        goals = self._goals(x, box)[moved]
+        way = 0.0
+        stride = _FIRST_STRIDE
         for _ in range(_MOST_STRIDES):
-            wanted, held = min(way + stride, 1.0), box.copy()
+            wanted = min(way + stride, 1.0)
+            held = box.copy()
             held["lower"][moved] = held["upper"][moved] = origins + wanted * (goals - origins)
             solution = self.cycle.refiner.solve(x, held, _ROUGHLY)
             x, way, stride = (solution.x, wanted, 3 * stride) if solution.converged else (x, way, stride / 4)
@@ -53,7 +58,8 @@ class Steer(Move):
 
     def _goals(self, x: Array, box: Array) -> Array:
         """Bounds are often generous, so a goal is also kept within a factor of the value, or of its typical size."""
-        reach, region = _REACH * np.maximum(np.abs(x), self.context.problem.variable_sizes / _REACH), box.copy()
+        reach = _REACH * np.maximum(np.abs(x), self.context.problem.variable_sizes / _REACH)
+        region = box.copy()
         region["low"], region["high"] = (
             np.clip(-reach, box["low"], box["high"]),
             np.clip(reach, box["low"], box["high"]),

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.search.move import Move, Start, Steps, Terms, Turn, View
+from pyomo_simpsa.search.move import Move, Priority, Start, Steps, Turn, View
 from pyomo_simpsa.search.traits import Traits
 
 _ATTEMPTS = 12
@@ -17,14 +17,16 @@ _IDLE = 1e-6
 class Flip(Move):
     """Change one to three discrete variables of the accepted point, and repair the rest."""
 
-    name, switch = "flip", "flips"
+    name = "flip"
+    switch = "flips"
+    takes_black_boxes = True
 
     @staticmethod
     def applies(traits: Traits) -> bool:
         return traits.discrete > 0
 
-    def terms(self) -> Terms:
-        return Terms(2.0, needs_current=True)
+    def priority(self) -> Priority:
+        return Priority(2.0, needs_current=True)
 
     def turn(self, view: View) -> Steps:
         assert view.current is not None
@@ -36,8 +38,11 @@ class Flip(Move):
         return Turn()
 
     def _neighbour(self, x: Array, changes: int) -> Array | None:
-        variables, wanted, order = self.variables, x.copy(), self.random.permutation(self.discrete)
-        changed, kept = order[:changes], order[changes:]
+        variables = self.variables
+        wanted = x.copy()
+        order = self.random.permutation(self.discrete)
+        changed = order[:changes]
+        kept = order[changes:]
         raised = x[order] > variables["lower"][order]
         if raised.any() and self.random.random() < 0.3:  # units in use are few, so a blind choice would rarely drop one
             first = int(raised.argmax())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.search.move import Steps, Terms, Turn, View
+from pyomo_simpsa.search.move import Steps, Turn, View
 from pyomo_simpsa.search.moves.milp.base import GAP, INF, MilpMove, with_continuous
 from pyomo_simpsa.search.moves.milp.topology import UNBRANCHABLE
 from pyomo_simpsa.search.traits import Traits
@@ -26,16 +26,15 @@ class Superstructure(MilpMove):
     def applies(traits: Traits) -> bool:
         return traits.is_disjunctive and traits.discrete > 0 and traits.nodes > UNBRANCHABLE
 
-    def terms(self) -> Terms:
-        return Terms(delay=-INF)
-
     def turn(self, view: View) -> Steps:
         yield from self._tried(self._propose())
         return Turn(is_spent=True)
 
     def _propose(self) -> list[Array]:
-        relaxer, box = self.cycle.relaxer, self.context.presolved.variables.copy()
-        large, allowed = self._large_disjuncts(), _WORK_PER_NODE * self.traits.nodes
+        relaxer = self.cycle.relaxer
+        box = self.context.presolved.variables.copy()
+        large = self._large_disjuncts()
+        allowed = _WORK_PER_NODE * self.traits.nodes
         if not len(large) or not self.designs.fix(box, large, np.ones(len(box))):
             return []
         relaxation = relaxer.relax(self._finite(box, None))

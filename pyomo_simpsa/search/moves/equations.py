@@ -11,7 +11,7 @@ from pyomo_simpsa.nlp.refiner import FLOWSHEET_APPROACHES, NEARBY, Approach, Ref
 from pyomo_simpsa.nlp.requests import MOST_MULTIPLICATIONS
 from pyomo_simpsa.presolve.regions import centre, given_point
 from pyomo_simpsa.presolve.surplus import find_surplus
-from pyomo_simpsa.search.move import Move, Reach, Start, Steps, Terms, Turn, View
+from pyomo_simpsa.search.move import Coverage, Move, Priority, Start, Steps, Turn, View
 from pyomo_simpsa.search.traits import Traits
 
 _SHARE, _DELAY = 3.0, 2000  # the second is evaluations, before a model without values gets this
@@ -22,22 +22,26 @@ _LARGE = 1000  # continuous variables
 class Equations(Move):
     """Solve the equalities with the decisions held. The cycle then frees them."""
 
-    name, switch = "equations", "equations"
+    name = "equations"
+    switch = "equations"
     _runs = 0
 
     @staticmethod
     def applies(traits: Traits) -> bool:
         return traits.is_flowsheet
 
-    def terms(self) -> Terms:
-        if self.traits.has_values or self.traits.is_nearly_square:
-            return Terms(_SHARE, precedes_given_start=self.traits.has_values)
-        return Terms(delay=_DELAY * self.traits.evaluation)
+    def priority(self) -> Priority:
+        return Priority(_SHARE) if self.opens() else Priority(delay=_DELAY * self.traits.evaluation)
+
+    def opens(self) -> bool:
+        return self.traits.has_values or self.traits.is_nearly_square
 
     def turn(self, view: View) -> Steps:
         if view.best is not None:
             return Turn(is_spent=True)
-        context, solver, self._runs = self.context, self.cycle.flowsheet, self._runs + 1
+        context = self.context
+        solver = self.cycle.flowsheet
+        self._runs = self._runs + 1
         given = given_point(context.problem.start, context.problem.variables, centre(self.variables))
         is_afresh = self.traits.has_values and self._runs % 4
         x = self.designs.repaired(given) if view.current is None or is_afresh else view.current.x.copy()
@@ -57,8 +61,8 @@ class Equations(Move):
         yield from self._freed(x, FLOWSHEET_APPROACHES[: 1 if complaint else None])
         # With equations to spare, repeated failure means that they disagree, and the search need not wait long.
         is_hopeless = self._runs >= _FEWEST_RUNS and context.incumbents.best is None and self._is_over_specified
-        reach = Reach.RELAXATION if is_hopeless else Reach.NOTHING
-        return Turn(is_spent=context.incumbents.best is not None or is_hopeless, complaint=complaint, reach=reach)
+        coverage = Coverage.RELAXATION if is_hopeless else Coverage.NOTHING
+        return Turn(is_spent=context.incumbents.best is not None or is_hopeless, complaint=complaint, coverage=coverage)
 
     @cached_property
     def _is_over_specified(self) -> bool:

@@ -5,25 +5,27 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_simpsa.presolve.regions import scattered_point
-from pyomo_simpsa.search.move import Move, Start, Steps, Terms, Turn, View
+from pyomo_simpsa.search.move import Move, Priority, Start, Steps, Turn, View
 from pyomo_simpsa.search.traits import Traits
 
 _SHARE, _DELAY = 0.3, 50  # the second is evaluations for each row, where there is a local solve
 _HOT = 0.7  # how often a run starts hot, from a random point
 
 
-class Simplex(Move):
+class SimplexRun(Move):
     """A SIMPSA run for the accepted design, from a temperature and over a share of the intervals drawn afresh."""
 
-    name, switch = "simplex", "simplex"
+    name = "simplex"
+    switch = "simplex"
+    takes_black_boxes = True
 
     @staticmethod
     def applies(traits: Traits) -> bool:
         return traits.continuous > 0 and traits.trusts_each_value
 
-    def terms(self) -> Terms:
+    def priority(self) -> Priority:
         delay = _DELAY * self.traits.rows * self.traits.evaluation * self.traits.refines
-        return Terms(self.within_design(_SHARE), delay, needs_current=True)
+        return Priority(self.within_design(_SHARE), delay, needs_current=True)
 
     def turn(self, view: View) -> Steps:
         assert view.current is not None

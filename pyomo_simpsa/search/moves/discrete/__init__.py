@@ -1,1 +1,0 @@
-"""Moves that choose a new design by themselves."""

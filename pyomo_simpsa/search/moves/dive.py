@@ -1,0 +1,159 @@
+"""Coverage a design through the continuous relaxation. The rules differ in what they fix at each step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.nlp.refiner import Approach
+from pyomo_simpsa.presolve.regions import centre, scattered_point
+from pyomo_simpsa.search.move import Move, Priority, Start, Steps, Turn, View
+from pyomo_simpsa.search.traits import Traits
+
+_DECIDED = 1e-4
+_LOOSELY = Approach(tolerance=1e-6)
+_PROBING = Approach(1e-3, tolerance=1e-5)
+_FIRST_DIVE_STEPS = 4
+_MOST_RETREATS = 6  # from roundings that leave the relaxation unsolved, while no feasible point is known
+_MOST_PROBES = 40  # with more discrete variables, MILPs do better
+_PROBE_DELAY = 60  # evaluations for each probe, which is a fraction of what it takes
+_PROBE_NOISE = 0.5
+_GUIDED, _AGREED = 0.5, 0.1  # how often the incumbent's values are kept where the relaxation lies this near them
+
+
+class Relaxed(NamedTuple):
+    x: Array
+    box: Array
+
+
+class Diving(Move):
+    switch = "relaxation"
+    _dives = 0
+
+    @staticmethod
+    def applies(traits: Traits) -> bool:
+        return traits.discrete > 0 and traits.refines and not traits.is_disjunctive
+
+    def turn(self, view: View) -> Steps:
+        self._dives += 1
+        if (box := self.cycle.refiner.narrowed(self.variables)) is None:
+            return Turn()
+        root = self._root(view, box)
+        if (whole := self.designs.rounded_within(*self._bottom(view, Relaxed(root, box)))) is not None:
+            yield Start(whole, is_independent=True)
+        return Turn(relaxed=None if any(root is known for known in view.relaxed) else root)
+
+    def _root(self, view: View, box: Array) -> Array:
+        """A solution of the relaxation."""
+        raise NotImplementedError
+
+    def _bottom(self, view: View, root: Relaxed) -> Relaxed:
+        """Fix variables and solve again, until what is left can simply be rounded."""
+        raise NotImplementedError
+
+    def _fixed(self, box: Array, chosen: Array, wanted: Array) -> Array | None:
+        trial = box.copy()
+        return self.cycle.refiner.narrowed(trial) if self.designs.fix(trial, chosen, wanted) else None
+
+
+class Dive(Diving):
+    """Fix the most decided variables.
+
+    The first dive is quick and starts from the centre. Later ones start anywhere, take smaller steps, and add noise.
+    """
+
+    name = "dive"
+
+    def _root(self, view: View, box: Array) -> Array:
+        if self._dives == 1:
+            return self.cycle.refiner.solve(centre(self.variables), box, _LOOSELY._replace(mu=0.1)).x
+        return self.cycle.refiner.solve(scattered_point(self.random, self.variables), box, _LOOSELY).x
+
+    def _bottom(self, view: View, root: Relaxed) -> Relaxed:
+        here = root
+        noise = 0.0 if self._dives == 1 else self.random.choice([0.03, 0.1, 0.3])
+        steps = _FIRST_DIVE_STEPS * min(self._dives, 4)
+        retreats = _MOST_RETREATS if view.best is None else 0
+        share = 2 / steps
+        choices = self._roundings(here, noise, share)
+        while not self.context.budget.stopped and (deeper := next(choices, None)) is not None:
+            if steps == 1 or (deeper["lower"] == deeper["upper"])[self.discrete].all():
+                return Relaxed(here.x, deeper)  # the cycle solves what is left
+            result = self.cycle.refiner.solve(here.x, deeper, _LOOSELY)
+            if retreats and result.iterations and not result.converged:
+                steps += 1
+                retreats -= 1
+                continue
+            here = Relaxed(result.x, deeper)
+            steps -= 1
+            choices = self._roundings(here, noise, share)
+        return here
+
+    def _roundings(self, here: Relaxed, noise: float, share: float) -> Iterator[Array]:
+        """Boxes that round the variables nearest their next integer; then fewer; then the first, up or else down."""
+        x = self.designs.concentrated(here.x)
+        fractions = x[self.discrete] - np.floor(x[self.discrete] + _DECIDED)
+        undecided = self.discrete[fractions > _DECIDED]
+        if not len(undecided):
+            return
+        scores = fractions[fractions > _DECIDED] + noise * self.random.normal(size=len(undecided))
+        best = np.argsort(-scores)[: 1 + int(share * len(scores))]
+        first = undecided[best[:1]]
+        upward = undecided[np.append(best[0], best[scores[best] > 0.5])]
+        raised = x.copy()
+        raised[upward] = np.ceil(x[upward])
+        together = [(undecided[best[:count]], raised) for count in (len(best), len(best) // 4) if count > 1]
+        for chosen, wanted in [*together, (first, raised), (first, np.floor(x))]:
+            if (deeper := self._fixed(here.box, chosen, wanted)) is not None:
+                yield deeper
+
+
+class Probe(Diving):
+    """Take the least decided variable, solve with it rounded either way, and go on from the better."""
+
+    name = "probe"
+
+    def priority(self) -> Priority:
+        share = min(1.0, _MOST_PROBES / self.traits.discrete)
+        return Priority(share, _PROBE_DELAY * self.traits.discrete * self.traits.evaluation / share)
+
+    def _root(self, view: View, box: Array) -> Array:
+        if self._dives == 1 and view.relaxed:
+            return view.relaxed[0]
+        if view.best is None or self.random.random() < 0.5:
+            return self.cycle.refiner.solve(scattered_point(self.random, self.variables), box, _LOOSELY).x
+        return self.cycle.refiner.solve(view.best.x, box, _LOOSELY).x
+
+    def _bottom(self, view: View, root: Relaxed) -> Relaxed:
+        here = root
+        if view.best is not None and self.random.random() < _GUIDED:
+            same = self.discrete[np.abs(view.best.x - root.x)[self.discrete] < _AGREED]
+            root.box["lower"][same] = root.box["upper"][same] = view.best.x[same]
+        for _ in range(_MOST_PROBES):
+            doubts = np.abs(here.x - np.round(here.x))[self.discrete]
+            if doubts.max() < _DECIDED or self.context.budget.stopped:
+                break
+            noise = np.exp((_PROBE_NOISE if self._dives > 1 else 0.0) * self.random.normal(size=len(doubts)))
+            j = self.discrete[(doubts * noise * (doubts >= _DECIDED)).argmax()]
+            sides = [side for way in (math.ceil, math.floor) if (side := self._probe(here, j, way(here.x[j])))]
+            if not sides:
+                break
+            here = min(sides, key=lambda side: side[0])[1]
+        return here
+
+    def _probe(self, here: Relaxed, j: int, value: float) -> tuple[tuple[bool, float], Relaxed] | None:
+        """With its rank: whether the solve has failed, and its objective."""
+        refiner = self.cycle.refiner
+        start = here.x.copy()
+        start[j] = value
+        box = self._fixed(here.box, np.array([j]), start)
+        if box is None or box["lower"][j] != value:
+            return None
+        result = refiner.solve(start, box, _PROBING)
+        objective = refiner.functions.run(result.x, box, True)[refiner.functions.objective]
+        has_failed = result.iterations > 0 and not result.converged
+        return None if result.is_hopeless else ((has_failed, objective), Relaxed(result.x, box))
