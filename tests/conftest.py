@@ -1,3 +1,4 @@
+import importlib.util
 import signal
 
 import hypothesis
@@ -12,6 +13,12 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with Ctrl-C ignored
+
+
+def pytest_configure(config):
+    """IDAES makes its folders when it is first imported, and fails if two test workers do that at once."""
+    if not hasattr(config, "workerinput") and importlib.util.find_spec("idaes"):
+        importlib.import_module("idaes")
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,6 @@
-"""What each move costs and earns. It takes the arguments of `library`, and reruns each model without each move it used.
+"""What each family of moves earns. It takes the arguments of `library`, and reruns the models without each family.
 
-python -m examples.benchmarks.moves FOLDER FOLDER/minlplib.solu --set untuned --seconds 10 --seeds 1
+python -m examples.benchmarks.moves FOLDER FOLDER/minlplib.solu --set fresh process --seconds 3 --seeds 3
 """
 
 import statistics
@@ -8,11 +8,19 @@ import statistics
 from examples import msimpsa_paper
 from examples.benchmarks import library
 from examples.benchmarks._common import print_header, print_row
-from pyomo_simpsa.search.catalogue import MOVES
 
 
-def seconds(run, limit):
-    return run["seconds"] if run["solved"] else limit
+def has_used(run, part):
+    if part in library.FAMILIES:
+        return any(name in run.get("moves", {}) for name in library.FAMILIES[part])
+    return part != "tree" or "branch and bound" in run.get("engines", {})
+
+
+def report(title, runs, given):
+    by_seed = [[run for run in runs if run["seed"] == seed] for seed in range(given.seeds)]
+    solved = [sum(run["solved"] for run in own) for own in by_seed]
+    seconds = statistics.geometric_mean(run["seconds"] if run["solved"] else given.seconds for run in runs)
+    print_row(title, f"{statistics.mean(solved):.1f}", f"{min(solved)} to {max(solved)}", f"{seconds:.3f} s")
 
 
 if __name__ == "__main__":
@@ -21,25 +29,11 @@ if __name__ == "__main__":
     paths = {path.stem: (path, best) for path, best in models.items()}
     tasks = [(*model, "msimpsa", seed) for model in models.items() for seed in range(given.seeds)]
     whole = list(library.run_all(tasks, given))
-    for run in (run for run in whole if "branch and bound" in run.get("engines", {})):
-        run["moves"]["tree"] = run["engines"]["branch and bound"]
-    print_header(
-        "Move", "Runs that used it", "Its share there", "New best points", "Solved", "Without it", "Time without it"
-    )
-    names = [move.name for move in MOVES if move.name != "scatter"]  # a search needs one move that always applies
-    for name in [*names, "tree"]:
-        users = [run for run in whole if name in run.get("moves", {})]
-        if not users:
-            print_row(name, 0, *[""] * 5)
-            continue
-        tasks = [(*paths[run["name"]], f"msimpsa:without={name}", run["seed"]) for run in users]
-        others = list(library.run_all(tasks, given))
-        times = [statistics.geometric_mean(seconds(run, given.seconds) for run in runs) for runs in (users, others)]
-        print_row(
-            name,
-            len(users),
-            f"{statistics.mean(run['moves'][name]['share'] for run in users):.0%}",
-            sum(run["moves"][name].get("gains", 0) for run in users),
-            *(sum(run["solved"] for run in runs) for runs in (users, others)),
-            f"{times[1] / times[0]:.2f}",
-        )
+    within_reach = {run["name"] for run in whole if run["solved"]}
+    whole = [run for run in whole if run["name"] in within_reach]
+    print_header("Left out", "Solved", "By seed", "Geometric mean time")
+    report("nothing", whole, given)
+    for part in library.WITHOUT:
+        users = [run for run in whole if has_used(run, part)]
+        tasks = [(*paths[run["name"]], f"msimpsa:without={part}", run["seed"]) for run in users]
+        report(part, [*library.run_all(tasks, given), *(run for run in whole if run not in users)], given)

@@ -146,6 +146,8 @@ class Evaluator:
             return False
         if point.objective <= self._incumbents.target < polished.objective or not self.passes(polished.x, strictness):
             return False
+        if abs(point.objective) <= self._incumbents.rounding and polished.objective > point.objective:
+            return False  # at zero, the least loss would undo a proof
         self._incumbents.replace(point, polished)
         return True
 

@@ -18,6 +18,7 @@ from pyomo_simpsa.tape.values import run_tape
 @dataclass(frozen=True)
 class LinearRows(Bundle):
     rows: Array  # with the constant moved into the limits
+    numbers: Array  # their places among the rows that were given
     starts: Array
     columns: Array
     entries: Array
@@ -33,7 +34,8 @@ def linear_rows(problem: Problem, gradients: Gradients, rows: Array) -> LinearRo
     linear_tape = type(tape)(tape.code[~is_curved[tape.code["out"]]], tape.terms, tape.values)
     run_tape(linear_tape, np.zeros(size), problem.variables, 0, len(linear_tape.code), 0)
     compute_gradients(linear_tape, gradients)
-    rows = rows[~is_curved[rows["node"]] & np.isfinite(tape.values[rows["node"]])]
+    numbers = np.flatnonzero(~is_curved[rows["node"]] & np.isfinite(tape.values[rows["node"]])).copy()
+    rows = rows[numbers]
     rows["lower"] -= tape.values[rows["node"]]
     rows["upper"] -= tape.values[rows["node"]]
 
@@ -46,6 +48,5 @@ def linear_rows(problem: Problem, gradients: Gradients, rows: Array) -> LinearRo
     all_rows, all_columns = np.append(owners, guarded), np.append(columns, rows["guard"][guarded])
     order = np.argsort(all_columns, kind="stable")
     starts = np.searchsorted(owners, np.arange(len(rows) + 1))
-    return LinearRows(
-        rows, starts, columns, entries, np.searchsorted(all_columns[order], np.arange(size + 1)), all_rows[order]
-    )
+    column_starts = np.searchsorted(all_columns[order], np.arange(size + 1))
+    return LinearRows(rows, numbers, starts, columns, entries, column_starts, all_rows[order])

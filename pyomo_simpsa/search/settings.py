@@ -30,6 +30,7 @@ class Settings:
     magnitudes: bool = True
     gap: Gap | None = None
     prover: Literal["own", "outside"] = "own"
+    is_start_confirmed: bool = False  # by the search of a like problem, such as the last row of a sweep
 
     @property
     def proves_gap(self) -> bool:

@@ -28,6 +28,8 @@ class Patience:
     cycles: int = 12  # without a gain, at least
     calls: int = 150  # of black boxes are waited for too, for each variable up to 30
     once_exhausted: float = 0.1  # of the wait, after a MILP found nothing better among all designs
+    once_confirmed: float = 2**-1.5  # of the wait: a like problem's search counts as one more meeting of the best
+    least_confirmed: float = 1e8  # a shorter wait is not worth shortening
     pursuit: float = 30  # times the wait, for a target or a gap that has no limit beside it
 
 
@@ -42,6 +44,7 @@ class StoppingRule:
         self._incumbents = incumbents
         self._patience = patience
         self._effort = settings.effort
+        self._is_start_confirmed = settings.is_start_confirmed
         self._margin = margin
         count = 1 + len(presolved.discrete) + len(presolved.continuous)
         self._size = count + len(presolved.discrete)
@@ -112,6 +115,8 @@ class StoppingRule:
         if self._incumbents.size > 1:  # runners-up have smaller basins, so the one met least often decides
             optima = max(optima, 2 * self._patience.most_optima / (1 + min(self._pool_hits) / self._effort))
         wait = min(self._patience.unit * (self._size * optima) ** 1.5, self._longest)
+        if self._is_start_confirmed and not any(usage.gains for usage in self._budget.moves.values()):
+            wait = max(self._patience.once_confirmed * wait, min(wait, self._patience.least_confirmed))
         wait += self._calls * math.sqrt(min(optima, self._patience.most_optima) / 6)
         return (
             wait

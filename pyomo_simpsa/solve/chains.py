@@ -29,7 +29,9 @@ from pyomo_simpsa.search.settings import Settings
 from pyomo_simpsa.solve.rounds import Chain
 from pyomo_simpsa.validation import parse
 
-_SWITCHES = [field.name for field in dataclasses.fields(Settings) if field.type == "bool"]
+_SWITCHES = [
+    field.name for field in dataclasses.fields(Settings) if hasattr(Options, field.name) and field.type == "bool"
+]
 
 
 def check_options(options: Options) -> None:
@@ -50,7 +52,9 @@ def check_options(options: Options) -> None:
         raise OptionError("Option 'method_options' needs preset='paper' or another method.")
 
 
-def make_chains(presolved: Presolved, options: Options, work: float = math.inf) -> list[Chain]:
+def make_chains(
+    presolved: Presolved, options: Options, work: float = math.inf, is_start_confirmed: bool = False
+) -> list[Chain]:
     count = min(options.chains or options.threads, options.max_evaluations or UNLIMITED)
     limit = options.max_evaluations
     can_project = not options.is_published and options.is_on("refinement") and not presolved.problem.calls
@@ -63,7 +67,7 @@ def make_chains(presolved: Presolved, options: Options, work: float = math.inf) 
         context = ChainContext(
             presolved, options.feasibility_tolerance, budget, incumbents, options.seed, k, strictness
         )
-        chains.append(_make_chain(context, options))
+        chains.append(_make_chain(context, options, is_start_confirmed))
     return chains
 
 
@@ -88,14 +92,16 @@ def wanted_gap(options: Options) -> Gap:
     return Gap(options.gap or 0.0, options.abs_gap or 0.0) if options.wants_proof else Gap()
 
 
-def _make_chain(context: ChainContext, options: Options) -> Chain:
+def _make_chain(context: ChainContext, options: Options, is_start_confirmed: bool) -> Chain:
     refiner = refiner_settings(options)
     penalty = penalties.BY_NAME.get(options.penalty)
     if not options.is_published:
         switches = {switch: options.is_on(switch) for switch in _SWITCHES}
         gap = wanted_gap(options).in_unit(context.problem.units.objective) if options.wants_proof else None
         prover: Any = "outside" if options.prover == "scip" else "own"
-        settings = Settings(refiner, options.effort, penalty, gap=gap, prover=prover, **switches)
+        settings = Settings(
+            refiner, options.effort, penalty, gap=gap, prover=prover, is_start_confirmed=is_start_confirmed, **switches
+        )
         return DefaultSearch(context, settings, parameters_of(options))
     from pyomo_simpsa.published.chain import PublishedChain, PublishedSettings  # which most solves do not need
 

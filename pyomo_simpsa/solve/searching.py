@@ -33,6 +33,7 @@ class Job(NamedTuple):
     starts: Sequence[Array] = ()  # in the units of the problem as it was given
     share: float = 1.0  # of the time, evaluations and work that the session has left
     work: float = math.inf  # for each chain, at most
+    is_start_confirmed: bool = False  # whether the search of a like problem has found nothing better than its start
 
 
 class Finding(NamedTuple):
@@ -50,6 +51,12 @@ class Finding(NamedTuple):
         return sum(report.evaluations for report in self.reports)
 
     @property
+    def has_only_confirmed(self) -> bool:
+        """Whether it ran to its end, and no move gained on its starts."""
+        gains = sum(usage.gains for report in self.reports for usage in report.moves.values())
+        return bool(self.points) and not gains and not self.stop.is_cut_short
+
+    @property
     def work(self) -> float:
         return sum(report.work for report in self.reports)
 
@@ -61,7 +68,9 @@ def run_search(job: Job, clock: Clock, workers: Workers, observers: Observers = 
     if options.prover == "scip":
         partner = _scip_partner(job, clock)
         options = dataclasses.replace(options, threads=max(options.threads - 1, 1))
-    coordinator = Coordinator(make_chains(presolved, options, job.work), workers, clock, observers, partner)
+    coordinator = Coordinator(
+        make_chains(presolved, options, job.work, job.is_start_confirmed), workers, clock, observers, partner
+    )
     reports = coordinator.run([job.prepared.scaled(x) for x in job.starts])
     errors = [coordinator.error, *(report.error for report in reports)]
     return Finding(

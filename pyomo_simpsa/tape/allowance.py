@@ -30,7 +30,7 @@ _MOST_SWEEPS = 30  # over the rows, in which a lowered floor is passed on
 _RESOLVED = 100.0  # times the rounding error of its row: a term below this is lost
 _ALWAYS_LOST = 1e-9  # of a row's typical size: a term below this was never meant to be resolved
 FAR = 1e5  # times a variable's typical size
-_NO_BOUND = 1e10  # likewise: a wider range counts as open
+_NO_BOUND = 1e10  # a range that is wider, both in typical sizes and as the user wrote it, stands for no bound
 _FAINT = 1e-12  # of a sum's terms. A logarithm or a quotient of the sum rounds such a term away
 _SATURATED = -math.log(_FAINT)  # beyond this argument, exp and tanh have all but reached their limits
 _VANISHED = 1e-22  # of a power of a difference's terms: in a square, they agree to eleven digits
@@ -85,7 +85,8 @@ class Allowances(Bundle):
         is_continuous = ~variables["discrete"]
         floors = problem.variable_sizes * (is_continuous & (variables["lower"] <= 0) & (variables["upper"] >= 0))
         by_variable = is_continuous, floors, floors.copy(), np.zeros(len(floors)), epsilon_bounds(problem)
-        is_open = is_continuous & (variables["upper"] - variables["lower"] > _NO_BOUND * problem.variable_sizes)
+        widths = variables["upper"] - variables["lower"]
+        is_open = is_continuous & (widths > _NO_BOUND * np.maximum(problem.variable_sizes, 1 / problem.units.variables))
         open_sizes = np.where(is_open, problem.variable_sizes, math.inf)
         return cls(tape, gradients, nodes, rows, *by_variable, open_sizes, problem.objective)
 

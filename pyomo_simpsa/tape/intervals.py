@@ -146,6 +146,10 @@ def _forward(tape: Tape, variables: Array, ranges: Ranges, intersect: bool) -> N
             for t in range(node.first, node.last):
                 least, most = scaled(terms[t].coefficient, lows[terms[t].node], highs[terms[t].node])
                 low, high = low + least, high + most
+        elif node.op == ops.SETTLE:
+            variable = variables[int(node.constant)]
+            low = clip(lows[node.a], variable.lower, variable.upper)
+            high = clip(highs[node.a], variable.lower, variable.upper)
         elif node.op == ops.TABLE:
             low, high = interpolate(terms, node, lows[node.a]), interpolate(terms, node, highs[node.a])
         elif node.op == ops.IF:

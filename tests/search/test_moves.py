@@ -60,7 +60,7 @@ def test_a_first_optimum_that_no_projection_mends_is_left_for_a_point_inside(m, 
 
         def just_outside(*arguments, **keywords):
             solution = solve(*arguments, **keywords)
-            return solution._replace(x=solution.x * (1 + 2e-9))
+            return solution._replace(x=solution.x * (1 + 4e-9))
 
         refiner.solve = just_outside
         assert -1.9 < objective_at(move, move.cycle.run(np.ones(2)).point) < 0

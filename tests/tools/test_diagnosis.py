@@ -4,10 +4,13 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunction
 
+from examples.benchmarks import answers
 from pyomo_simpsa import OptionError, diagnose
 from pyomo_simpsa.nlp.refiner import Refined
 from pyomo_simpsa.search.cycle import Cycle
 from pyomo_simpsa.search.moves.redraw import Scatter
+from pyomo_simpsa.search.parameters import Parameters
+from pyomo_simpsa.solve.session import Session
 from tests.clocks import ticking
 
 pytestmark = pytest.mark.usefixtures("solve")
@@ -131,3 +134,61 @@ def test_a_black_box_gives_a_repair_but_no_proof(m):
     m.wanted = pyo.Constraint(expr=m.f(m.x) >= 1.2)
     found = diagnose(m, effort=0.2)
     assert changes(found.repairs[0]) == [("wanted", 1.2, 1.0)] and not found.is_proven
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 29])
+def test_generated_repairs_work_as_they_are_printed(seed):
+    assert answers.wrong_repairs(seed) == []
+
+
+def test_the_domain_of_the_objective_takes_part_in_a_conflict(m):
+    m.x = pyo.Var(bounds=(-9, 9))
+    m.most, m.cost = pyo.Constraint(expr=m.x <= -2), pyo.Objective(expr=pyo.sqrt(m.x + 1))
+    found = diagnose(m)
+    assert ({part.name for part in found.conflict}, found.is_proven) == ({"most", "cost"}, True)
+    assert list(map(str, found.repairs)) == ["'most': raise the limit from -2 to -1"]
+
+
+def test_a_limit_follows_the_fixed_variable_that_it_is(m, solve):
+    """Raising the capacity raises the demand as much, so that repairs nothing."""
+    m.capacity, m.x = pyo.Var(initialize=5), pyo.Var()
+    m.capacity.fix()
+    m.window, m.need = pyo.Constraint(expr=(0, m.x, m.capacity)), pyo.Constraint(expr=m.x - m.capacity >= 2)
+    repairs = diagnose(m).repairs
+    assert sorted(map(str, repairs)) == ["'need': lower the limit from 2 to 0", "'window': raise the limit from 5 to 7"]
+    repairs[0].apply()
+    assert solve(m).solver.termination_condition == "optimal"
+
+
+def test_either_of_two_limits_that_cross_can_give_way(m):
+    m.most, m.x = pyo.Param(initialize=3, mutable=True), pyo.Var()
+    m.window = pyo.Constraint(expr=pyo.inequality(5, m.x, m.most))
+    printed = ["'window': lower the limit from 5 to 3", "'window': raise the limit from 3 to 5"]
+    assert list(map(str, diagnose(m).repairs)) == printed
+
+
+def test_a_value_that_has_no_room_is_printed_with_the_digits_that_it_needs(m):
+    m.x = pyo.Var(initialize=1.0)
+    m.x.fix()
+    m.root = pyo.Constraint(expr=m.x**2 == 2)
+    printed = str(diagnose(m, relax=[m.x]).repairs[0])
+    assert float(printed.split()[-1]) == pytest.approx(math.sqrt(2), rel=1e-9)
+
+
+def test_a_long_conflict_is_summed_up(m):
+    m.level = pyo.Var(range(41))
+    m.first, m.last = pyo.Constraint(expr=m.level[0] >= 1), pyo.Constraint(expr=m.level[40] <= 0)
+    m.rises = pyo.Constraint(range(40), rule=lambda m, k: m.level[k + 1] >= m.level[k])
+    assert str(diagnose(m, relax=[m.last])).endswith("'first', 'last', 40 of 'rises[*]'")
+
+
+def test_the_counts_of_a_search_survive_its_second_attempt(m, solve, monkeypatch):
+    """The first attempt is made to fail, and the look for a repair then finds a point."""
+    run, searches = Cycle.run, []
+    monkeypatch.setattr(Cycle, "run", lambda self, *s: run(self, *s) if self._settings.effort != 0.5 else Refined(None))
+    search = Session.search
+    monkeypatch.setattr(Session, "search", lambda *given: searches.append(search(*given)) or searches[-1])
+    solver = solve(waves(m, 1.08), effort=0.5, parameters=Parameters(moves=(Scatter,))).solver
+    assert holds(m) and not searches[0].points
+    assert solver.evaluations == searches[0].evaluations + searches[-1].evaluations
+    assert solver.moves["scatter"]["turns"] >= searches[0].reports[0].moves["scatter"].turns > 0

@@ -1,8 +1,11 @@
+import collections
 import concurrent.futures
+import importlib
 import itertools
 import math
 import os
 import signal
+import sys
 
 import matplotlib
 import numpy as np
@@ -10,9 +13,12 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunction
 
+from examples.benchmarks import answers
 from examples.benchmarks.sweeps import tanks
 from pyomo_simpsa import ModelError, OptionError, pareto, sweep
+from pyomo_simpsa.solve.session import Session
 from pyomo_simpsa.tools.studies import parameters
+from tests.clocks import ticking
 
 matplotlib.use("agg")
 pytestmark = pytest.mark.usefixtures("solve")
@@ -208,3 +214,108 @@ def test_fronts_without_a_trade_off(m):
     assert "No feasible point" in str(pareto(m, [m.a, m.b]))
     with pytest.raises(OptionError, match="'x' is none"):
         pareto(m, [m.a, m.x])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_generated_sweeps_agree_with_enumeration(seed):
+    assert answers.wrong_rows(seed) == []
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_generated_fronts_agree_with_enumeration(seed):
+    assert answers.wrong_points(seed) == []
+
+
+def test_a_design_that_wins_at_one_value_alone_is_found(m):
+    """Where the demand is a whole number of truckloads, and nowhere else, trucks carry it exactly."""
+    m.demand, m.trucks = pyo.Param(initialize=0, mutable=True), pyo.Var(domain=pyo.Integers, bounds=(0, 9))
+    m.by_rail = pyo.Var(domain=pyo.Binary)
+    m.carried = pyo.Constraint(expr=(1 - m.by_rail) * (17 * m.trucks - m.demand) == 0)
+    m.cost = pyo.Objective(expr=m.trucks + 50 * m.by_rail)
+    costs = sweep(m, [(m.demand, range(1, 61))]).to_dataframe()["objective"].tolist()
+    assert costs == [demand // 17 if demand % 17 == 0 else 50 for demand in range(1, 61)]
+
+
+def test_a_sweep_presolves_no_more_often_than_it_searches(monkeypatch):
+    counts, prepare, search = collections.Counter(), Session.prepare, Session.search
+    monkeypatch.setattr(Session, "prepare", lambda *given: counts.update("p") or prepare(*given))
+    monkeypatch.setattr(Session, "search", lambda *given: counts.update("s") or search(*given))
+    m = tanks()
+    sweep(m, [(m.wanted, np.linspace(0.2, 0.6, 8))])
+    assert counts == {"p": 8, "s": 8}
+
+
+PLANT = """
+import pyomo.environ as pyo
+m = pyo.ConcreteModel()
+m.p, m.n = pyo.Param(initialize=1, mutable=True), pyo.Var(domain=pyo.Integers, bounds=(0, 7))
+def loss(n):
+    return (n - pyo.value(m.p)) ** 2 + pyo.value(m.p)
+m.f = pyo.ExternalFunction(loss)
+m.cost = pyo.Objective(expr=m.f(m.n))
+"""
+
+
+@pytest.mark.parametrize("options", [{}, {"threads": 2}, {"call_timeout": 60}], ids=str)
+def test_a_black_box_may_read_the_swept_parameter_from_the_model(tmp_path, monkeypatch, options):
+    (tmp_path / "swept_plant.py").write_text(PLANT)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "swept_plant", raising=False)
+    m = importlib.import_module("swept_plant").m
+    frame = sweep(m, [(m.p, [2, 6, 3])], outputs=[m.n], **options).to_dataframe()
+    assert (frame["objective"].tolist(), frame["n"].tolist(), m.p.value) == ([2, 6, 3], [2, 6, 3], 1)
+
+
+@pytest.mark.parametrize("place", ["bound", "limit", "objective"])
+def test_a_value_that_leaves_something_undefined_spoils_only_its_row(m, place):
+    m.price = pyo.Param(initialize=1, mutable=True)
+    m.amount = pyo.Var(bounds=(0, 8 / m.price if place == "bound" else 99))
+    m.budget = pyo.Constraint(expr=m.amount <= 8 / m.price if place == "limit" else m.price * m.amount <= 8)
+    m.gain = pyo.Objective(expr=m.amount * m.price / m.price if place == "objective" else m.amount, sense=pyo.maximize)
+    table = sweep(m, [(m.price, [0, 2, 4])])
+    assert table.to_dataframe()["objective"].tolist() == pytest.approx([math.nan, 4, 2], nan_ok=True)
+    name = {"bound": "'amount'", "limit": "'budget'", "objective": "'gain'"}[place]
+    assert (table.statuses[0], name in table.notes[0], name in str(table)) == ("undefined", True, True)
+
+
+def test_rows_that_a_limit_cuts_short_say_so():
+    m = tanks()
+    table = sweep(m, [(m.wanted, [0.3, 0.4, 0.5])], max_evaluations=90)
+    assert not table.is_complete and "stopped" in str(table) and all(table.notes)
+
+
+def test_a_sweep_shares_its_time_among_the_jobs_that_run_at_once():
+    """Each of four rows would search for ever, and four run at once."""
+    m, seconds = tanks(), []
+
+    class Recording(concurrent.futures.ThreadPoolExecutor):
+        def submit(self, function, *arguments):
+            seconds.append(arguments[-2])
+            return super().submit(function, *arguments[:-2], 0.0, arguments[-1])
+
+    with Recording(4) as pool:
+        sweep(m, [(m.wanted, [0.3, 0.35, 0.4, 0.45])], executor=pool, timelimit=1000, parameters=ticking(1.0))
+    assert min(seconds[:4]) > 400
+
+
+def test_designs_that_differ_in_the_seventh_digit_are_not_merged(m):
+    designs = [(0, 10**7), (1, 10**7 - 1), (2, 5 * 10**6), (3, 5 * 10**6 - 1), (10**7, 0)]
+    m.pick = pyo.Var(range(5), domain=pyo.Binary)
+    m.one = pyo.Constraint(expr=sum(m.pick.values()) == 1)
+    m.goal = pyo.Objective(range(2), rule=lambda m, k: sum(d[k] * m.pick[i] for i, d in enumerate(designs)))
+    assert list(map(tuple, pareto(m, m.goal).to_dataframe().to_numpy())) == designs
+
+
+@pytest.mark.parametrize("is_hidden", [False, True])
+def test_a_sunk_cost_leaves_the_front_as_it_is(m, is_hidden):
+    m.x, m.total = pyo.Var(bounds=(0, 1)), pyo.Var()
+    m.sum = pyo.Constraint(expr=m.total == 1e7 + 10 * m.x)
+    m.cost, m.harm = pyo.Objective(expr=m.total if is_hidden else 1e7 + 10 * m.x), pyo.Objective(expr=1 - m.x**2)
+    costs = pareto(m, [m.cost, m.harm], points=6).to_dataframe()["cost"] - 1e7
+    assert (len(costs), costs.min(), costs.max()) == (6, pytest.approx(0, abs=0.02), pytest.approx(10, abs=0.02))
+
+
+def test_a_front_of_any_size_ends_with_its_time_and_says_so(m):
+    front = pareto(m, curve(m, lambda x: 1 - x**2), points=10**9, timelimit=10, parameters=ticking(0.005))
+    first = front.to_dataframe()["first"]
+    assert 3 <= len(front) < 100 and not front.is_complete and first.diff().max() < 0.7

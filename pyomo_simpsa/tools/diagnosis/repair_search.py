@@ -129,7 +129,11 @@ class RepairSearch:
         return dataclasses.replace(repaired.repair, changes=shown)
 
     def _repairs_with(self, repaired: RepairedPoint, numbers: list[float]) -> bool:
-        x = self.search(self._demands.moved(repaired.demands, numbers), _FOR_ONE, SHORT_EFFORT, [repaired.x])[1]
+        strict = dataclasses.replace(
+            self._options, feasibility_tolerance=min(_NONE, self._options.feasibility_tolerance)
+        )
+        problem = self._demands.moved(repaired.demands, numbers)
+        x = RepairSearch(self._demands, self._session, strict).search(problem, _FOR_ONE, SHORT_EFFORT, [repaired.x])[1]
         needed = None if x is None else self.read(x, repaired.demands)
         if needed is None:
             return False

@@ -55,6 +55,7 @@ class _Case:
     check: Checker | None = None
     presolve_seconds: float = 0.0
     stop: Stop | None = None  # of its last search
+    has_only_confirmed: bool = False  # whether that found nothing better than the neighbours' points
     is_undefined: bool = False
     reason: str = ""  # why it has no point
     best: Checked | None = None
@@ -113,6 +114,7 @@ class _Sweeper:
                 case = begun.popleft()
                 if finding.reports:
                     self._take(case, finding, is_search=True)
+                    case.has_only_confirmed = finding.has_only_confirmed
 
     def _jobs(self, cases: list[_Case], begun: collections.deque[_Case]) -> Generator[Job, None, None]:
         """The model has a row's values while its job is out, since a black box may read them there."""
@@ -128,7 +130,10 @@ class _Sweeper:
                 self._searches += 1
                 begun.append(case)
                 share = fair_share(session, len(cases) - k, case.presolve_seconds)
-                yield Job(prepared, options, [*case.points, *self._offers(case)], share)
+                is_confirmed = any(other.has_only_confirmed for other in self._neighbours(case))
+                yield Job(
+                    prepared, options, [*case.points, *self._offers(case)], share, is_start_confirmed=is_confirmed
+                )
 
     def _prepare(self, case: _Case) -> Prepared | None:
         began = self._session.clock.elapsed
