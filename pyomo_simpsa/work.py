@@ -17,6 +17,7 @@ PER_REPAIRED_TERM = 15.0  # by the repair of a design
 
 # The annealer: a trial, a variable's use in a form, an update of a slope, and a cell that a change reaches
 PER_TRIAL, PER_USE, PER_LINK, PER_CELL = 35.0, 7.0, 1.5, 20.0
+PER_PATH, PER_UNIT_NODE = 200.0, 5.0  # the annealer of flows: finding a path, and a node of a unit
 
 # The dual simplex method of the branch and bound
 TREE = 3e5  # setting one up
@@ -50,6 +51,19 @@ def repair(terms: int) -> float:
 
 def propagation(passes: int, tape: float) -> float:
     return 3e4 + 12 * passes * tape
+
+
+def pruning(tape: float) -> float:
+    return 3e5 + 25 * tape
+
+
+def laying_out(whole: float, part: float) -> float:
+    """A local solve on a part of a tape."""
+    return 1e6 + 10 * whole + 200 * part
+
+
+def finding_switches(rows: int) -> float:
+    return 3e5 + 1e4 * rows
 
 
 def projection_step(tape: float) -> float:

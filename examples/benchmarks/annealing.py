@@ -48,7 +48,7 @@ def rates(size, edges):
     began = time.perf_counter()
     while annealer.trials < TRIALS:
         annealer.start(presolved.variables["low"], presolved.variables, 10)
-        while not annealer.is_frozen:
+        while not annealer.has_ended:
             annealer.advance(1e7)
     ours = annealer.trials / (time.perf_counter() - began)
     rows, columns, weights = map(np.array, zip(*edges, strict=True))

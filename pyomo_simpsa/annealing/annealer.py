@@ -47,7 +47,7 @@ class Annealer:
         self.searched_continuous = int(np.count_nonzero(~presolved.variables["discrete"][reduced.movable]))
 
     @property
-    def is_frozen(self) -> bool:
+    def has_ended(self) -> bool:
         return bool(self.walk.course["is_frozen"][0])
 
     @property

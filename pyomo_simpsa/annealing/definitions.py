@@ -8,23 +8,26 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.presolve.isolate import Isolator
+from pyomo_simpsa.presolve.isolate import Isolator, NoClosedForm
 from pyomo_simpsa.presolve.matching import Definition, match
 from pyomo_simpsa.presolve.reduction import Presolved, substitute
 from pyomo_simpsa.tape import elementary, ops
 from pyomo_simpsa.tape.derivatives import find_gradients
 from pyomo_simpsa.tape.graph import Graph, Node, Value, value_of
-from pyomo_simpsa.tape.intervals import Ranges
-from pyomo_simpsa.tape.schedule import Tape, schedule
+from pyomo_simpsa.tape.intervals import Ranges, propagate
+from pyomo_simpsa.tape.pressures import BOTH, DOWN, UP, slope_signs, turned
+from pyomo_simpsa.tape.schedule import Tape, depends_on, schedule
+from pyomo_simpsa.tape.problem import Problem
 
-_DOWN, _UP, _BOTH = 1, 2, 3  # the ways in which something wants a node to move
-_REVERSED = 0, _UP, _DOWN, _BOTH
 _VISITS_PER_NODE = 20  # in all, to rule out circular definitions. Past that, variables are left to be searched
+
+_Limit = tuple[int, tuple[int, int, float, float]]  # a variable, and a row that bounds a formula for it
 
 
 class Reduced(NamedTuple):
@@ -34,111 +37,177 @@ class Reduced(NamedTuple):
     rows: Array  # those that the formulas do not meet by themselves, and the bounds on the formulas
     row_sizes: Array
     movable: Array
+    variables: Array  # a computed one has the bounds that the rows keep it in
 
 
-def reduce_to_decisions(presolved: Presolved) -> Reduced:
+class Given(NamedTuple):
+    """What the caller has settled already."""
+
+    graph: Graph  # a copy of the problem's
+    definitions: Sequence[Definition] = ()
+    searched: Sequence[int] = ()  # variables that are to get no formula
+    met_rows: Sequence[int] = ()
+
+
+def reduce_to_decisions(presolved: Presolved, given: Given | None = None) -> Reduced:
     problem = presolved.problem
-    graph = presolved.problem.graph.copy()
-    definitions = _by_equalities(presolved, graph)
+    graph, known, searched, met_rows = given or Given(problem.graph.copy())
+    candidates = np.setdiff1d(presolved.continuous, searched)
+    column_of = np.full(len(problem.variables), -1)
+    column_of[candidates] = candidates
+    isolator = None
+    if len(candidates) and not presolved.gradients.is_swept.any():
+        isolator = Isolator(graph, find_gradients(problem.tape, column_of, problem.results), presolved.ranges)
     is_kept = np.ones(len(problem.rows), bool)
-    is_kept[[definition.row for definition in definitions]] = False
-    epigraphs = _Epigraphs(presolved, graph, definitions, is_kept)
-    definitions = definitions + epigraphs.find()
-    is_kept[epigraphs.met_rows] = False
+    is_kept[list(met_rows)] = False
 
-    computed = np.array([definition.variable for definition in definitions], np.int64)
-    bounds = np.zeros(len(computed), ops.ROW)
-    bounds["node"] = [definition.node for definition in definitions]
-    bounds["guard"] = -1
-    bounds["lower"], bounds["upper"] = problem.variables["lower"][computed], problem.variables["upper"][computed]
-    for k, definition in enumerate(definitions):
-        if definition.row < 0:  # its formula meets the bound that it is pushed toward
-            is_low = epigraphs.pressure[int(problem.variable_nodes[definition.variable])] & _DOWN
-            bounds["lower" if is_low else "upper"][k] = -math.inf if is_low else math.inf
-    is_bounded = np.isfinite(bounds["lower"]) | np.isfinite(bounds["upper"])
-    rows = np.concatenate([problem.rows[is_kept], bounds[is_bounded]])
+    # Equalities among integers are left to the moves, which keep them.
+    equalities = match(problem.without_rows(list(met_rows)), presolved.variables, graph, isolator)[0] if isolator else []
+    is_kept[[definition.row for definition in equalities]] = False
+    pressed = _Pressed(presolved, graph, isolator, equalities, candidates, np.flatnonzero(is_kept).tolist())
+    definitions = [*known, *equalities, *pressed.find()]
+    is_kept[pressed.met_rows] = False
+
+    limits = [*(_bounds_on(problem, j, node, -1) for j, _, node in equalities), *pressed.limits]
+    limits = [(j, row) for j, row in limits if _can_fail(graph, row)]
+    rows = np.concatenate([problem.rows[is_kept], np.array([row for _, row in limits], ops.ROW)])
     roots = np.concatenate([problem.variable_nodes, rows["node"], [problem.objective]])
+    computed = [definition.variable for definition in definitions]
+    variables = presolved.variables.copy()
+    for side in ("lower", "upper"):
+        variables[side][computed] = problem.variables[side][computed]
     return Reduced(
         schedule(*substitute(graph, problem.variable_nodes, definitions), roots)[0],
         rows,
-        np.append(problem.sizes.rows[is_kept], problem.variable_sizes[computed[is_bounded]]),
+        np.append(problem.sizes.rows[is_kept], problem.variable_sizes[[j for j, _ in limits]]),
         np.setdiff1d(np.append(presolved.discrete, presolved.continuous), computed),
+        variables,
     )
 
 
-def _by_equalities(presolved: Presolved, graph: Graph) -> list[Definition]:
-    """Equalities among integers are left to the moves, which keep them."""
-    problem = presolved.problem
-    rows = presolved.problem.rows
-    if not (len(presolved.continuous) and (rows["lower"] == rows["upper"]).any()) or presolved.gradients.is_swept.any():
-        return []
-    column_of = np.full(len(problem.variables), -1)
-    column_of[presolved.continuous] = presolved.continuous
-    isolator = Isolator(graph, find_gradients(problem.tape, column_of, problem.results), presolved.ranges)
-    return match(problem, presolved.variables, graph, isolator)[0]
+def _bounds_on(problem: Problem, j: int, node: int, guard: int, way: int = 0) -> _Limit:
+    """A row that keeps a formula within its variable's bounds, but for the one that it is pressed toward."""
+    lower = -math.inf if way == DOWN else problem.variables["lower"].item(j)
+    upper = math.inf if way == UP else problem.variables["upper"].item(j)
+    return j, (node, guard, lower, upper)
 
 
-class _Epigraphs:
-    def __init__(self, presolved: Presolved, graph: Graph, definitions: list[Definition], is_kept: Array) -> None:
-        problem = presolved.problem
+def _can_fail(graph: Graph, row: tuple[int, int, float, float]) -> bool:
+    """A formula without bounds may still be undefined, and the tape would then give its variable some value."""
+    node, _, lower, upper = row
+    return lower > -math.inf or upper < math.inf or graph.nodes[node].op > ops.LINEAR
+
+
+class _Pressed:
+    """Follows the objective's pressure down the graph, and through the rows that hold a variable back."""
+
+    def __init__(
+        self,
+        presolved: Presolved,
+        graph: Graph,
+        isolator: Isolator | None,
+        definitions: list[Definition],
+        candidates: Array,
+        rows: list[int],
+    ) -> None:
+        nodes = presolved.problem.variable_nodes.tolist()
         self._presolved = presolved
         self._graph = graph
-        self._rows = problem.rows.tolist()
-        self._formulas = {int(problem.variable_nodes[d.variable]): d.node for d in definitions}
-        self._candidates = {int(problem.variable_nodes[j]): j for j in presolved.continuous.tolist()}
-        self._candidates = {node: j for node, j in self._candidates.items() if node not in self._formulas}
-        self._held_by: dict[int, list[tuple[int, float]]] = defaultdict(list)  # rows, and the coefficient in each
+        self._isolator = isolator
+        self._rows = presolved.problem.rows.tolist()
+        self._formulas = {nodes[definition.variable]: definition.node for definition in definitions}
+        self._candidates = {nodes[j]: j for j in candidates.tolist() if nodes[j] not in self._formulas}
+        self._rows_with: dict[int, list[tuple[int, int]]] = defaultdict(list)  # and the sign of each row's slope
+        self._leaves: dict[int, dict[int, int]] = {}  # by row: its candidates and computed variables, with those signs
         self._users: dict[int, list[int]] = defaultdict(list)
+        self._pressure: dict[int, int] = defaultdict(int)
+        self._used_rows: set[int] = set()
         self._visits_left = _VISITS_PER_NODE * len(graph.nodes)
-        self.pressure: dict[int, int] = defaultdict(int)
         self.met_rows: list[int] = []
+        self.limits: list[_Limit] = []
         if self._candidates:
-            self._survey(np.flatnonzero(is_kept).tolist())
+            self._survey(rows)
 
     def find(self) -> list[Definition]:
         found: list[Definition] = []
-        queue = self._push(self._presolved.problem.objective, _DOWN, set()) if self._candidates else []
+        queue = self._push(self._presolved.problem.objective, DOWN, set()) if self._candidates else []
         for node in queue:  # which grows
-            way = self.pressure[node]
-            rows = [(r, slope) for r, slope in self._held_by[node] if self._holds_back(r, slope, way)]
-            if way == _BOTH or node in self._formulas or not rows or not self._can_define(node, rows):
+            way = self._pressure[node]
+            if way == BOTH or node in self._formulas:
+                continue
+            slopes = [(r, sign or self._likely_sign(node, r, way)) for r, sign in self._rows_with[node]]
+            rows = [(r, sign) for r, sign in slopes if self._holds_back(r, sign, way)]
+            if not rows or not self._can_define(node, rows):
                 continue
             first_new = len(self._graph.nodes)
-            formula = self._formulas[node] = self._graph.node(self._formula(node, rows, way))
+            try:
+                formula = self._formulas[node] = self._formula(node, rows, way)
+            except NoClosedForm:
+                continue
             self._note_users(first_new)
             self._users[formula].append(node)
-            self.met_rows += [r for r, _ in rows if math.isinf(self._rows[r][2]) or math.isinf(self._rows[r][3])]
+            self._used_rows.update(r for r, _ in rows)
+            self.met_rows += [r for r, _ in rows if self._is_one_sided(r) and self._leaves[r][node]]
             found.append(Definition(self._candidates[node], -1, formula))
-            for r, slope in rows:
-                for term, coefficient in self._terms(r):
-                    if term != node:
-                        queue += self._push(term, way if coefficient * slope < 0 else _REVERSED[way], set())
+            for r, own_sign in rows:
+                for leaf, sign in self._leaves[r].items():
+                    if leaf != node:
+                        queue += self._push(leaf, turned(way, -sign * own_sign), set())
         return found
 
     def _survey(self, rows: list[int]) -> None:
-        """A row pushes on all of its terms but the candidates, which it can hold back."""
+        """A row pushes on its computed variables. The candidates it can hold back."""
         self._note_users(0)
+        self._note_slopes()
         for node, formula in self._formulas.items():
             self._users[formula].append(node)
+        is_leaf = np.zeros(len(self._presolved.problem.tape.values), bool)
+        is_leaf[[*self._candidates, *self._formulas]] = True
+        has_leaves = depends_on(self._presolved.problem.tape, is_leaf).tolist()
         for r in rows:
-            _, _, lower, upper = self._rows[r]
-            way = _DOWN * (upper < math.inf) | _UP * (lower > -math.inf)
-            for term, coefficient in self._terms(r):
-                if term in self._candidates:
-                    self._held_by[term].append((r, coefficient))
-                else:
-                    self._push(term, way if coefficient > 0 else _REVERSED[way], None)
+            body, guard, lower, upper = self._rows[r]
+            way = DOWN * (upper < math.inf) | UP * (lower > -math.inf)
+            self._leaves[r] = self._signs_of_leaves(body, has_leaves)
+            for leaf, sign in self._leaves[r].items():
+                if leaf in self._candidates:
+                    self._rows_with[leaf].append((r, sign))
+                elif guard < 0 or way != BOTH:  # an equality in a disjunct most likely defines a candidate
+                    self._push(leaf, turned(way, sign), None)
+
+    def _signs_of_leaves(self, body: int, has_leaves: list[bool]) -> dict[int, int]:
+        leaves: dict[int, int] = {}
+        stack = [(body, 1)] if has_leaves[body] else []
+        seen = set(stack)
+        while stack and self._visits_left > 0:
+            number, sign = stack.pop()
+            self._visits_left -= 1
+            node = self._graph.nodes[number]
+            if node.op == ops.VAR:
+                leaves[number] = sign if leaves.get(number, sign) == sign else 0
+                continue
+            for argument, slope in zip(node.arguments, self._slopes(number), strict=True):
+                if has_leaves[argument] and (argument, sign * slope) not in seen:
+                    seen.add((argument, sign * slope))
+                    stack.append((argument, sign * slope))
+        return leaves
+
+    def _note_slopes(self) -> None:
+        nodes, terms = self._graph.arrays()
+        tape = schedule(nodes, terms, np.arange(len(nodes)))[0]
+        ranges = Ranges.allocate(len(nodes))
+        propagate(tape, np.zeros(0, ops.ROW), self._presolved.variables, ranges, 0, 0.0)
+        self._signs = slope_signs(tape, ranges).tolist()
+        self._first_terms = nodes["first"].tolist()
+
+    def _slopes(self, number: int) -> list[int]:
+        """Their signs, by argument."""
+        first = self._first_terms[number]
+        return self._signs[first : first + len(self._graph.nodes[number].arguments)]
 
     def _note_users(self, first: int) -> None:
         for number, node in enumerate(self._graph.nodes[first:], first):
             for argument in node.arguments:
                 self._users[argument].append(number)
-
-    def _terms(self, row: int) -> list[tuple[int, float]]:
-        body = self._rows[row][0]
-        node = self._graph.nodes[body]
-        pairs = zip(node.arguments, node.coefficients, strict=True) if node.op == ops.LINEAR else [(body, 1.0)]
-        return [pair for pair in pairs if pair[1]]
 
     def _push(self, root: int, way: int, seen: set[int] | None) -> list[int]:
         """Pass a pressure down the graph. With `seen`, go through every node, and return the candidates reached."""
@@ -146,31 +215,42 @@ class _Epigraphs:
         reached = []
         while stack and self._visits_left > 0:
             number, way = stack.pop()
-            if not way & ~self.pressure[number] and (seen is None or number in seen):
+            if not way & ~self._pressure[number] and (seen is None or number in seen):
                 continue
-            self.pressure[number] |= way
+            self._pressure[number] |= way
             self._visits_left -= 1
             if seen is not None:
                 seen.add(number)
-            if number in self._formulas:
-                stack.append((self._formulas[number], way))
-            elif number in self._candidates:
+            if number in self._candidates:
                 reached.append(number)
+            elif number in self._formulas:
+                stack.append((self._formulas[number], way))
             else:
-                node = self._graph.nodes[number]
-                signs = node.coefficients if node.op == ops.LINEAR else _slope_signs(node, self._presolved.ranges)
-                ways = (way if sign > 0 else _REVERSED[way] if sign < 0 else _BOTH for sign in signs)
-                stack += zip(node.arguments, ways, strict=False)
+                ways = (turned(way, sign) for sign in self._slopes(number))
+                stack += zip(self._graph.nodes[number].arguments, ways, strict=True)
         return reached
 
-    def _holds_back(self, row: int, slope: float, way: int) -> bool:
-        return math.isfinite(self._rows[row][2 if (slope > 0) == (way == _DOWN) else 3])
+    def _is_one_sided(self, row: int) -> bool:
+        return math.isinf(self._rows[row][2]) or math.isinf(self._rows[row][3])
 
-    def _can_define(self, node: int, rows: list[tuple[int, float]]) -> bool:
+    def _likely_sign(self, node: int, row: int, way: int) -> int:
+        """A pipe's diameter raises its capacity only if the pressure falls. But its one row is there to hold it back."""
+        if len(self._rows_with[node]) > 1 or not self._is_one_sided(row):
+            return 0
+        return 1 if self._holds_back(row, 1, way) else -1
+
+    def _holds_back(self, row: int, sign: int, way: int) -> bool:
+        return row not in self._used_rows and (not sign or math.isfinite(self._limit(row, sign, way)))
+
+    def _limit(self, row: int, sign: int, way: int) -> float:
+        """The one that the row's body moves toward."""
+        return self._rows[row][2 if (sign > 0) == (way == DOWN) else 3]
+
+    def _can_define(self, node: int, rows: list[tuple[int, int]]) -> bool:
         """Not from an equality that always holds, nor from terms that are computed from the variable itself."""
-        if any(self._rows[r][1] < 0 and self._rows[r][2] == self._rows[r][3] for r, _ in rows):
+        if any(not sign or (self._rows[r][1] < 0 and self._rows[r][2] == self._rows[r][3]) for r, sign in rows):
             return False
-        others = {term for r, _ in rows for term, _ in self._terms(r)} - {node}
+        others = {leaf for r, _ in rows for leaf in self._leaves[r]} - {node}
         stack = [node]
         seen = {node}
         while stack and self._visits_left > 0:
@@ -180,38 +260,21 @@ class _Epigraphs:
             stack += users
         return not stack and seen.isdisjoint(others)
 
-    def _formula(self, node: int, rows: list[tuple[int, float]], way: int) -> Value:
+    def _formula(self, node: int, rows: list[tuple[int, int]], way: int) -> int:
+        """The tightest of its bound and of the values at which those rows are just met."""
         graph = self._graph
         problem = self._presolved.problem
+        if self._isolator is None:
+            raise NoClosedForm
         j = self._candidates[node]
-        bound = float(problem.variables["lower" if way == _DOWN else "upper"][j])
-        idle = bound if math.isfinite(bound) else float(self._presolved.variables["low" if way == _DOWN else "high"][j])
-        limits: list[Value] = [bound] if math.isfinite(bound) else []
-        for r, slope in rows:
-            body, guard, lower, upper = self._rows[r]
-            constant = graph.nodes[body].constant if graph.nodes[body].op == ops.LINEAR else 0.0
-            others = [(-factor / slope, value_of(term)) for term, factor in self._terms(r) if term != node]
-            limit = graph.combine(others, ((lower if (slope > 0) == (way == _DOWN) else upper) - constant) / slope)
+        values = [self._isolator.solve(self._rows[r][0], self._limit(r, sign, way), j) for r, sign in rows]
+        bound = problem.variables["lower" if way == DOWN else "upper"].item(j)
+        idle = bound if math.isfinite(bound) else self._presolved.variables["low" if way == DOWN else "high"].item(j)
+        choices: list[Value] = [bound] if math.isfinite(bound) else []
+        for (r, _), value in zip(rows, values, strict=True):
+            guard = self._rows[r][1]
+            self.limits.append(_bounds_on(problem, j, graph.node(value), guard, way))
             if guard >= 0:
-                limit = graph.apply(ops.IF, value_of(int(problem.variable_nodes[guard])), limit, idle)
-            limits.append(limit)
-        return graph.fold(ops.MAX if way == _DOWN else ops.MIN, limits)
-
-
-def _slope_signs(node: Node, ranges: Ranges) -> list[int]:
-    """By argument: 1 where the node rises with it, -1 where it falls, and 0 where it may do either."""
-
-    def sign(argument: int) -> int:
-        is_known = argument < len(ranges.low)
-        return int(ranges.low[argument] >= 0) or -int(ranges.high[argument] <= 0) if is_known else 0
-
-    trend = elementary.TABLE[node.op].trend if node.op in elementary.TABLE else None
-    if node.op in (ops.MIN, ops.MAX) or trend == elementary.RISES:
-        return [1] * len(node.arguments)
-    if node.op in (ops.MUL, ops.DIV):
-        return [sign(node.arguments[1]), sign(node.arguments[0]) * (1 if node.op == ops.MUL else -1)]
-    if node.op == ops.SQUARE or trend == elementary.VALLEY:
-        return [sign(node.arguments[0])]
-    if node.op == ops.POWER and sign(node.arguments[0]) > 0:
-        return [1 if node.constant > 0 else -1]
-    return [0] * len(node.arguments)
+                value = graph.apply(ops.IF, value_of(int(problem.variable_nodes[guard])), value, idle)
+            choices.append(value)
+        return graph.node(graph.fold(ops.MAX if way == DOWN else ops.MIN, choices))

@@ -31,6 +31,11 @@ class Trace(Bundle):
         return self.lines[: self.cursor["length"].item()].copy()
 
 
+def best_at(samples: Array, evaluations: float) -> float:
+    """The best objective after so many evaluations, as far as the samples show."""
+    return float(samples[samples[:, 0] <= evaluations, 1].min(initial=math.inf))
+
+
 @step
 def sample(trace: Trace, evaluations: int, best: float, bound: float, last: Record, x: Array) -> None:
     """The interval doubles whenever the table is full."""

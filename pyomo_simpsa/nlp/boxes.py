@@ -9,7 +9,7 @@ from pyomo_simpsa.presolve.bounds import is_pinned
 from pyomo_simpsa.tape.derivatives import Gradients
 from pyomo_simpsa.tape.intervals import Ranges
 
-_REDUNDANT = 1e-12  # of a row's size
+REDUNDANT = 1e-12  # of a row's size
 
 
 @kernel
@@ -35,7 +35,7 @@ def find_live_rows(
     """The rows that the design enforces, that a free variable moves, and that the box does not already guarantee."""
     for r in range(len(rows)):
         row = rows[r]
-        slack = _REDUNDANT * sizes[r]
+        slack = REDUNDANT * sizes[r]
         live[r] = False
         is_binding = ranges.low[row.node] < row.lower - slack or ranges.high[row.node] > row.upper + slack
         if is_binding and (row.guard < 0 or box[row.guard].lower > 0.5):

@@ -55,6 +55,13 @@ class LocalSolver:
         self._own_record = _Record()
         self._library_record = _Record()
 
+    def on_part(self, functions: Functions, is_free: Array) -> LocalSolver:
+        """For one design. The two share their record of the back ends."""
+        part = LocalSolver(functions, self._choice, is_free, np.zeros(0, np.int64))
+        part._own_record = self._own_record
+        part._library_record = self._library_record
+        return part
+
     def solve(self, request: Request, budget: Budget) -> Result:
         """One attempt, by the back end that has taken the least work for a success."""
         began = budget.work

@@ -18,6 +18,7 @@ from pyomo_simpsa.nlp.boxes import find_live_rows, find_scales
 from pyomo_simpsa.nlp.confirmation import Confirmer, distinct_arguments
 from pyomo_simpsa.nlp.given import QUICK_LADDER, request_as_given
 from pyomo_simpsa.nlp.local import LocalSolver
+from pyomo_simpsa.nlp.pruning import pruned, with_idle_variables_held
 from pyomo_simpsa.nlp.requests import Request, Result, Status
 from pyomo_simpsa.presolve.bounds import restrict_regions
 from pyomo_simpsa.presolve.regions import random_point
@@ -41,6 +42,7 @@ _MU_DECADES = (-3.5, -1.0)  # a small barrier stays near the start, and a large 
 _RESUMING_MU = 1e-6
 _ALMOST = 0.1  # a violation that degeneracy may explain
 _NEAR, _INSIDE = 1e-8, 1e-4  # a violation that only rounding explains; the barrier parameter of a point inside
+_LEAST_PRUNED = 2000  # nodes. In a smaller model, the part that is off costs less than leaving it out
 _RETREATS = (1e-3, 0.03, 0.3, 0.6, 0.9, 0.99, *[1.0] * 10)  # from a start that is undefined
 
 
@@ -88,6 +90,7 @@ class Refiner:
         self._ranges = Ranges.allocate(len(problem.tape.values))  # work space
         self._sizes = problem.variable_sizes
         self._discrete = np.flatnonzero(problem.variables["discrete"])
+        self._is_superstructure = self._is_real and len(self._discrete) > 0 and len(problem.tape.code) > _LEAST_PRUNED
         self._anchor: Array | None = None  # the last start that was defined
         everything = np.ones(len(problem.variables), bool)
         self._local = LocalSolver(self.functions, settings.local_solver, everything, self._discrete)
@@ -213,6 +216,12 @@ class Refiner:
         context = self.context
         budget = self.context.budget
         x = np.minimum(np.maximum(x, box["lower"]), box["upper"])
+        has_design = bool((box["lower"] == box["upper"])[self._discrete].all())
+        prunes = self._is_superstructure and has_design and rows is None and not len(edges)
+        if prunes:
+            budget.spend(work.pruning(self.functions.cost))
+            box = with_idle_variables_held(context.problem, box, x, self._ranges)
+            x = np.minimum(np.maximum(x, box["lower"]), box["upper"])
         scales = self.scales_at(x, box, approach.is_relative)
         allowed = self._evaluations_allowed()
         if allowed <= 0 or not scales.any():
@@ -223,7 +232,8 @@ class Refiner:
             else np.append(rows, np.zeros(len(self._rows) - len(rows), bool))
         )
         start, evaluations = self._defined_start(x, box, live)
-        is_whole = approach.weight == 1 and self._is_real and not scales[self._discrete].any()  # and no relaxation
+        solver = self._solver_of_part(start, box, scales, live) if prunes else self._local
+        is_whole = approach.weight == 1 and self._is_real and has_design
         request = Request(
             start,
             box,
@@ -240,11 +250,19 @@ class Refiner:
             give=_ROUNDED_DATA * context.evaluator.tolerance if self.confirmer.has_rounded_data else 0.0,
         )
         with budget.metered(ENGINE):
-            result = self._local.solve(request, budget)
+            result = solver.solve(request, budget)
             budget.spend(work.LOCAL_SOLVE, min(evaluations + result.evaluations, allowed) if self._is_real else 0)
         if result.status is Status.CONVERGED and (np.abs(result.x - start) > _OUTGROWN * scales).any():
             return result._replace(status=Status.SLOWED)
         return result
+
+    def _solver_of_part(self, x: Array, box: Array, scales: Array, live: Array) -> LocalSolver:
+        """After `live_rows`, which leaves the ranges of the box."""
+        roots = np.append(self._rows["node"][live], self.functions.objective)
+        if (part := pruned(self.functions, roots, self._ranges, x, box)) is None:
+            return self._local
+        self.context.budget.spend(work.laying_out(self.functions.cost, part.cost))
+        return self._local.on_part(part, scales > 0)
 
     def solve_as_given(self, starts: list[Array], most_multiplications: float) -> Array | None:
         """The first optimum that is reached from one of these in the model's own units and bounds, which owe nothing

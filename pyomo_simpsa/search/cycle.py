@@ -22,6 +22,7 @@ from pyomo_simpsa.relaxation.proof.prover import Prover
 from pyomo_simpsa.relaxation.relaxer import Relaxer
 from pyomo_simpsa.search.designs import Designs
 from pyomo_simpsa.search.settings import Settings
+from pyomo_simpsa.search.switchboard import EMPTY, Switchboard
 from pyomo_simpsa.simpsa.cooling import new_schedule
 from pyomo_simpsa.simpsa.simplex import CLIP, Simplex
 from pyomo_simpsa.simpsa.simpsa import simpsa
@@ -64,6 +65,11 @@ class Cycle:
     @cached_property
     def relaxer(self) -> Relaxer:
         return Relaxer(self.context.presolved, self.context.budget, self._tree)
+
+    @cached_property
+    def switchboard(self) -> Switchboard:
+        self.context.budget.spend(work.finding_switches(len(self.context.problem.rows)))
+        return Switchboard(self.context.presolved)
 
     @cached_property
     def prover(self) -> Prover:
@@ -139,7 +145,18 @@ class Cycle:
         x = np.clip(np.where(np.isnan(x), random_point(context.random, box), x), box["lower"], box["upper"])
         refined = self._improve(x, box, approach)
         self._tidy(refined.point)
+        if refined.point is not None and refined.point.merit <= context.incumbents.best_merit:
+            return refined._replace(point=self.without_idle_units(refined.point))
         return refined
+
+    def without_idle_units(self, point: Point) -> Point:
+        presolved = self.context.presolved
+        if not (point.is_feasible and self.can_relax and len(presolved.continuous)):
+            return point
+        is_empty = np.abs(point.x) < EMPTY * presolved.problem.variable_sizes
+        if not (len(presolved.discrete) and is_empty[presolved.continuous].any()):
+            return point
+        return self.switchboard.without_idle_units(point, self.refiner.confirmer.judge)
 
     def polish(self, points: list[Point]) -> None:
         """The points that will be reported, once the search has ended by itself."""

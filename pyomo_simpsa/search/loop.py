@@ -68,6 +68,8 @@ class DefaultSearch:
                 self._walk.restart_if_stale(self._incumbents.solutions())
         if budget.work >= budget.most_work:
             budget.stop(Stop.OPTIMAL if self._goal.is_proven else Stop.EVALUATIONS)
+        if budget.reason.is_cut_short and (best := self._incumbents.best) is not None:
+            self._cycle.without_idle_units(best)
         if budget.reason in (Stop.CONVERGED, Stop.OPTIMAL, Stop.TIME, Stop.EVALUATIONS):
             self._cycle.perfect(self._incumbents.solutions(final=True)[: 1 if budget.reason is Stop.TIME else None])
 

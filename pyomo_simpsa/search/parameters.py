@@ -19,6 +19,7 @@ from pyomo_simpsa.search.moves.milp.neighbourhood import Neighbourhood, Tangent,
 from pyomo_simpsa.search.moves.milp.outer_approximation import OuterApproximation
 from pyomo_simpsa.search.moves.milp.topology import Topology
 from pyomo_simpsa.search.moves.redraw import Magnitudes, Scatter, Shake, Window
+from pyomo_simpsa.search.moves.reroute import Reroute
 from pyomo_simpsa.search.moves.simplex import SimplexRun
 from pyomo_simpsa.search.moves.steer import Steer
 from pyomo_simpsa.search.opening.enumeration import Enumeration
@@ -34,9 +35,9 @@ Kinds = tuple[type[Move], ...]
 
 @dataclass(frozen=True)
 class Parameters:
-    opening: Kinds = (Flat, Equations, GivenValues, Enumeration, Superstructure, OneOptimum, Evolve)  # in this order
+    opening: Kinds = (Flat, Reroute, Equations, GivenValues, Enumeration, Superstructure, OneOptimum, Evolve)  # in this order
     moves: Kinds = (
-        Anneal, Equations, Steer, Dive, Probe, OuterApproximation, Topology, Window, Evolve, Scatter, Flip, Shake,
+        Reroute, Anneal, Equations, Steer, Dive, Probe, OuterApproximation, Topology, Window, Evolve, Scatter, Flip, Shake,
         Coordinates, SimplexRun, Magnitudes, Neighbourhood, Undercover, Tangent,
     )  # fmt: skip
     division: Division = Division()

@@ -7,7 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pyomo_simpsa.chain.gaps import relative_gap
 from pyomo_simpsa.chain.point import NEGLIGIBLE, Point
+from pyomo_simpsa.chain.trace import best_at
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.relaxation.proof.culprit import loosest_terms, open_term
 from pyomo_simpsa.solve.answer import Answer
@@ -21,6 +23,7 @@ from pyomo_simpsa.tape.allowance import FAR
 _LARGEST_EXPLAINED = 20_000  # nodes. Finding what weakens a larger bound would take longer than a local solve
 _ADVICE = {Stop.TIME: "Allow more time.", Stop.EVALUATIONS: "Allow more evaluations."}
 _MOST_NAMED = 3
+_NOTABLE = 1e-4  # a relative gain
 
 
 def sentences(*parts: str) -> str:
@@ -68,7 +71,21 @@ def with_point(found: Answer, presolved: Presolved, finding: Finding, wants_proo
         distance = percent(found.gap) if found.gap < 1 else f"{abs(found.solutions[0].objective - found.bound):.2g}"
         return f"{opening}, and within {distance} of the optimum."
     bound = _about_the_bound(found, presolved, wants_proof)
-    return sentences(f"{opening}; global optimality is not proven.", bound)
+    progress = _progress(finding) if found.stop.is_cut_short else ""
+    return sentences(f"{opening}; global optimality is not proven.", progress, bound)
+
+
+def _progress(finding: Finding) -> str:
+    """Whether more time is likely to pay."""
+    halfway = min((best_at(report.trace, report.evaluations / 2) for report in finding.reports), default=math.inf)
+    best = finding.points[0]
+    if halfway == math.inf:
+        return "It was still gaining: its first point came in the second half of the search."
+    if not best.gains_on(best._replace(merit=halfway), _NOTABLE):
+        return "It had levelled off: the second half of the search gained less than 0.01%."
+    gain = relative_gap(halfway, best.objective)
+    amount = f" {percent(gain)}" if gain < 1 else " much"
+    return f"It was still gaining: the second half of the search gained{amount}."
 
 
 def _explanation(finding: Finding) -> str:

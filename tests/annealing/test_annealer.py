@@ -28,7 +28,7 @@ def started(model, seed=0, sweeps=NEVER):
 def frozen(model, sweeps=20):
     """The values of the variables by name, and the objective, after one anneal."""
     annealer, problem = started(model, sweeps=sweeps)
-    while not annealer.is_frozen:
+    while not annealer.has_ended:
         annealer.advance(1e7)
     values = dict(zip(problem.variable_names, problem.decode(annealer.point()), strict=True))
     return values, annealer.best_objective * problem.objective_factor, annealer

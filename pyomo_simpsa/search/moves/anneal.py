@@ -7,6 +7,8 @@ from functools import cached_property
 
 from pyomo_simpsa import work
 from pyomo_simpsa.annealing.annealer import Annealer
+from pyomo_simpsa.annealing.flows.annealer import FlowAnnealer
+from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.presolve.regions import random_point
 from pyomo_simpsa.search.move import Coverage, Move, Priority, Start, Steps, Turn, View
@@ -50,17 +52,17 @@ class Anneal(Move):
             annealer = self._annealer
             if not (self._is_running or self._begin(view)):
                 return Turn(is_spent=True)
-            self._walk()
+            walk_for_a_turn(annealer, self.context.budget, self.traits.evaluation)
         is_pure = not annealer.searched_continuous
-        self._is_running = not annealer.is_frozen
+        self._is_running = not annealer.has_ended
         found = Point(self.variables["low"], annealer.best_objective, annealer.best_objective)
         is_record = found.is_feasible and (view.best is None or found.gains_on(view.best))
-        if annealer.is_frozen or (is_record and (is_pure or view.best is None)) or self.context.budget.stopped:
+        if annealer.has_ended or (is_record and (is_pure or view.best is None)) or self.context.budget.stopped:
             yield Start(annealer.point())
         if is_record:
             self._anneals_at_gain = self._anneals
             self._meetings = 0
-        if annealer.is_frozen:
+        if annealer.has_ended:
             self._frozen_at = annealer.temperature
             self._meetings += self._anneals % 2 and view.best is not None and not view.best.gains_on(found)
         if not (is_pure and (found.is_feasible or self._is_running or self._anneals < _MEETINGS)):
@@ -80,12 +82,12 @@ class Anneal(Move):
         heat = self._frozen_at * (annealer.hottest / self._frozen_at) ** self.random.uniform(_DEEPEST_REHEAT, 0.6)
         return annealer.start(view.best.x, self.variables, sweeps, heat)
 
-    def _walk(self) -> None:
-        """Its trials count as the evaluations that they could have paid for."""
-        budget = self.context.budget
-        began = self.context.budget.work
-        while not (self._annealer.is_frozen or budget.work > began + _LONGEST_TURN or budget.poll()):
-            done = self._annealer.advance(min(work.POLL_INTERVAL, budget.evaluations_left * self.traits.evaluation))
-            budget.spend(done, min(int(done / self.traits.evaluation), max(budget.evaluations_left - 1, 0)))
-            if budget.evaluations_left <= 1:
-                return
+
+def walk_for_a_turn(annealer: Annealer | FlowAnnealer, budget: Budget, evaluation: float) -> None:
+    """Its trials count as the evaluations that they could have paid for."""
+    began = budget.work
+    while not (annealer.has_ended or budget.work > began + _LONGEST_TURN or budget.poll()):
+        done = annealer.advance(min(work.POLL_INTERVAL, budget.evaluations_left * evaluation))
+        budget.spend(done, min(int(done / evaluation), max(budget.evaluations_left - 1, 0)))
+        if budget.evaluations_left <= 1:
+            return

@@ -1,0 +1,148 @@
+"""Anneals of the flows in a superstructure, each longer than the last."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from pyomo_simpsa import work
+from pyomo_simpsa.annealing.flows.annealer import Costs, FlowAnnealer
+from pyomo_simpsa.chain.point import Point
+from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.nlp.refiner import WARM, Refined
+from pyomo_simpsa.presolve.regions import random_point
+from pyomo_simpsa.search.cycle import Cycle
+from pyomo_simpsa.search.move import Coverage, Move, Priority, Start, Steps, Turn, View
+from pyomo_simpsa.search.moves.anneal import walk_for_a_turn
+from pyomo_simpsa.search.traits import Traits
+
+_SHARE, _WHILE_PROMISING = 3.0, 100.0
+_MANY = 40  # discrete variables, from which it opens the search
+_FIRST_TRIALS, _MOST_TRIALS, _GROWTH = 30, 3000, 1.3  # for each flow; and of each anneal over the last
+_FIRST_HEAT, _HEAT_SPREAD = 0.12, 0.7  # times a unit's cost; and the logarithm's deviation from the best heat so far
+_COLDEST, _HOTTEST = 0.03, 0.5
+_WORTH_REFINING = 1.0  # times the mean cost of a flow, above its best
+# It is promising until so many anneals find no point, stay behind the other moves, gain nothing, or meet its best.
+_BARREN, _BEHIND, _IDLE, _MEETINGS = 3, 8, 16, 4
+
+
+@dataclass
+class _Record:
+    """Of the anneals that have ended."""
+
+    anneals: int = 0
+    best: Point | None = None
+    heat: float = _FIRST_HEAT  # that gave it
+    costs: Costs = Costs(0.0, 0.0)  # there
+    idle: int = 0  # anneals since
+    meetings: int = 0  # of its value since, from fresh starts
+    behind: int = 0  # anneals since it was within a flow's mean cost of the search's best
+
+    @property
+    def is_promising(self) -> bool:
+        if self.best is None:
+            return self.anneals < _BARREN
+        return self.behind < _BEHIND and self.idle < _IDLE and self.meetings < _MEETINGS
+
+
+class Reroute(Move):
+    """Anneals from sparse plants alternate with reheats of the best one."""
+
+    name = "reroute"
+    switch = "coordinate_moves"
+
+    def __init__(self, cycle: Cycle, traits: Traits) -> None:
+        super().__init__(cycle, traits)
+        self._record = _Record()
+        self._heat = _FIRST_HEAT
+
+    @staticmethod
+    def applies(traits: Traits) -> bool:
+        return traits.discrete > 1 and traits.continuous > 1
+
+    def opens(self) -> bool:
+        return self.traits.discrete >= _MANY and self._annealer is not None and not self._annealer.holds_design
+
+    def priority(self) -> Priority:
+        return Priority(_SHARE, 0.0 if self.opens() else work.network(self.traits.evaluation))
+
+    @cached_property
+    def _annealer(self) -> FlowAnnealer | None:
+        switchboard = self.cycle.switchboard
+        if not switchboard.switches:
+            return None
+        self.context.budget.spend(work.network(self.traits.evaluation))
+        return FlowAnnealer.of(self.context.presolved, switchboard.sums, switchboard.switches, self.random)
+
+    def turn(self, view: View) -> Steps:
+        annealer = self._annealer
+        if annealer is None:
+            return Turn(is_spent=True)
+        if annealer.holds_design and view.best is None:
+            return Turn(priority=Priority(_SHARE, needs_current=True))
+        found = None
+        with self.context.budget.metered("annealer"):
+            if annealer.has_ended and not self._begin(annealer, view.best):
+                return Turn(is_spent=True)
+            walk_for_a_turn(annealer, self.context.budget, self.traits.evaluation)
+            if annealer.best_objective < self._worth_reporting(view.best):
+                found = self.cycle.judge(annealer.point(annealer.best_flows()))
+        if annealer.has_ended:
+            own = self._record.best
+            refined = Refined(None)
+            if own is None or annealer.best_objective < own.objective + _WORTH_REFINING * self._record.costs.mean:
+                refined = yield Start(annealer.point(annealer.best_flows()), WARM)
+            self._note(annealer, refined.point)
+        has_leads = self._record.is_promising and self.opens()
+        return Turn(
+            priority=Priority(_WHILE_PROMISING if has_leads else _SHARE),
+            found=found,
+            coverage=Coverage.REGION,
+            has_leads=has_leads,
+            keeps_turn=has_leads and self._record.anneals < _BARREN,
+        )
+
+    def _worth_reporting(self, best: Point | None) -> float:
+        """Before the anneal has ended. Each new best point may be checked on the user's model, which is slow."""
+        if best is None:
+            return math.inf
+        return best.objective - (0.0 if self.context.budget.stopped else self._record.costs.mean)
+
+    def _begin(self, annealer: FlowAnnealer, best: Point | None) -> bool:
+        record = self._record
+        flows = annealer.flows_at(best.x) if best is not None and self._reheats else self._sparse_flows(annealer)
+        if flows is None:
+            return False
+        annealer.place(flows, self.variables["lower"] if best is None else best.x)
+        self._heat = min(max(record.heat * self.random.lognormal(0.0, _HEAT_SPREAD), _COLDEST), _HOTTEST)
+        trials = min(_FIRST_TRIALS * _GROWTH**record.anneals, _MOST_TRIALS * self.traits.effort)
+        costs = annealer.costs() if record.best is None else record.costs
+        temperature = self._heat * costs.unit
+        annealer.start(trials * len(flows), temperature, temperature if self._reheats else _FIRST_HEAT * costs.mean)
+        return True
+
+    @property
+    def _reheats(self) -> bool:
+        return self._record.anneals % 2 == 1
+
+    def _sparse_flows(self, annealer: FlowAnnealer) -> Array | None:
+        with self.cycle.relaxer.model(annealer.balance_program()) as model:
+            points = self.cycle.relaxer.solve(model).points
+        return annealer.with_loose_values(points[0], random_point(self.random, self.variables)) if points else None
+
+    def _note(self, annealer: FlowAnnealer, point: Point | None) -> None:
+        record = self._record
+        record.idle += 1
+        record.behind += 1
+        if point is not None and point.is_feasible:
+            if record.best is None or point.gains_on(record.best):
+                record.best = point
+                record.heat = self._heat
+                record.costs = annealer.costs()
+                record.idle = record.meetings = 0
+            elif not (self._reheats or record.best.gains_on(point)):
+                record.meetings += 1
+        if record.best is not None and record.best.merit < self.context.incumbents.best_merit + record.costs.mean:
+            record.behind = 0
+        record.anneals += 1
