@@ -17,7 +17,7 @@ PER_REPAIRED_TERM = 15.0  # by the repair of a design
 
 # The annealer: a trial, a variable's use in a form, an update of a slope, and a cell that a change reaches
 PER_TRIAL, PER_USE, PER_LINK, PER_CELL = 35.0, 7.0, 1.5, 20.0
-PER_PATH, PER_UNIT_NODE = 200.0, 5.0  # the annealer of flows: finding a path, and a node of a unit
+PER_PATH, PER_UNIT_NODE = 350.0, 11.0  # the annealer of flows: finding a path, and a node of a unit
 
 # The dual simplex method of the branch and bound
 TREE = 3e5  # setting one up

@@ -46,7 +46,7 @@ FAMILIES = {
     "redraws": ("shake", "window", "magnitudes"),
     "flip": ("flip",),
     "anneal": ("anneal",),
-    "coordinates": ("coordinates",),
+    "reroute": ("reroute",),
     "simplex": ("simplex",),
     "equations": ("flat", "equations", "steer"),
 }

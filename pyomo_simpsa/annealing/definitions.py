@@ -17,13 +17,13 @@ from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.isolate import Isolator, NoClosedForm
 from pyomo_simpsa.presolve.matching import Definition, match
 from pyomo_simpsa.presolve.reduction import Presolved, substitute
-from pyomo_simpsa.tape import elementary, ops
+from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.derivatives import find_gradients
-from pyomo_simpsa.tape.graph import Graph, Node, Value, value_of
+from pyomo_simpsa.tape.graph import Graph, Value, value_of
 from pyomo_simpsa.tape.intervals import Ranges, propagate
 from pyomo_simpsa.tape.pressures import BOTH, DOWN, UP, slope_signs, turned
-from pyomo_simpsa.tape.schedule import Tape, depends_on, schedule
 from pyomo_simpsa.tape.problem import Problem
+from pyomo_simpsa.tape.schedule import Tape, depends_on, schedule
 
 _VISITS_PER_NODE = 20  # in all, to rule out circular definitions. Past that, variables are left to be searched
 
@@ -62,7 +62,9 @@ def reduce_to_decisions(presolved: Presolved, given: Given | None = None) -> Red
     is_kept[list(met_rows)] = False
 
     # Equalities among integers are left to the moves, which keep them.
-    equalities = match(problem.without_rows(list(met_rows)), presolved.variables, graph, isolator)[0] if isolator else []
+    equalities = (
+        match(problem.without_rows(list(met_rows)), presolved.variables, graph, isolator)[0] if isolator else []
+    )
     is_kept[[definition.row for definition in equalities]] = False
     pressed = _Pressed(presolved, graph, isolator, equalities, candidates, np.flatnonzero(is_kept).tolist())
     definitions = [*known, *equalities, *pressed.find()]
@@ -234,7 +236,7 @@ class _Pressed:
         return math.isinf(self._rows[row][2]) or math.isinf(self._rows[row][3])
 
     def _likely_sign(self, node: int, row: int, way: int) -> int:
-        """A pipe's diameter raises its capacity only if the pressure falls. But its one row is there to hold it back."""
+        """A wider pipe carries more only if the pressure falls along it. But its one row must hold it back."""
         if len(self._rows_with[node]) > 1 or not self._is_one_sided(row):
             return 0
         return 1 if self._holds_back(row, 1, way) else -1

@@ -38,7 +38,9 @@ def sums_of(presolved: Presolved) -> dict[int, Sum]:
     columns = linear.columns.tolist()
     entries = linear.entries.tolist()
     sums = {}
-    for k, (number, (_, guard, lower, upper)) in enumerate(zip(linear.numbers.tolist(), linear.rows.tolist(), strict=True)):
+    for k, (number, (_, guard, lower, upper)) in enumerate(
+        zip(linear.numbers.tolist(), linear.rows.tolist(), strict=True)
+    ):
         if guard >= 0 and held[guard] == 0:
             continue
         terms = {}

@@ -10,7 +10,6 @@ from pyomo_simpsa.relaxation.milp.tree.solve import TreeSizes
 from pyomo_simpsa.search.acceptance import Temperature
 from pyomo_simpsa.search.move import Move
 from pyomo_simpsa.search.moves.anneal import Anneal
-from pyomo_simpsa.search.moves.coordinates import Coordinates
 from pyomo_simpsa.search.moves.dive import Dive, Probe
 from pyomo_simpsa.search.moves.equations import Equations
 from pyomo_simpsa.search.moves.evolve import Evolve
@@ -35,10 +34,11 @@ Kinds = tuple[type[Move], ...]
 
 @dataclass(frozen=True)
 class Parameters:
-    opening: Kinds = (Flat, Reroute, Equations, GivenValues, Enumeration, Superstructure, OneOptimum, Evolve)  # in this order
+    # In this order.
+    opening: Kinds = (Flat, Reroute, Equations, GivenValues, Enumeration, Superstructure, OneOptimum, Evolve)
     moves: Kinds = (
-        Reroute, Anneal, Equations, Steer, Dive, Probe, OuterApproximation, Topology, Window, Evolve, Scatter, Flip, Shake,
-        Coordinates, SimplexRun, Magnitudes, Neighbourhood, Undercover, Tangent,
+        Reroute, Anneal, Equations, Steer, Dive, Probe, OuterApproximation, Topology, Window, Evolve, Scatter, Flip,
+        Shake, SimplexRun, Magnitudes, Neighbourhood, Undercover, Tangent,
     )  # fmt: skip
     division: Division = Division()
     temperature: Temperature = Temperature()

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_simpsa.annealing.flows.annealer import FlowAnnealer
 from pyomo_simpsa.chain.clock import Clock
 from pyomo_simpsa.chain.context import ChainContext
+from pyomo_simpsa.nlp.pruning import with_idle_variables_held
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.presolve.scaling import scale
 from pyomo_simpsa.presolve.sizes import sized
@@ -20,12 +22,10 @@ from pyomo_simpsa.search.moves.anneal import Anneal
 from pyomo_simpsa.search.opening.enumeration import Enumeration
 from pyomo_simpsa.search.parameters import Parameters
 from pyomo_simpsa.search.settings import Settings
+from pyomo_simpsa.search.switchboard import Switchboard
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Graph, Value, value_of
 from pyomo_simpsa.tape.intervals import Ranges
-from pyomo_simpsa.search.switchboard import Switchboard
-from pyomo_simpsa.nlp.pruning import with_idle_variables_held
-from pyomo_simpsa.annealing.flows.annealer import FlowAnnealer
 from pyomo_simpsa.tape.problem import Namesakes, Problem, Units
 
 _TOLERANCE = 1e-6

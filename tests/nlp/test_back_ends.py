@@ -65,8 +65,9 @@ def test_redundant_equations(m, choice):
 @pytest.mark.parametrize("choice", ["barrier", "pounce"])
 def test_rows_that_cannot_be_met(m, choice):
     schittkowski_71(m)
-    m.product.set_value(sum(m.x.values()) >= 13)
-    assert result_of(m, choice).status is Status.INFEASIBLE
+    m.sphere.set_value(m.sphere.body <= 40)
+    m.product.set_value(sum(m.x.values()) >= 16)
+    assert result_of(m, choice, as_ipopt=True).status is Status.INFEASIBLE
 
 
 def test_the_barrier_method_stops_at_a_target_a_cutoff_or_its_last_iteration(m):

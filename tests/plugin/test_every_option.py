@@ -43,9 +43,10 @@ def diagnose(m, **options):
     return pyomo_simpsa.diagnose(m, relax=[m.enough], **options)
 
 
+QUIETLY = {"raise_exception_on_nonoptimal_result": False, "load_solutions": False}
 ENTRIES = {
     "solve": lambda m, **options: pyo.SolverFactory("msimpsa").solve(m, **options),
-    "new solve": lambda m, **o: SolverFactory("msimpsa").solve(m, raise_exception_on_nonoptimal_result=False, load_solutions=False, **o),
+    "new solve": lambda m, **options: SolverFactory("msimpsa").solve(m, **QUIETLY, **options),
     "sweep": lambda m, **options: pyomo_simpsa.sweep(m, [(m.wanted, [1, 2])], **options),
     "pareto": lambda m, **options: pyomo_simpsa.pareto(m, [m.cost, m.size], points=2, **options),
     "diagnose": diagnose,
@@ -116,7 +117,8 @@ EFFECTS = {
     "abs_gap": ({"abs_gap": 5}, lambda s: s.any(lambda c: c._settings.gap and c._settings.gap.absolute > 0)),
     "prover": ({"prover": "scip"}, lambda s: s.any(lambda c: c._settings.prover == "outside")),
     "max_evaluations": ({"max_evaluations": 25}, lambda s: 0 < sum(f.evaluations for f in s.findings) <= 25),
-    "feasibility_tolerance": ({"feasibility_tolerance": 1e-10}, lambda s: s.all(lambda c: c.context.evaluator.tolerance == 1e-10)),
+    "feasibility_tolerance": ({"feasibility_tolerance": 1e-10},
+        lambda s: s.all(lambda c: c.context.evaluator.tolerance == 1e-10)),
     "pool_size": ({"pool_size": 2}, lambda s: any(len(f.points) == 2 for f in s.findings)),
     "threads": ({"threads": 2}, lambda s: s.sessions[0]._workers._count == 1),
     "chains": ({"chains": 2}, lambda s: any(len(f.reports) == 2 for f in s.findings)),
@@ -124,11 +126,13 @@ EFFECTS = {
     "call_timeout": ({"call_timeout": 77, "max_evaluations": 20}, lambda s: ("timeout", 77) in s.events),
     "callback": (lambda s: {"callback": lambda _: s.events.append("called")}, lambda s: "called" in s.events),
     "checkpoint": (lambda s: {"checkpoint": s.file}, lambda s: s.file.exists()),
-    "progress": (lambda _: {"progress": False, "parameters": ticking(1e-3)}, lambda s: not s.terminal.getvalue() and s.sessions[0]._bar._bar is None),
+    "progress": (lambda _: {"progress": False, "parameters": ticking(1e-3)},
+        lambda s: not s.terminal.getvalue() and s.sessions[0]._bar._bar is None),
     "method": ({"method": "nelder-mead"}, lambda s: s.all(is_published)),
     "preset": ({"preset": "paper"}, lambda s: s.all(is_published)),
     "penalty": ({"penalty": "l1/2"}, lambda s: s.all(lambda c: c._settings.penalty is not None)),
-    "method_options": ({"method": "simpsa", "method_options": {"delta": 0.7}}, lambda s: s.all(lambda c: c._inner.delta == 0.7)),
+    "method_options": ({"method": "simpsa", "method_options": {"delta": 0.7}},
+        lambda s: s.all(lambda c: c._inner.delta == 0.7)),
     "local_solver": ({"local_solver": "slsqp"}, lambda s: s.all(lambda c: c._settings.refiner.local_solver == "slsqp")),
     "parameters": ({"parameters": OWN}, lambda s: s.all(lambda c: c._parameters is OWN)),
     "elimination": ({"elimination": False}, lambda s: s.all(lambda c: not c.context.presolved.elimination.definitions)),

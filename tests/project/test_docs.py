@@ -18,6 +18,7 @@ EXAMPLES = [
     "external_simulator",
     "gdp_superstructure",
     "pipe_sizing",
+    "plant_wide_network",
 ]
 
 matplotlib.use("agg")
@@ -59,5 +60,6 @@ def test_a_generated_page_is_current(maker):
 def test_examples_run_as_scripts(name, capsys, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [name])
     runpy.run_module(f"examples.{name}", run_name="__main__")
     assert len(capsys.readouterr().out.splitlines()) >= 5

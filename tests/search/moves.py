@@ -15,8 +15,8 @@ from pyomo_simpsa.search.traits import Traits
 
 
 @contextlib.contextmanager
-def move_on(model, kind, strictness=STRICT):
-    context, settings = ChainContext(presolve(model), 1e-6, strictness=strictness), Settings()
+def move_on(model, kind, strictness=STRICT, tolerance=1e-6):
+    context, settings = ChainContext(presolve(model), tolerance, strictness=strictness), Settings()
     with context.running(Clock(None)):
         cycle = Cycle(context, settings, Refiner(context, settings.refiner), TreeSizes())
         yield kind(cycle, Traits.of(context.presolved, settings, cycle.designs.count, cycle.evaluation_work, True))

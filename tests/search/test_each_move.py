@@ -45,7 +45,7 @@ def chain(m):
 
 
 MODELS = {
-    wells: ["scatter", "shake", "coordinates", "simplex", "magnitudes"],
+    wells: ["scatter", "shake", "simplex", "magnitudes"],
     units: ["flip", "dive", "probe", "outer approximation", "neighbourhood", "undercover", "tangent"],
     counts: ["enumeration", "anneal"],
     chain: ["steer"],

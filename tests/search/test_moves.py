@@ -55,7 +55,7 @@ def test_a_first_optimum_that_no_projection_mends_is_left_for_a_point_inside(m, 
     monkeypatch.setattr("pyomo_simpsa.nlp.confirmation.Confirmer.projected", lambda self, x, snap: x)
     m.x, m.y = pyo.Var(bounds=(0, 2)), pyo.Var(bounds=(0, 2))
     m.circle, m.cost = pyo.Constraint(expr=m.x**2 + m.y**2 <= 2), pyo.Objective(expr=-m.x - m.y)
-    with move_on(m, Scatter) as move:
+    with move_on(m, Scatter, tolerance=1e-10) as move:
         refiner, solve = move.cycle.refiner, move.cycle.refiner.solve
 
         def just_outside(*arguments, **keywords):

@@ -11,7 +11,6 @@ from pyomo_simpsa.annealing.flows.balances import CONSTANT, TooDense
 from pyomo_simpsa.annealing.flows.cooling import LOAD, QUICK_FALL, SCHEDULE, SWEEP, FlowWalk, anneal_flows
 from pyomo_simpsa.annealing.flows.layout import Layout
 from pyomo_simpsa.annealing.flows.paths import Paths
-from pyomo_simpsa.annealing.flows.plant import Plant
 from pyomo_simpsa.annealing.flows.structure import Structure, find_structure
 from pyomo_simpsa.annealing.flows.trial import restart
 from pyomo_simpsa.annealing.flows.units import Cutter
@@ -25,7 +24,7 @@ from pyomo_simpsa.relaxation.milp.programs import LinearProgram, Rows
 from pyomo_simpsa.tape.values import run_tape
 
 _EMPTY = 1e-8  # of its range: what a barrier leaves of a flow that is off
-_FIRST_WEIGHT = 100.0  # at first, a limit is easily missed by a hundredth of its size
+_FIRST_WEIGHT = 100.0  # times the temperature: a limit is easily missed by a hundredth of its size
 
 
 class Costs(NamedTuple):
@@ -47,7 +46,9 @@ class FlowAnnealer:
         plant = Layout(presolved, structure, cutter.totals, cutter.units()).plant()
         count = len(plant.flows)
         stream = np.array([(random.integers(2**63),)], draws.STREAM)
-        self.walk = FlowWalk(plant, Paths.on(plant), np.zeros(1, SCHEDULE), stream, np.zeros(count, LOAD), np.zeros(count))
+        self.walk = FlowWalk(
+            plant, Paths.on(plant), np.zeros(1, SCHEDULE), stream, np.zeros(count, LOAD), np.zeros(count)
+        )
         self.holds_design = structure.holds_design
 
     @classmethod
@@ -89,10 +90,12 @@ class FlowAnnealer:
         plant = self.walk.plant
         ends = plant.ends[np.argsort(plant.ends["balance"], kind="stable")]
         levels = np.array([-balance.get(CONSTANT, 0.0) for balance in self._structure.balances])
-        rows = Rows(np.bincount(ends["balance"]), ends["flow"].astype(np.int64), ends["coefficient"].copy(), levels, levels)
+        rows = Rows(
+            np.bincount(ends["balance"]), ends["flow"].astype(np.int64), ends["coefficient"].copy(), levels, levels
+        )
         counts = np.bincount(ends["flow"], minlength=len(plant.flows))
         cost = counts * np.bincount(ends["flow"], np.abs(ends["coefficient"]), len(counts))
-        cost *= self._random.uniform(1, 2, len(cost))
+        cost = cost * self._random.uniform(1, 2, len(cost))
         return LinearProgram(cost, plant.flows["lower"].copy(), plant.flows["upper"].copy(), counts < 0, rows)
 
     def with_loose_values(self, flows: Array, x: Array) -> Array:
@@ -123,7 +126,14 @@ class FlowAnnealer:
         run_tape(tape, np.nan_to_num(self._x), plant.variables, 0, len(tape.code), 0)
         plant.cells["at_rest"][self._still] = tape.values[self._still]
         flows = np.clip(flows, plant.flows["lower"], plant.flows["upper"])
-        restart(plant, np.where(np.abs(flows) < _EMPTY * plant.flows["width"], np.clip(0, plant.flows["lower"], plant.flows["upper"]), flows))
+        restart(
+            plant,
+            np.where(
+                np.abs(flows) < _EMPTY * plant.flows["width"],
+                np.clip(0, plant.flows["lower"], plant.flows["upper"]),
+                flows,
+            ),
+        )
 
     def costs(self) -> Costs:
         """Where it stands."""
@@ -137,15 +147,20 @@ class FlowAnnealer:
         mean = float(total / max(self.flows_on, 1))
         return Costs(float(np.median(units[units > 0])) if units.any() else mean, mean)
 
-    def start(self, trials: float, temperature: float, first_temperature: float) -> None:
-        """From where it has been placed. The slow part of the cooling begins at `temperature`."""
+    def start(self, trials: float, temperature: float, first_temperature: float, weights: Array | None) -> None:
+        """From where it has been placed. The slow part of the cooling begins at `temperature`. The weights of
+        an earlier anneal keep the walk near the limits from the start.
+        """
         schedule = self.walk.schedule[0]
         schedule["hottest"] = temperature
         schedule["first_weight"] = _FIRST_WEIGHT * temperature
         schedule["sweeps"] = math.ceil(trials / SWEEP)
         schedule["done"] = -round(schedule["sweeps"] * max(math.log(first_temperature / temperature), 0.0) / QUICK_FALL)
         schedule["best"] = math.inf
-        self.walk.plant.cells["weight"] = schedule["first_weight"]
+        self.walk.plant.cells["weight"] = schedule["first_weight"] if weights is None else weights
+
+    def weights(self) -> Array:
+        return self.walk.plant.cells["weight"].copy()
 
     def advance(self, allowance: float) -> float:
         """Return the work done."""

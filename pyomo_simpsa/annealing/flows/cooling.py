@@ -2,7 +2,7 @@
 
 Most of it cools slowly, while units come and go. Where running costs dwarf those of the units, a quick fall from a
 higher temperature comes first, and settles the main routes. The end is a quench, in which the loads settle. Limits are
-priced by weights, which rise while they are broken and fall while all hold.
+priced by weights, which rise while they are broken and, until the quench, fall while they hold.
 """
 
 from __future__ import annotations
@@ -17,13 +17,13 @@ from pyomo_simpsa.annealing.flows.trial import accept, begin, restart, rise, und
 from pyomo_simpsa.annealing.trial import gap
 from pyomo_simpsa.chain import draws
 from pyomo_simpsa.compiled.bundle import Bundle
-from pyomo_simpsa.compiled.jit import Array, kernel, step, table
+from pyomo_simpsa.compiled.jit import Array, Record, kernel, step, table
 
 SWEEP = 500  # trials at one temperature and one set of weights
 _SLOW_PART, _SLOW_FALL, _QUENCH_FALL = 0.9, 0.15, 1e-4  # of the trials; and by how much each part cools
 QUICK_FALL = 12.0  # the logarithm of the fall that the first part would make in as many trials again
-_REPRICING, _FIRST_REPRICING = 1.1, 2.0  # the second until the anneal has met every limit
-_LEAST_WEIGHT, _MOST_WEIGHT = 1e-3, 1e6  # of the first
+_RAISED, _LOWERED = 1.5, 1.1  # by a sweep. So a limit that binds is broken a fifth of the time
+_MOST_WEIGHT = 1e7  # times the least
 _SWEEPS_PER_RESTART = 100  # which clears the rounding that updates have gathered
 
 # `done` counts the sweeps from the start of the slow part, and is negative before it.
@@ -50,7 +50,7 @@ def anneal_flows(walk: FlowWalk, allowance: float) -> None:
     _keep_if_best(walk)
     while plant.state[0].work < pause and schedule.done < schedule.sweeps:
         _sweep(walk, schedule.hottest * _cooling(schedule.done / schedule.sweeps))
-        _reprice(plant, schedule.first_weight, _REPRICING if schedule.best < math.inf else _FIRST_REPRICING)
+        _reprice(plant, schedule)
         schedule.done += 1
         if schedule.done % _SWEEPS_PER_RESTART == 0:
             for f in range(len(plant.flows)):
@@ -75,8 +75,7 @@ def _sweep(walk: FlowWalk, temperature: float) -> None:
         begin(plant)
         if not shift_load(plant, walk.paths, stream):
             continue
-        most = temperature * draws.exponential(stream)  # Metropolis's test
-        if rise(plant, most) < most:
+        if draws.metropolis(stream, rise(plant), temperature):
             accept(plant)
             _keep_if_best(walk)
         else:
@@ -100,11 +99,12 @@ def _keep_if_best(walk: FlowWalk) -> None:
 
 
 @step
-def _reprice(plant: Plant, first_weight: float, factor: float) -> None:
+def _reprice(plant: Plant, schedule: Record) -> None:
+    may_fall = schedule.done < _SLOW_PART * schedule.sweeps
     for c in plant.limited:
         cell = plant.cells[c]
         if gap(cell, plant.tape.values[c]) > 0:
-            cell.weight = min(cell.weight * factor, _MOST_WEIGHT * first_weight)
-        elif plant.state[0].broken == 0:
-            cell.weight = max(cell.weight / math.sqrt(_REPRICING), _LEAST_WEIGHT * first_weight)
+            cell.weight = min(cell.weight * _RAISED, _MOST_WEIGHT * schedule.first_weight)
+        elif may_fall:
+            cell.weight = max(cell.weight / _LOWERED, schedule.first_weight)
     plant.state[0].work += work.PER_LINK * len(plant.limited)

@@ -59,7 +59,7 @@ class Layout:
             Roster.of(ends["balance"].tolist(), range(len(ends)), len(structure.balances)),
             Roster.of(owners, range(len(entries)), len(systems)),
             Roster.of(inputs, readers, len(cells)),
-            np.zeros(1, STATE), *(np.zeros(len(table), np.uint32) for table in (cells, units, flows, systems)),
+            np.zeros(1, STATE), _room_for(cells), _room_for(units), _room_for(flows), _room_for(systems),
             int(flows["first_entry"][0]), self._first_total, self._undefined,
         )  # fmt: skip
 
@@ -161,6 +161,10 @@ class Layout:
             outputs[field] = [getattr(output, field) for output in given]
         outputs["cell"] = [self._first_total + output.row for output in given]
         return units, outputs
+
+
+def _room_for(table: Array) -> Array:
+    return np.zeros(len(table), np.uint32)
 
 
 def _spans(lists: Sequence[Sized]) -> tuple[Array, Array]:

@@ -31,7 +31,9 @@ OUTPUT = table(
 SYSTEM = table(stamp="i8", first="u4", size="u4")  # its compositions are `states[first:first + size]`
 ENTRY = table(coefficient="f8", cell="u4", place="u4")  # of a system's matrix: the cell's value times the coefficient
 # `broken` counts the cells outside their limits, at the accepted point.
-STATE = table(stamp="i8", touched="i8", due="i8", toggled="i8", unsolved="i8", broken="i8", newly_broken="i8", work="f8")
+STATE = table(
+    stamp="i8", touched="i8", due="i8", toggled="i8", unsolved="i8", broken="i8", newly_broken="i8", work="f8"
+)
 
 
 @dataclass(frozen=True)

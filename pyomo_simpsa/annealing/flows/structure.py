@@ -54,7 +54,9 @@ def find_structure(presolved: Presolved, sums: dict[int, Sum], switches: list[Sw
     others = [j for j in reduced.movable.tolist() if j not in sources]
     loose = [j for j in others if not is_discrete[j]]
     held = [j for j in others if is_discrete[j]]
-    return Structure(balances.rows, balances.flows + loose, forms, mixing.systems, reduced, held, not binaries.issuperset(held))
+    return Structure(
+        balances.rows, balances.flows + loose, forms, mixing.systems, reduced, held, not binaries.issuperset(held)
+    )
 
 
 def _is_on_flows(row: Sum, switch: Switch, flows: set[int]) -> bool:
@@ -65,4 +67,6 @@ def _follow(graph: Graph, nodes: Array, switch: Switch, flows: set[int]) -> list
     """A unit is on while any of its flows is."""
     total = graph.total(value_of(int(nodes[j])) for j in switch.closed if j in flows)
     is_on = graph.apply(ops.LT, 0.0, total)
-    return [Definition(j, -1, graph.node(graph.subtract(1.0, is_on) if off else is_on)) for j, off in switch.off.items()]
+    return [
+        Definition(j, -1, graph.node(graph.subtract(1.0, is_on) if off else is_on)) for j, off in switch.off.items()
+    ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pyomo_simpsa.compiled.jit import Array, Record, kernel, signed, step
 from pyomo_simpsa.tape.values import clip, run_tape
 
 _DUST = 1e-13  # the problem is scaled, so its cells are about 1
+_index: Any = np.uint32  # as the tables hold them
 _LEAST_PIVOT = 1e-9  # of the flow through a mixer. A recycle without a purge has none
 
 
@@ -36,13 +38,13 @@ def restart(plant: Plant, values: Array) -> None:
         plant.units[u].open_gates = plant.units[u].is_always_on
         plant.units[u].is_listening = False
         if plant.units[u].is_always_on:
-            _make_due(plant, np.uint32(u))
+            _make_due(plant, _index(u))
     for s in range(len(plant.systems)):
-        _make_unsolved(plant, np.uint32(s))
+        _make_unsolved(plant, _index(s))
     for f in range(len(plant.flows)):
         plant.flows[f].is_on = False
         set_flow(plant, f, values[f])
-    rise(plant, math.inf)
+    rise(plant)
     accept(plant)
     state.broken = 0
     for c in plant.limited:
@@ -135,8 +137,8 @@ def _make_unsolved(plant: Plant, s: int) -> None:
 
 
 @step
-def rise(plant: Plant, most: float) -> float:
-    """Of the objective plus the weighted gaps. Infinite once it is all but sure to exceed `most`."""
+def rise(plant: Plant) -> float:
+    """Of the objective plus the weighted gaps."""
     state = plant.state[0]
     values = plant.tape.values
     for k in range(state.unsolved):
@@ -149,9 +151,8 @@ def rise(plant: Plant, most: float) -> float:
                 _make_due(plant, plant.listeners.members[m].value)
     for k in range(state.due):
         _run(plant, plant.units[plant.due[np.uint64(k)]])
+    _touch(plant, _index(plant.objective))
     total = values[plant.objective] - plant.cells[plant.objective].before
-    if plant.cells[plant.objective].stamp != state.stamp:
-        total = 0.0
     state.newly_broken = 0
     for k in range(state.touched):
         c = plant.touched[np.uint64(k)]
@@ -177,7 +178,7 @@ def _run(plant: Plant, unit: Record) -> None:
             tried = output.coefficient * values[output.node]
         output.tried_undefined = math.isnan(tried)
         if output.tried_undefined != output.is_undefined:
-            _shift(plant, np.uint32(plant.undefined), 1.0 if output.tried_undefined else -1.0)
+            _shift(plant, _index(plant.undefined), 1.0 if output.tried_undefined else -1.0)
         output.tried = output.idle if output.tried_undefined else tried
         if output.tried != output.value:
             _shift(plant, output.cell, output.tried - output.value)
@@ -213,11 +214,11 @@ def _solve(plant: Plant, s: int) -> None:
                 for j in range(k + np.uint64(1), width):
                     matrix[i * width + j] -= factor * matrix[k * width + j]
     for back in range(size):
-        k = size - back - np.uint64(1)
-        value = -matrix[k * width + size] / matrix[k * width + k]
-        for i in range(k):
-            matrix[i * width + size] += matrix[i * width + k] * value
-        c = plant.states[system.first + k]
+        last = size - back - np.uint64(1)
+        value = -matrix[last * width + size] / matrix[last * width + last]
+        for i in range(last):
+            matrix[i * width + size] += matrix[i * width + last] * value
+        c = plant.states[system.first + last]
         if abs(value - values[c]) > _DUST:
             _set_source(plant, c, value)
     plant.state[0].work += work.PER_LINK * (size * width + products)

@@ -83,7 +83,7 @@ class Cutter:
         reduced = structure.reduced
         for (node, guard, lower, upper), size in zip(reduced.rows.tolist(), reduced.row_sizes.tolist(), strict=True):
             guard_node = -1 if guard < 0 else int(problem.variable_nodes[guard])
-            self._add_row(node, guard_node, lower - MET * size, upper + MET * size, lower == upper)
+            self._add_row(node, guard_node, lower, upper, MET * size)
 
     def units(self) -> list[Unit]:
         groups = [*self._gated.items(), *((_NO_GATE, [output]) for output in self._ungated)]
@@ -137,7 +137,11 @@ class Cutter:
             return [a, b if low[a] else self._arguments[last - 1]]
         return self._arguments[first:last]
 
-    def _add_row(self, node: int, guard: int, lower: float, upper: float, is_equality: bool) -> None:
+    def _add_row(self, node: int, guard: int, lower: float, upper: float, slack: float) -> None:
+        is_equality = lower == upper
+        idle = min(max(0.0, lower), upper)
+        lower -= slack
+        upper += slack
         if lower <= self._low[node] and self._high[node] <= upper and math.isfinite(min(-lower, upper)):
             return
         if is_equality and guard < 0 and self._low[node] < lower and upper < self._high[node]:
@@ -151,7 +155,7 @@ class Cutter:
             gate = self._gates[guard]
         elif lower <= self._idle_low[node] and self._idle_high[node] <= upper:
             gate = self._gates[node]
-        self._add_output(Output(node, 1.0, len(self.totals), min(max(0.0, lower), upper), guard), gate)
+        self._add_output(Output(node, 1.0, len(self.totals), idle, guard), gate)
         self.totals.append(Total(0.0, {}, lower, upper))
 
     def _add_sum(self, node: int, lower: float, upper: float) -> None:
@@ -159,7 +163,9 @@ class Cutter:
         for term in terms.keys() - self._sources:
             is_constant = self._idle_low[term] == self._idle_high[term]
             idle = terms[term] * self._idle_low[term] if is_constant else 0.0
-            self._add_output(Output(term, terms[term], len(self.totals), idle), self._gates[term] if is_constant else None)
+            self._add_output(
+                Output(term, terms[term], len(self.totals), idle), self._gates[term] if is_constant else None
+            )
         sources = {term: coefficient for term, coefficient in terms.items() if term in self._sources}
         self.totals.append(Total(constant, sources, lower, upper))
 

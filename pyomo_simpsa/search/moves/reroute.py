@@ -1,4 +1,4 @@
-"""Anneals of the flows in a superstructure, each longer than the last."""
+"""Anneals of the flows in a superstructure, of rising length."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from pyomo_simpsa import work
 from pyomo_simpsa.annealing.flows.annealer import Costs, FlowAnnealer
 from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.nlp.refiner import WARM, Refined
+from pyomo_simpsa.nlp.refiner import WARM
 from pyomo_simpsa.presolve.regions import random_point
 from pyomo_simpsa.search.cycle import Cycle
 from pyomo_simpsa.search.move import Coverage, Move, Priority, Start, Steps, Turn, View
@@ -19,12 +19,13 @@ from pyomo_simpsa.search.traits import Traits
 
 _SHARE, _WHILE_PROMISING = 3.0, 100.0
 _MANY = 40  # discrete variables, from which it opens the search
-_FIRST_TRIALS, _MOST_TRIALS, _GROWTH = 30, 3000, 1.3  # for each flow; and of each anneal over the last
+# Trials for each flow. Some models need long anneals and some need many, so each is drawn below a rising ceiling.
+_FEWEST_TRIALS, _MOST_TRIALS, _GROWTH, _SHORTEST = 50, 3000, 1.3, 0.1
 _FIRST_HEAT, _HEAT_SPREAD = 0.12, 0.7  # times a unit's cost; and the logarithm's deviation from the best heat so far
 _COLDEST, _HOTTEST = 0.03, 0.5
-_WORTH_REFINING = 1.0  # times the mean cost of a flow, above its best
+_QUICK_HEAT = 0.25  # times the mean cost of a flow: where a fresh anneal begins
 # It is promising until so many anneals find no point, stay behind the other moves, gain nothing, or meet its best.
-_BARREN, _BEHIND, _IDLE, _MEETINGS = 3, 8, 16, 4
+_BARREN, _BEHIND, _IDLE, _MEETINGS = 3, 8, 40, 4
 
 
 @dataclass
@@ -32,9 +33,11 @@ class _Record:
     """Of the anneals that have ended."""
 
     anneals: int = 0
+    ceiling: float = _FEWEST_TRIALS
     best: Point | None = None
     heat: float = _FIRST_HEAT  # that gave it
     costs: Costs = Costs(0.0, 0.0)  # there
+    weights: Array | None = None
     idle: int = 0  # anneals since
     meetings: int = 0  # of its value since, from fresh starts
     behind: int = 0  # anneals since it was within a flow's mean cost of the search's best
@@ -89,10 +92,7 @@ class Reroute(Move):
             if annealer.best_objective < self._worth_reporting(view.best):
                 found = self.cycle.judge(annealer.point(annealer.best_flows()))
         if annealer.has_ended:
-            own = self._record.best
-            refined = Refined(None)
-            if own is None or annealer.best_objective < own.objective + _WORTH_REFINING * self._record.costs.mean:
-                refined = yield Start(annealer.point(annealer.best_flows()), WARM)
+            refined = yield Start(annealer.point(annealer.best_flows()), WARM)
             self._note(annealer, refined.point)
         has_leads = self._record.is_promising and self.opens()
         return Turn(
@@ -116,10 +116,14 @@ class Reroute(Move):
             return False
         annealer.place(flows, self.variables["lower"] if best is None else best.x)
         self._heat = min(max(record.heat * self.random.lognormal(0.0, _HEAT_SPREAD), _COLDEST), _HOTTEST)
-        trials = min(_FIRST_TRIALS * _GROWTH**record.anneals, _MOST_TRIALS * self.traits.effort)
+        record.ceiling = min(record.ceiling * _GROWTH, _MOST_TRIALS * self.traits.effort)
+        trials = len(flows) * max(record.ceiling * _SHORTEST ** self.random.random(), _FEWEST_TRIALS)
         costs = annealer.costs() if record.best is None else record.costs
         temperature = self._heat * costs.unit
-        annealer.start(trials * len(flows), temperature, temperature if self._reheats else _FIRST_HEAT * costs.mean)
+        if self._reheats:
+            annealer.start(trials, temperature, temperature, record.weights)
+        else:
+            annealer.start(trials, temperature, _QUICK_HEAT * costs.mean, None)
         return True
 
     @property
@@ -140,6 +144,7 @@ class Reroute(Move):
                 record.best = point
                 record.heat = self._heat
                 record.costs = annealer.costs()
+                record.weights = annealer.weights()
                 record.idle = record.meetings = 0
             elif not (self._reheats or record.best.gains_on(point)):
                 record.meetings += 1
