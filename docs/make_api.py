@@ -8,6 +8,7 @@ import pyomo_simpsa
 from pyomo_simpsa.tools.comparison import Comparison
 from pyomo_simpsa.tools.diagnosis.diagnosis import Diagnosis
 from pyomo_simpsa.tools.diagnosis.repairs import Change, Repair
+from pyomo_simpsa.tools.slopes import Sensitivity
 from pyomo_simpsa.tools.studies.tables import Front, Sweep
 
 PAGE = Path(__file__).with_name("api.md")
@@ -41,7 +42,7 @@ def render():
     parts = [INTRODUCTION, "## Functions\n"]
     parts += [f"### {call(name, f)}\n\n{inspect.getdoc(f)}\n" for name, f in public.items() if inspect.isfunction(f)]
     parts.append("## What they return\n")
-    for kind in (Diagnosis, Repair, Change, Sweep, Front, Comparison):
+    for kind in (Diagnosis, Repair, Change, Sensitivity, Sweep, Front, Comparison):
         parts.append(f"### `{kind.__name__}`\n\n{inspect.getdoc(kind)}\n{members(kind)}")
     parts.append("## Errors\n")
     parts.append("".join(f"- `{name}`: {inspect.getdoc(e)}\n" for name, e in public.items() if inspect.isclass(e)))

@@ -2,7 +2,7 @@
 
 from pyomo_simpsa._version import __version__
 from pyomo_simpsa.errors import BlackBoxError, CheckpointError, ModelError, OptionError
-from pyomo_simpsa.plugin.entry import compare, diagnose, explain, pareto, sweep
+from pyomo_simpsa.plugin.entry import compare, diagnose, explain, pareto, sensitivity, sweep
 from pyomo_simpsa.plugin.modelling import maximum, minimum
 from pyomo_simpsa.plugin.standing_in import as_ipopt
 from pyomo_simpsa.tools.plots import plot_history, plot_seeds
@@ -23,6 +23,7 @@ __all__ = [
     "pareto",
     "plot_history",
     "plot_seeds",
+    "sensitivity",
     "simulator",
     "sweep",
 ]

@@ -12,6 +12,7 @@ from pyomo_simpsa.validation import (
     FUNCTION,
     MAPPING,
     NOT_NEGATIVE,
+    NOT_ZERO,
     NUMBER,
     PARAMETERS,
     PATH,
@@ -139,11 +140,11 @@ class LocalOptions:
 
     tol: float = option(1e-8, POSITIVE, "How nearly the conditions of optimality must hold.")
     max_iter: int = option(3000, whole(0), "Limit on the iterations of each method.")
-    constr_viol_tol: float = option(
-        1e-6, POSITIVE, "Largest violation of a row, relative to its limit if that exceeds 1."
-    )
+    constr_viol_tol: float = option(1e-6, POSITIVE, "What `feasibility_tolerance` is to `msimpsa`.")
     mu_init: float | None = option(None, POSITIVE, "The first barrier parameter. A small one stays near the start.")
     warm_start_init_point: bool = option(False, TRUTH, "Start from the multipliers in the Suffix `dual`.")
+    obj_scaling_factor: float = option(1.0, NOT_ZERO, "A negative one turns the objective's sense around.")
+    output_file: str | None = option(None, PATH, "File for the log of iterations, in Ipopt's layout.")
 
 
 def refuse(options: Options, function: str, reasons: Mapping[str, str]) -> None:

@@ -67,6 +67,7 @@ def _truth(value: Any) -> bool:
 
 TRUTH = ValueKind("true or false", _truth)
 NUMBER = ValueKind("a number", _number)
+NOT_ZERO = ValueKind("a number other than 0", lambda value: _require(_number(value) != 0, _number(value)))
 POSITIVE = between(0)
 SECONDS = ValueKind("a number of seconds", lambda value: _require(_number(value) >= 0, _number(value)))
 NOT_NEGATIVE = ValueKind("a number from 0 up", SECONDS.convert)

@@ -1,7 +1,8 @@
 """From given values to the nearest local optimum or root, by ever stronger means.
 
-The compiled barrier method goes first, since it takes a tenth of a library's time. POUNCE follows. If both fail, the
-equations are solved block by block, and both begin again from there.
+With the multipliers of an earlier solve, a warm start is tried. Then comes the compiled barrier method, which takes a
+tenth of a library's time, and then POUNCE. If both fail, the equations are solved block by block, and both begin again
+from there.
 
 A small model goes to POUNCE first. There either takes milliseconds, and POUNCE follows Ipopt's own path. So of several
 optima or steady states it reaches the one that Ipopt's users expect.
@@ -9,7 +10,7 @@ optima or steady states it reaches the one that Ipopt's users expect.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -17,9 +18,11 @@ from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.black_boxes import make_refiner
+from pyomo_simpsa.nlp.confirmation import STRICT
 from pyomo_simpsa.nlp.given import COLD_MU, NEAR_MU, QUICK_LADDER, request_as_given
 from pyomo_simpsa.nlp.local import LocalSolver, Rung
 from pyomo_simpsa.nlp.multipliers import reduced_costs
+from pyomo_simpsa.nlp.projection import Projector
 from pyomo_simpsa.nlp.refiner import FLOWSHEET_APPROACHES, WARM, Refiner, RefinerSettings
 from pyomo_simpsa.nlp.requests import Request, Result, Status
 from pyomo_simpsa.presolve.reduction import Presolved
@@ -34,25 +37,37 @@ _BLOCK_ATTEMPTS = 2
 _FEASIBILITY = 1e-6
 _LIBRARY = Rung(True, COLD_MU)
 _NEAR_LADDER = Rung(False, NEAR_MU), Rung(True, NEAR_MU)
+_WARM_ITERATIONS = 25  # after which a cold start is quicker
+_SECOND_OPINION = 60  # iterations of the library, where the barrier method has found the rows infeasible twice
+_MOST_RESUMPTIONS = 8
+_RESUMING_MU = 1e-7
+_POLISHING_LADDER = Rung(False, _RESUMING_MU), Rung(False, NEAR_MU), Rung(True, _RESUMING_MU)
+_SLIGHT = 1e-5  # a relative gain that shows the last scales to have been good enough
+_NUDGE = 1e-3  # of each variable's size, off a saddle
 
 
 class Descent:
     """Keeps the derivatives' layout and the ordering, for problems with the same tape and the same free variables."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, is_unfixed: Array) -> None:
+        """`is_unfixed` marks the variables that get a multiplier, even if their bounds meet."""
         self.is_free = problem.variables["lower"] < problem.variables["upper"]
-        columns = np.where(self.is_free, np.arange(len(self.is_free)), -1)
+        self._is_unfixed = is_unfixed
+        columns = np.where(is_unfixed, np.arange(len(self.is_free)), -1)
         gradients = find_gradients(problem.tape, columns, problem.results)
-        self._functions = Functions(problem.tape, gradients, problem.objective)
-        self._solver = LocalSolver(self._functions, "auto", self.is_free, np.zeros(0, np.int64))
+        self.functions = Functions(problem.tape, gradients, problem.objective)
+        self._solver = LocalSolver(self.functions, "auto", self.is_free, np.zeros(0, np.int64))
+        self._has_objective = bool(gradients.stop[problem.objective] > gradients.start[problem.objective])
 
-    def fits(self, problem: Problem) -> bool:
+    def fits(self, problem: Problem, is_unfixed: Array) -> bool:
         is_free = problem.variables["lower"] < problem.variables["upper"]
-        return problem.tape is self._functions.tape and np.array_equal(is_free, self.is_free)
+        is_alike = np.array_equal(is_free, self.is_free) and np.array_equal(is_unfixed, self._is_unfixed)
+        return problem.tape is self.functions.tape and is_alike
 
     def request(self, problem: Problem, tolerance: float, iterations: int) -> Request:
         x = np.clip(np.nan_to_num(problem.start), problem.variables["lower"], problem.variables["upper"])
-        return request_as_given(problem, self._functions, x, tolerance, iterations)._replace(as_ipopt=True)
+        request = request_as_given(problem, self.functions, x, tolerance, iterations)
+        return request._replace(as_ipopt=True, tests_curvature=self._has_objective)
 
     def attempts(
         self, problem: Problem, request: Request, mu: float | None, budget: Budget
@@ -64,16 +79,65 @@ class Descent:
         if problem.calls:
             yield _around_black_boxes(_context(problem, request), budget), ""
             return
-        for result in self._climb(request, self._ladder(mu), budget):
-            yield result, ""
-        for start, complaint in _by_blocks(_context(problem, request), budget):
-            again = request_as_given(problem, self._functions, start, request.tolerance, request.iterations)
-            for result in self._climb(again._replace(as_ipopt=True), _NEAR_LADDER, budget):
+        if (result := self._warm(request, mu, budget)) is not None:
+            yield result if result.status is not Status.SADDLE else self.settled(problem, request, result, budget), ""
+        request = request._replace(duals=None)
+        refutations = 0
+        for rung in self._ladder(mu):
+            iterations = min(request.iterations, _SECOND_OPINION) if refutations > 1 else request.iterations
+            for result in self._climb(problem, request._replace(iterations=iterations), [rung], budget):
+                refutations += result.status is Status.INFEASIBLE
+                yield result, ""
+        context = _context(problem, request)
+        if refutations > 1 and np.count_nonzero(self.is_free) > _SMALL and self._has_objective:
+            return
+        for start, complaint in _by_blocks(context, budget):
+            for result in self._climb(problem, self._from(problem, request, start), _NEAR_LADDER, budget):
                 yield result, complaint
 
+    def settled(self, problem: Problem, request: Request, result: Result, budget: Budget) -> Result:
+        """Go on from a stationary point for as long as that gains.
+
+        A solve is scaled at its start, so its tolerance may mean little where it ends. And it may end on a saddle.
+        """
+        iterations = result.iterations
+        for resumption in range(_MOST_RESUMPTIONS):
+            again = self._resumed(problem, request, result, resumption, budget)
+            if again is None:
+                break
+            iterations += again.iterations
+            (before, violation), (after, new_violation) = (self.measure(problem, r.x) for r in (result, again))
+            has_gained = before - after > request.tolerance * max(abs(before), 1.0)
+            if has_gained and new_violation <= max(violation, request.tolerance):
+                result = again
+                if again.status is Status.CONVERGED and before - after < _SLIGHT * max(abs(before), 1.0):
+                    break
+            elif again.status is Status.SADDLE and result.status is not Status.SADDLE:
+                result = result._replace(status=Status.SADDLE)
+            else:
+                break
+        status = Status.CONVERGED if result.status is Status.SADDLE else result.status
+        return result._replace(status=status, iterations=iterations)
+
+    def polished(self, problem: Problem, request: Request, budget: Budget) -> Result:
+        """From a point that is all but optimal."""
+        result = Result(request.x, Status.CONVERGED, duals=np.zeros(len(request.live)))
+        for result in self._solver.climb(request, _POLISHING_LADDER, budget) if self.is_free.any() else ():
+            if result.status in (Status.CONVERGED, Status.SADDLE):
+                break
+        return result
+
+    def projected(self, problem: Problem, x: Array, tolerance: float, budget: Budget) -> Iterator[Array]:
+        """x moved onto its rows, and then with its dust made zero. The problem must have its sizes."""
+        projector = Projector(problem, self.functions, tolerance, budget)
+        guards = problem.rows["guard"]
+        rows = np.flatnonzero((guards < 0) | (x[guards] > 0.5))
+        for snap in (False, True):
+            yield projector.project(x, rows, np.zeros(0, np.int64), STRICT, snap)[0]
+
     def reduced_costs(self, problem: Problem, x: Array, duals: Array) -> Array:
-        self._functions.run(x.copy(), problem.variables, forgiving=True)
-        return reduced_costs(problem, self._functions, duals)
+        self.functions.run(x.copy(), problem.variables, forgiving=True)
+        return reduced_costs(problem, self.functions, duals)
 
     def _ladder(self, mu: float | None) -> tuple[Rung, ...]:
         if mu is not None:
@@ -82,12 +146,43 @@ class Descent:
             return _LIBRARY, *QUICK_LADDER
         return *QUICK_LADDER, _LIBRARY
 
-    def _climb(self, request: Request, ladder: tuple[Rung, ...], budget: Budget) -> Iterator[Result]:
+    def _warm(self, request: Request, mu: float | None, budget: Budget) -> Result | None:
+        """None without multipliers, or if they are far from those that the start needs."""
+        if request.duals is None:
+            return None
+        request = request._replace(iterations=min(request.iterations, _WARM_ITERATIONS))
+        return next(self._solver.climb(request, [Rung(False, mu or request.tolerance / 10)], budget), None)
+
+    def _climb(self, problem: Problem, request: Request, ladder: Sequence[Rung], budget: Budget) -> Iterator[Result]:
         for result in self._solver.climb(request, ladder, budget):
-            inside = np.clip(result.x, request.box["lower"], request.box["upper"])
-            yield result._replace(x=inside)
-            if result.converged and not np.array_equal(inside, result.x):
-                yield result._replace(iterations=0)  # flowsheets often force a flow to zero, against a bound of 1e-8
+            inside = result._replace(x=np.clip(result.x, request.box["lower"], request.box["upper"]))
+            is_stationary = result.status in (Status.CONVERGED, Status.SADDLE)
+            yield self.settled(problem, request, inside, budget) if is_stationary and self._has_objective else inside
+
+    def _resumed(self, problem: Problem, request: Request, result: Result, seed: int, budget: Budget) -> Result | None:
+        if budget.poll():
+            return None
+        resumed = self._from(problem, request, result.x)
+        if result.status is Status.SADDLE:
+            nudge = _NUDGE * resumed.scales * np.random.default_rng(seed).uniform(-1, 1, len(result.x))
+            resumed = self._from(
+                problem, request, np.clip(result.x + nudge, request.box["lower"], request.box["upper"])
+            )
+        elif result.converged and (warm := self._warm(resumed._replace(duals=result.duals), None, budget)) is not None:
+            return warm
+        return next(self._solver.climb(resumed, [Rung(False, _RESUMING_MU)], budget), None)
+
+    def _from(self, problem: Problem, request: Request, x: Array) -> Request:
+        scales = request_as_given(problem, self.functions, x, request.tolerance, request.iterations).scales
+        return request._replace(x=x, scales=scales, duals=None)
+
+    def measure(self, problem: Problem, x: Array) -> tuple[float, float]:
+        """The objective, and the largest violation beside its row's limit."""
+        values = self.functions.run(x.copy(), problem.variables, forgiving=True)
+        rows = problem.rows[(problem.rows["guard"] < 0) | (x[problem.rows["guard"]] > 0.5)]
+        bodies = values[rows["node"]]
+        gaps = np.maximum(rows["lower"] - bodies, bodies - rows["upper"]) / np.maximum(np.abs(bodies), 1.0)
+        return float(values[problem.objective]), float(gaps.max(initial=0.0))
 
 
 def _by_blocks(context: ChainContext, budget: Budget) -> Iterator[tuple[Array, str]]:

@@ -28,7 +28,7 @@ def multipliers_at(refiner: Refiner, x: Array) -> tuple[Array, Array] | None:
     movable = moved_rows(problem, functions, box["lower"] < box["upper"])
     live = movable & ((rows["guard"] < 0) | (x[rows["guard"]] > 0.5))
     before = functions.run(x.copy(), box)[problem.objective]
-    if len(kinks := _kinks_met(problem, functions)):
+    if len(kinks := kinks_met(problem, functions, problem.sizes.nodes)):
         return _at_kinks(problem, functions, x, box, live, kinks)
     solution = refiner.solve(x, box, FINAL, live)
     after = functions.run(solution.x, box)[problem.objective]
@@ -46,14 +46,14 @@ def reduced_costs(problem: Problem, functions: Functions, duals: Array) -> Array
     return np.bincount(functions.gradients.columns[places], terms, len(problem.variables))
 
 
-def _kinks_met(problem: Problem, functions: Functions) -> Array:
+def kinks_met(problem: Problem, functions: Functions, sizes: Array) -> Array:
     """After the tape has run: the absolute values and extremes that continuous variables hold on their corners."""
     code = functions.tape.code
     values = functions.tape.values
     gradients = functions.gradients
     code = code[np.isin(code["op"], (ops.ABS, ops.MIN, ops.MAX))]
     distances = np.abs(values[code["a"]] - values[code["b"]] * (code["op"] != ops.ABS))
-    code = code[distances <= _TOUCHING * problem.sizes.nodes[code["out"]]]
+    code = code[distances <= _TOUCHING * sizes[code["out"]]]
     owners, places = gradients.places(code["out"])
     return code[np.bincount(owners, ~problem.variables["discrete"][gradients.columns[places]], len(code)) > 0]
 

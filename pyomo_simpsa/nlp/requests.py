@@ -4,12 +4,21 @@ from __future__ import annotations
 
 import enum
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from pyomo_simpsa.chain.budget import UNLIMITED, Budget
 from pyomo_simpsa.compiled.jit import Array
 
 MOST_MULTIPLICATIONS = 1e9  # in one factorisation. On a denser one, a library's blocked factors are faster
+
+
+class Iteration(NamedTuple):
+    objective: float
+    violation: float
+    error: float  # in the conditions of optimality
+    mu: float
+    shift: float  # of the Hessian
 
 
 class Request(NamedTuple):
@@ -27,15 +36,19 @@ class Request(NamedTuple):
     weight: float = 1.0  # of the objective
     give: float = 0.0  # by how much a library may miss every scaled row
     most_push: float = 0.1  # of a variable's size or range: how far the start is moved inside its bounds
-    duals: Array | None = None  # by row, from an earlier solve
+    duals: Array | None = None  # by row, from an earlier solve. With them, `mu` is the least that may be chosen
     most_multiplications: float = MOST_MULTIPLICATIONS
     # Whether a library is to go Ipopt's way: unscaled, with bounds that give a little, and on through a stall.
     as_ipopt: bool = False
+    violation: float = 1e-4  # that a library may leave in a row, when it goes Ipopt's way
+    tests_curvature: bool = False  # whether to tell a saddle from a minimum
+    on_iteration: Callable[[Iteration], None] | None = None
 
 
 class Status(enum.Enum):
     CONVERGED = enum.auto()
     SLOWED = enum.auto()  # feasible, and without headway, as at a kink
+    SADDLE = enum.auto()  # stationary, but some direction that keeps the rows curves downward
     AT_TARGET = enum.auto()
     DOMINATED = enum.auto()  # it cannot get below the cutoff
     INFEASIBLE = enum.auto()  # at a local minimum of the violations

@@ -18,6 +18,7 @@ from pyomo_simpsa.validation import convert, whole
 
 if TYPE_CHECKING:
     from pyomo_simpsa.tools.diagnosis.diagnosis import Diagnosis
+    from pyomo_simpsa.tools.slopes import Sensitivity
     from pyomo_simpsa.tools.studies.tables import Front, Sweep
 
 for _name in ("simpsa", "msimpsa"):  # the class keeps the last name
@@ -69,13 +70,26 @@ def diagnose(model: Any, relax: Iterable[Any] | None = None, timelimit: float | 
     return diagnosis.diagnose(model, relax, *_read(options, timelimit))
 
 
+def sensitivity(model: Any, parameters: Iterable[Any], outputs: Iterable[Any] = ()) -> Sensitivity:
+    """Give the derivatives of the objective and of each output by each parameter, at the model's present solution.
+
+    A parameter is a mutable Param or a fixed variable. Discrete variables keep their values, and the others move so as
+    to stay optimal. The model is left as it was. `ModelError` is raised if its values are no local optimum.
+    """
+    startup.load()
+    from pyomo_simpsa.tools import sensitivity as slopes
+
+    return slopes.sensitivity(model, parameters, outputs)
+
+
 def sweep(
     model: Any, grid: Iterable[Any], outputs: Iterable[Any] = (), timelimit: float | None = None, **options: Any
 ) -> Sweep:
     """Solve the model at every point of a grid, such as `[(model.price, [1, 2, 3]), (model.purity, [0.9, 0.99])]`.
 
-    Each parameter is a mutable Param or a fixed variable. `outputs` are variables or expressions to report. The model
-    is left as it was. `timelimit` is for the whole sweep, and other keywords are options of `solve`.
+    Each parameter is a mutable Param or a fixed variable. A pair such as `((model.a, model.b), [(1, 2), (3, 4)])` moves
+    several together. `outputs` are variables or expressions to report. The model is left as it was. `timelimit` is for
+    the whole sweep, and other keywords are options of `solve`.
     """
     startup.load()
     from pyomo_simpsa.tools.studies import grid as grids

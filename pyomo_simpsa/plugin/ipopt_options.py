@@ -1,14 +1,15 @@
-"""What IDAES and its users pass to any solver, since it is usually Ipopt. These are accepted, and have no effect.
+"""What IDAES and its users pass to any solver, since it is usually Ipopt. Those that only steer Ipopt are passed over.
 
-The final point is always moved onto its rows to the last digits, which is stricter than any of Ipopt's tolerances.
+Those that would change the answer are refused, unless the solver heeds them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from pyomo_simpsa.validation import SECONDS, convert
+from pyomo_simpsa.errors import OptionError
+from pyomo_simpsa.validation import NUMBER, SECONDS, TRUTH, convert
 
 _TIME_LIMITS = ("timelimit", "time_limit", "max_cpu_time", "max_wall_time")
 _NAMES = (
@@ -28,7 +29,27 @@ _PREFIXES = (
 )  # fmt: skip
 
 
+_NO_BOUND = 1e19
+_IS_HARMLESS: dict[str, Callable[[Any], bool]] = {
+    "obj_scaling_factor": lambda value: convert("obj_scaling_factor", NUMBER, value) > 0,
+    "mu_target": lambda value: convert("mu_target", NUMBER, value) == 0,
+    "nlp_lower_bound_inf": lambda value: convert("nlp_lower_bound_inf", NUMBER, value) <= -_NO_BOUND,
+    "nlp_upper_bound_inf": lambda value: convert("nlp_upper_bound_inf", NUMBER, value) >= _NO_BOUND,
+    "option_file_name": lambda value: not value,
+    "run_sens": lambda value: not convert("run_sens", TRUTH, value),
+    "compute_red_hessian": lambda value: not convert("compute_red_hessian", TRUTH, value),
+}
+
+
+def refuse_what_changes_the_answer(settings: Mapping[str, Any]) -> None:
+    for name, value in settings.items():
+        is_harmless = _IS_HARMLESS.get(str(name).removeprefix("OF_"))
+        if is_harmless is not None and not is_harmless(value):
+            raise OptionError(f"Option '{name}' is {value!r}. That would change Ipopt's answer, but cannot act here.")
+
+
 def without_ipopts(settings: Mapping[str, Any], kept: Collection[str] = ()) -> dict[str, Any]:
+    refuse_what_changes_the_answer({name: value for name, value in settings.items() if name not in kept})
     return {
         name: value
         for name, value in settings.items()

@@ -80,7 +80,7 @@ class LegacyMSimpsa:
         **keywords: Any,
     ) -> SolverResults:
         """Other keywords are `timelimit`, `options`, `options_string`, or single options. They hold for this call."""
-        settings, limit = merged(dict(self.options.items()), *_groups(keywords))
+        settings, limit = merged(*self._stored_settings(), *_groups(keywords))
         options = self._read(settings)
         with contextlib.ExitStack() as files:
             streams = [sys.stdout] if tee else []
@@ -95,6 +95,9 @@ class LegacyMSimpsa:
         if outcome.error is not None:
             raise outcome.error
         return results
+
+    def _stored_settings(self) -> list[Mapping[str, Any]]:
+        return [dict(self.options.items())]
 
     def _read(self, settings: Mapping[str, Any]) -> Any:
         return read_options(without_ipopts(settings), _KEYWORDS)

@@ -59,7 +59,7 @@ class MSimpsa(SolverBase):
         started = datetime.datetime.now(datetime.timezone.utc)
         settings, given = _split(self.config, keywords)
         config = self.config(value=settings, preserve_implicit=True)
-        own = {name: config[name] for name in ("threads", "rel_gap", "abs_gap", "time_limit")}
+        own = {name: config[name] for name in ("threads", "rel_gap", "abs_gap", "time_limit") if name in config}
         own["threads"] = own["threads"] or None
         options, limit = merged(own, self.config.solver_options.value(), given)
         text = io.StringIO()
@@ -69,14 +69,15 @@ class MSimpsa(SolverBase):
         results.timing_info.start_timestamp = started
 
         StaleFlagManager.mark_all_as_stale()
-        if config.load_solutions and outcome.solutions:  # before any exception, so that the best point is not lost
+        has_point = bool(self._loadable(outcome).solutions)
+        if config.load_solutions and has_point:  # before any exception, so that the best point is not lost
             results.solution_loader.load_solution()
         if outcome.error is not None:
             raise outcome.error
         ended_as_asked = outcome.solutions and (outcome.has_converged or outcome.stop in (Stop.TARGET, Stop.CALLBACK))
         if config.raise_exception_on_nonoptimal_result and not ended_as_asked:
             raise NoOptimalSolutionError(f"{outcome.message} Set raise_exception_on_nonoptimal_result=False to go on.")
-        if config.load_solutions and not outcome.solutions:
+        if config.load_solutions and not has_point:
             raise NoFeasibleSolutionError(f"{outcome.message} Set load_solutions=False to get the results.")
         return results
 
@@ -85,15 +86,20 @@ class MSimpsa(SolverBase):
 
         return solve(model, read_options(without_ipopts(given), list(self.config)), limit, log)
 
+    def _loadable(self, outcome: Outcome) -> Outcome:
+        return outcome
+
     def _results(self, model: Any, outcome: Outcome) -> Results:
         results = Results()
         figures = outcome.figures()
-        results.solution_loader = Loader(model, outcome)
+        results.solution_loader = Loader(model, self._loadable(outcome))
         results.termination_condition = _CONDITIONS[outcome.stop]
         if outcome.solutions:
             results.solution_status = SolutionStatus.optimal if outcome.has_converged else SolutionStatus.feasible
         elif outcome.stop is Stop.CONVERGED:
             results.termination_condition = TerminationCondition.locallyInfeasible
+        if outcome.last_point is not None:
+            results.solution_status = SolutionStatus.infeasible
         results.incumbent_objective = figures["objective"]
         if outcome.objective is not None:
             results.objective_bound = outcome.bound

@@ -8,29 +8,19 @@ from typing import Any
 from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from pyomo.opt import SolverFactory as LegacyFactory
 
-from pyomo_simpsa.plugin.local import LegacyLocal, Local
-
 _DOC = "pyomo-simpsa's local solver, in Ipopt's place"
-
-
-class _LegacyStandIn(LegacyLocal):
-    name = "ipopt"
-    is_lenient = True
-
-
-class _StandIn(Local):
-    name = "ipopt"
-    is_lenient = True
 
 
 def as_ipopt() -> contextlib.AbstractContextManager[Any]:
     """Have `msimpsa.local` answer to Ipopt's names: inside a `with` block, or for good if it is only called."""
     import pyomo.environ  # noqa: F401 (it registers Ipopt itself, which must come first)
 
+    from pyomo_simpsa.plugin import stand_ins
+
     undo = contextlib.ExitStack()
-    for name in ("ipopt", "ipopt_v2", "appsi_ipopt", "ipopt-watertap"):
-        _replace(undo, LegacyFactory, name, _LegacyStandIn)
-    _replace(undo, NewFactory, "ipopt", _StandIn)
+    for name, solver in stand_ins.BY_LEGACY_NAME.items():
+        _replace(undo, LegacyFactory, name, solver)
+    _replace(undo, NewFactory, "ipopt", stand_ins.NewIpopt)
     return undo
 
 

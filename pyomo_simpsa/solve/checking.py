@@ -20,8 +20,6 @@ from pyomo_simpsa.tape.values import run_tape
 from pyomo_simpsa.translate.model import Translation
 from pyomo_simpsa.translate.verify import Violation, verify
 
-_ROUNDINGS = 1e3  # times the last digits of a row's largest term: a balance in watts has them
-
 
 class Verdict(NamedTuple):
     objective: float  # NaN where it is undefined
@@ -36,8 +34,13 @@ class Verdict(NamedTuple):
 class Checker:
     """Gaps come from Pyomo's expressions. The tape only says how much of a gap each row is allowed."""
 
-    def __init__(self, translation: Translation, tolerance: float, problem: Problem | None = None) -> None:
-        """`problem` is the translation's own as it was searched, with its sizes."""
+    def __init__(
+        self, translation: Translation, tolerance: float, problem: Problem | None = None, checks_domains: bool = True
+    ) -> None:
+        """`problem` is the translation's own as it was searched, with its sizes. A local solve keeps to the bounds by
+        itself, and may relax the domains.
+        """
+        self._checks_domains = checks_domains
         self.translation = translation
         self._problem = problem or translation.problem
         self._tolerance = tolerance
@@ -48,19 +51,15 @@ class Checker:
         With `leeway`, a row may also be missed by the tolerance times its typical size. Other solvers need that, since
         they leave 1e-9 where there should be 0.
         """
-        objective, violations = verify(self.translation, values, calls)
+        verdict = self._verdict(values, calls, leeway, is_quick=True)
+        return self._verdict(values, calls, leeway, is_quick=False) if verdict.broken else verdict
+
+    def _verdict(self, values: list[float], calls: bool, leeway: bool, is_quick: bool) -> Verdict:
+        objective, violations = verify(self.translation, values, calls, is_quick, self._checks_domains)
         doubtful = [violation for violation in violations if not violation.is_within(self._tolerance)]
         allowed = self._allowances_at(values, calls, leeway) if doubtful else {}
         shares = [(v.gap / max(allowed.get(id(v.component), 0.0), 1e-300), v) for v in doubtful]
         broken = [violation for share, violation in sorted(shares, key=lambda pair: -pair[0]) if share > 1]
-        return Verdict(objective, max((violation.relative for violation in violations), default=0.0), broken)
-
-    def as_ipopt_would(self, values: list[float]) -> Verdict:
-        """A row may be missed by the tolerance, times its limit if that exceeds 1. What is held is not looked at."""
-        tolerance = self._tolerance
-        objective, violations = verify(self.translation, values, negligible=tolerance, checks_domains=False)
-        broken = [v for v in violations if not (v.relative <= tolerance or v.gap <= _ROUNDINGS * v.rounding)]
-        broken.sort(key=lambda violation: -violation.relative)
         return Verdict(objective, max((violation.relative for violation in violations), default=0.0), broken)
 
     def nodes_at(self, values: list[float]) -> Array:

@@ -28,8 +28,11 @@ class Log:
         self.is_read = bool(streams)
         self._last_line: tuple[float, str] | None = None
 
+    def also_to(self, stream: TextIO) -> Log:
+        return Log([*self._streams, stream], self.is_shown)
+
     def heading(self, model: str, summary: dict[str, str]) -> None:
-        self._write(
+        self.write(
             f"pyomo-simpsa {__version__}: model {model}", *(f"  {name:<12} {text}" for name, text in summary.items())
         )
 
@@ -39,13 +42,13 @@ class Log:
         objective = "infeasible" if standing.objective is None else format(standing.objective, ".8g")
         state = f"{objective:>16} {standing.violation:>10.1e} {standing.bound:>16.8g} {percent(standing.gap):>9}"
         if self._last_line is None:
-            self._write(
+            self.write(
                 "", f"{'seconds':>9} {'evaluations':>12} {'objective':>16} {'violation':>10} {'bound':>16} {'gap':>9}"
             )
         elif state == self._last_line[1] and seconds < self._last_line[0] + _QUIET_SECONDS:
             return
         self._last_line = seconds, state
-        self._write(f"{seconds:>9.2f} {evaluations:>12,} {state}")
+        self.write(f"{seconds:>9.2f} {evaluations:>12,} {state}")
 
     def outcome(self, outcome: Outcome) -> None:
         if outcome.violation is not None:
@@ -60,10 +63,10 @@ class Log:
         for title, usages in (("move", outcome.moves), ("engine", outcome.engines)):
             lines = [f"  {name:<20} {u['turns']:>9,} {u['share']:>7.1%} {u['gains']:>6}" for name, u in usages.items()]
             if lines:
-                self._write("", f"  {title:<20} {'turns':>9} {'work':>7} {'gains':>6}", *lines)
-        self._write("", outcome.message)
+                self.write("", f"  {title:<20} {'turns':>9} {'work':>7} {'gains':>6}", *lines)
+        self.write("", outcome.message)
 
-    def _write(self, *lines: str) -> None:
+    def write(self, *lines: str) -> None:
         text = "".join(printable(line) + "\n" for line in lines)
         for stream in self._streams:
             encoding = getattr(stream, "encoding", None) or "utf-8"

@@ -18,16 +18,24 @@ from pyomo.core import BooleanVar, Constraint
 
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.errors import ModelError
+from pyomo_simpsa.tape.graph import value_of
+from pyomo_simpsa.tape.problem import Problem
 from pyomo_simpsa.translate.components import Contents
-from pyomo_simpsa.translate.domains import bounds_of, uncrossed
+from pyomo_simpsa.translate.domains import bounds_of, distance_from_domain, uncrossed
 from pyomo_simpsa.translate.expressions import constant_leaf
 from pyomo_simpsa.translate.model import Translation, translate_contents
 from pyomo_simpsa.translate.statements import limits_and_body
 
+_WHOLE = 1e-5  # what a MILP solver leaves between an integer and its value
+
 
 class Template:
-    def __init__(self, model: Any, contents: Contents) -> None:
-        self.translation = translation = translate_contents(model, contents, keeps_data=True)
+    def __init__(self, model: Any, contents: Contents, turns_sense: bool = False) -> None:
+        translation = translate_contents(model, contents, keeps_data=True)
+        if turns_sense:
+            translation = dataclasses.replace(translation, problem=_with_opposite_sense(translation.problem))
+        self.translation = translation
+        self._turns_sense = turns_sense
         is_switch = translation.problem.variables["discrete"]
         if is_switch.any():
             source = translation.sources[is_switch.argmax()]
@@ -40,7 +48,9 @@ class Template:
         rows = enumerate(translation.row_sources)
         self._open_limits = [(r, row) for r, row in rows if row.ctype is Constraint and _has_data_in_limits(row)]
 
-    def fits(self, model: Any, contents: Contents) -> bool:
+    def fits(self, model: Any, contents: Contents, turns_sense: bool) -> bool:
+        if turns_sense != self._turns_sense:
+            return False
         old = self._structure
         new = _structure(model, contents)
         named = self.translation.named
@@ -48,14 +58,14 @@ class Template:
             return False
         return all(map(operator.is_, old, new)) and all(node.arg(0) is held for node, held in named)
 
-    def filled(self, contents: Contents) -> Translation:
-        """With today's numbers. What is fixed or discrete is held at its value."""
+    def filled(self, contents: Contents, relaxes: bool = False) -> Translation:
+        """With today's numbers. What is fixed is held at its value, and so is what is discrete unless it is relaxed."""
         translation = self.translation
         is_continuous: dict[int, bool] = {}  # by domain
         states = []
         for j, source in enumerate(translation.sources):
             if j in translation.variables:
-                states.append(_state(source, is_continuous))
+                states.append(_state(source, is_continuous, relaxes))
             else:
                 states.append((0.0 if self._model_place[j] else constant_leaf(source),) * 3)
         lower, upper, start = np.array(states, float).T
@@ -73,6 +83,12 @@ class Template:
             row_factors=_factors(translation.row_sources, contents),
         )
         return dataclasses.replace(translation, problem=problem, contents=contents)
+
+
+def _with_opposite_sense(problem: Problem) -> Problem:
+    graph = problem.graph.copy()
+    objective = graph.node(graph.multiply(-1.0, value_of(problem.objective)))
+    return dataclasses.replace(problem, graph=graph, objective=objective, sense=-problem.sense)
 
 
 def _factors(components: list[Any], contents: Contents) -> Array:
@@ -97,12 +113,12 @@ def _has_data_in_limits(row: Any) -> bool:
     return not is_plain
 
 
-def _state(variable: Any, is_continuous: dict[int, bool]) -> tuple[float, float, float]:
+def _state(variable: Any, is_continuous: dict[int, bool], relaxes: bool) -> tuple[float, float, float]:
     """Its bounds and its value."""
     value = variable.value
     if not variable.fixed and variable.ctype is not BooleanVar:
         if (key := id(variable.domain)) not in is_continuous:
-            is_continuous[key] = variable.is_continuous()
+            is_continuous[key] = variable.is_continuous() or (relaxes and variable.is_integer())
         if is_continuous[key]:
             return *uncrossed(*bounds_of(variable)), math.nan if value is None else value
     if value is None and not variable.fixed:
@@ -111,4 +127,9 @@ def _state(variable: Any, is_continuous: dict[int, bool]) -> tuple[float, float,
             "solve the model with 'msimpsa'."
         )
     value = float(constant_leaf(variable))
-    return (value if variable.fixed or abs(value - round(value)) > 1e-6 else float(round(value)),) * 3
+    if not variable.fixed and distance_from_domain(variable, value) > _WHOLE:
+        raise ModelError(
+            f"Discrete variable '{variable.name}' has the value {value:g}, which is outside its domain or bounds. A "
+            "local solve holds it at its value: give it another, or solve the model with 'msimpsa'."
+        )
+    return (value if variable.fixed or abs(value - round(value)) > _WHOLE else float(round(value)),) * 3

@@ -55,14 +55,14 @@ def verify(
     translation: Translation,
     values: list[float],
     calls: bool = True,
-    negligible: float = 0.0,
+    is_quick: bool = False,
     checks_domains: bool = True,
 ) -> tuple[float, list[Violation]]:
     """The objective, and all that is not met exactly. Without `calls`, black boxes count as undefined.
 
-    A row that is missed by a `negligible` relative amount is listed as within rounding.
+    A quick look does not measure how much of a gap may be rounding.
     """
-    evaluate = _Evaluator(translation, values, calls, negligible)
+    evaluate = _Evaluator(translation, values, calls, is_quick)
     found = [_outside_domain(variable, values[j]) for j, variable in translation.variables.items() if checks_domains]
     found += [_outside_domain(variable, variable.value) for variable in translation.fixed_variables]
     found += [_violation(statement, evaluate) for statement in translation.contents.statements]
@@ -142,8 +142,9 @@ def _row_violation(constraint: Any, row: Limited, evaluate: _Evaluator) -> Viola
     if lower <= value <= upper:
         return None
     limit = lower if value < lower else upper
-    if (gap := abs(value - limit)) <= evaluate.negligible * max(1.0, abs(limit)):
-        return Violation(constraint, gap, gap / max(1.0, abs(limit)), gap)
+    gap = abs(value - limit)
+    if evaluate.is_quick:
+        return Violation(constraint, gap, gap / max(1.0, abs(limit)))
     largest = max(abs(limit), evaluate.largest_term(body))
     is_data = gap > _ROUNDING * largest and not evaluate.ends_in_free(body) and _has_only_fixed_measurements(body)
     return Violation(constraint, gap, gap / max(1.0, abs(limit)), _ROUNDING * largest, largest * is_data)
@@ -159,10 +160,10 @@ def _has_only_fixed_measurements(body: Any) -> bool:
 class _Evaluator:
     """Like `pyomo.environ.value`, but at given values, with NaN for undefined, and down the taken branch alone."""
 
-    def __init__(self, translation: Translation, values: list[float], calls: bool, negligible: float = 0.0) -> None:
+    def __init__(self, translation: Translation, values: list[float], calls: bool, is_quick: bool = False) -> None:
         self._boxes = translation.boxes
         self._calls = calls
-        self.negligible = negligible
+        self.is_quick = is_quick
         self._known: dict[int, Any] = {id(variable): values[j] for j, variable in translation.variables.items()}
         self._free = frozenset(self._known)
         self._alive: list[Any] = []  # or an id in `_known` could be reused

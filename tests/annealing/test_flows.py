@@ -88,7 +88,7 @@ def test_the_aromatics_plant_is_designed_by_rerouting(solve):
 
 
 def test_a_local_solve_takes_only_the_part_that_is_on_and_loses_nothing():
-    m = exchangers(1, hot=8, cold=8, stages=4)
+    m = exchangers(1, hot=16, cold=16, stages=4)
     annealer, _, _ = annealed(m, 2e4)
     x = annealer.point(annealer.best_flows())
     with move_on(m, Scatter) as move:

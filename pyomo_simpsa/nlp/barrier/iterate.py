@@ -41,7 +41,7 @@ PROGRESS = table(
     objective="f8", infeasibility="f8", merit="f8", violation="f8", filtered="i8", least_infeasibility="f8",
     status="i8", iterations="i8", evaluations="i8", most_evaluations="i8", factorisations="i8", setbacks="i8",
     least_shift="f8", stage_began="i8", last_violation="f8", watched_violation="f8", watched_since="i8",
-    tiny_steps="i8", jams="i8",
+    tiny_steps="i8", jams="i8", error="f8", is_assessed="?", tests_curvature="?",
 )  # fmt: skip
 
 

@@ -9,11 +9,11 @@ from __future__ import annotations
 from pyomo_simpsa.compiled.jit import Array, kernel, step
 from pyomo_simpsa.nlp.barrier.iterate import INF, Iterate, differentiate, measure_trial
 from pyomo_simpsa.nlp.barrier.line_search import absorb_residuals, search_line
-from pyomo_simpsa.nlp.barrier.newton import find_direction
+from pyomo_simpsa.nlp.barrier.newton import find_direction, is_saddle
 from pyomo_simpsa.nlp.barrier.start import begin
 
-# The last is feasible, but no minimum.
-RUNNING, CONVERGED, AT_TARGET, INFEASIBLE, STALLED, DOMINATED, SLOWED = range(7)
+# The last two are feasible, but no minimum.
+RUNNING, CONVERGED, AT_TARGET, INFEASIBLE, STALLED, DOMINATED, SLOWED, SADDLE = range(8)
 _STAGE_TOLERANCE, _SHRINK, _SHRINK_POWER = 10.0, 0.2, 1.5  # kappa_epsilon, kappa_mu and theta_mu in equation 7
 _FIRST_PRICE = 30.0
 _PRICE_STEP = 100.0
@@ -59,14 +59,30 @@ def set_out(
 def iterate_until(iterate: Iterate, last: int) -> tuple[int, int, int, int]:
     progress = iterate.progress[0]
     if last == 0:
+        measure_trial(iterate)
         differentiate(iterate)
+        progress.error = _error(iterate)
     while progress.status == RUNNING and progress.iterations < last:
-        differentiate(iterate)
-        _watch_violation(iterate)
-        _update_stage(iterate)
+        if not progress.is_assessed:
+            _assess(iterate)
         if progress.status == RUNNING:
             _advance(iterate)
+        if progress.status == RUNNING:
+            _assess(iterate)
+    if progress.status == CONVERGED and progress.tests_curvature and is_saddle(iterate):
+        progress.status = SADDLE
     return progress.status, progress.iterations, progress.evaluations, progress.factorisations
+
+
+@step
+def _assess(iterate: Iterate) -> None:
+    """Once at each iterate, and so also at the last one that a limit allows."""
+    progress = iterate.progress[0]
+    differentiate(iterate)
+    progress.error = _error(iterate)
+    _watch_violation(iterate)
+    _update_stage(iterate)
+    progress.is_assessed = True
 
 
 @step

@@ -14,6 +14,7 @@ _FIRST_SHIFT = 1e-2
 _LEAST_SHIFT = 1e-7
 _MOST_SHIFT = 1e8
 _LEAST_CURVATURE = 1e-2
+_FLAT = 1e-5  # of the curvature along each variable
 _INACCURATE = 1e-4  # relative residual of the linear system
 
 
@@ -21,12 +22,7 @@ _INACCURATE = 1e-4  # relative residual of the linear system
 def find_direction(iterate: Iterate) -> bool:
     """Equation 13, with the Hessian shifted until the inertia is right (their algorithm IC)."""
     progress = iterate.progress[0]
-    _compute_hessian(iterate)
-    fill_in(iterate.system, progress.size, iterate.gradients.entries, iterate.hessian)
-    for k in range(progress.slots):
-        slot = iterate.slots[k]
-        slot.stiffness = slot.lower_dual / (slot.value - slot.lower) + slot.upper_dual / (slot.upper - slot.value)
-    _measure_curvature(iterate)
+    _assemble(iterate)
     for i in range(progress.rows):
         iterate.rows[i].corrected = iterate.rows[i].residual
     # After a shifted iteration an unshifted one is rarely right, so it is tried only every third time.
@@ -42,6 +38,27 @@ def find_direction(iterate: Iterate) -> bool:
         else:
             shift *= 4 if progress.last_shift > 0 and shift < 1 else 20
     return False
+
+
+@step
+def is_saddle(iterate: Iterate) -> bool:
+    """Whether the inertia is wrong even with a slight shift, which forgives a direction that is merely flat."""
+    progress = iterate.progress[0]
+    _assemble(iterate)
+    _set_diagonal(iterate, _FLAT)
+    progress.factorisations += 1
+    return factorise(iterate.system.matrix, progress.size) > progress.rows
+
+
+@step
+def _assemble(iterate: Iterate) -> None:
+    progress = iterate.progress[0]
+    _compute_hessian(iterate)
+    fill_in(iterate.system, progress.size, iterate.gradients.entries, iterate.hessian)
+    for k in range(progress.slots):
+        slot = iterate.slots[k]
+        slot.stiffness = slot.lower_dual / (slot.value - slot.lower) + slot.upper_dual / (slot.upper - slot.value)
+    _measure_curvature(iterate)
 
 
 @step

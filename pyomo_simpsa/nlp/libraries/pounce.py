@@ -10,7 +10,7 @@ from pyomo_simpsa import work
 from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.libraries.subproblem import Subproblem
-from pyomo_simpsa.nlp.requests import Request, Result, Status
+from pyomo_simpsa.nlp.requests import Iteration, Request, Result, Status
 from pyomo_simpsa.tape.functions import Functions
 
 _STATUSES = {0: Status.CONVERGED, 1: Status.CONVERGED, 2: Status.INFEASIBLE, -1: Status.AT_LIMIT}  # by Ipopt's codes
@@ -52,7 +52,7 @@ class Pounce:
         z, info = model.solve(problem.start)
         budget.spend(info["iter_count"] * work.interior_point_iteration(self._functions.cost, *shape))
         status = _STATUSES.get(info["status"], Status.FAILED)
-        multipliers = -info["mult_g"] if status is Status.CONVERGED else None
+        multipliers = -info["mult_g"] if status is Status.CONVERGED or request.as_ipopt else None
         return problem.result(z, status, info["iter_count"], multipliers, "POUNCE")
 
 
@@ -60,7 +60,7 @@ def _options(request: Request) -> dict[str, Any]:
     options = {"print_level": 0, "tol": request.tolerance, "max_iter": request.iterations}
     if not request.as_ipopt:  # it is called where a small mu has failed, so it starts from its own
         return options | {"constr_viol_tol": 0.1 * request.tolerance, "bound_relax_factor": _TOUCH}
-    options |= {"mu_init": request.mu, "bound_relax_factor": 0.0}
+    options |= {"mu_init": request.mu, "bound_relax_factor": 0.0, "constr_viol_tol": request.violation}
     if request.mu < _IPOPTS_MU:
         options |= dict.fromkeys(("bound_push", "bound_frac"), min(request.mu, _IPOPTS_PUSH))
     return options
@@ -83,8 +83,11 @@ class _Callbacks:
     def jacobianstructure(self) -> tuple[Array, Array]:
         return self._problem.jacobian_rows, self._problem.jacobian_columns
 
-    def intermediate(self, mode: int, iteration: int, objective: float, violation: float, *_: Any) -> bool:
+    def intermediate(self, mode: int, iteration: int, objective: float, violation: float, *more: Any) -> bool:
         """Whether to go on: not if another iteration like the last would pass the time limit."""
+        if self._request.on_iteration is not None and iteration > 0:
+            error, mu, _, shift = more[:4]
+            self._request.on_iteration(Iteration(objective, violation, error, mu, shift))
         before = self._seconds_left
         self._seconds_left = self._budget.seconds_left()
         if self._budget.poll() or self._seconds_left < before - self._seconds_left:

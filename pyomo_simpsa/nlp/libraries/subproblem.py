@@ -32,8 +32,9 @@ class Subproblem:
         self._nodes = self.rows["node"].astype(np.int64)
         self._lower, self._upper = request.box["lower"][free], request.box["upper"][free]
         if request.as_ipopt:
-            self._lower -= _BOUND_GIVE * np.maximum(1, np.abs(self._lower))
-            self._upper += _BOUND_GIVE * np.maximum(1, np.abs(self._upper))
+            least = np.minimum(request.scales[free], 1.0)
+            self._lower -= _BOUND_GIVE * np.maximum(least, np.abs(self._lower))
+            self._upper += _BOUND_GIVE * np.maximum(least, np.abs(self._upper))
         self._column_of = np.full(len(x), -1)
         self._column_of[free] = np.arange(len(free))
         self.jacobian_rows, self.jacobian_columns, self._jacobian_places = self._entries(self._nodes)

@@ -50,7 +50,7 @@ class _Case:
     """One row, while it is being worked on."""
 
     setting: tuple[float, ...]
-    position: tuple[int, ...]  # by parameter: the rank of its value
+    position: tuple[int, ...]  # by axis: the rank of its case
     prepared: Prepared | None = None
     check: Checker | None = None
     presolve_seconds: float = 0.0
@@ -72,8 +72,8 @@ def sweep(model: Any, grid: Iterable[Any], outputs: Iterable[Any], options: Opti
     parameters, axes = read_grid(grid)
     names = [parameter.name for parameter in parameters]
     shown = named_outputs(outputs, [*names, "objective"])
-    ranks = [np.argsort(np.argsort(axis, kind="stable")).tolist() for axis in axes]
-    cases = list(map(_Case, itertools.product(*axes), itertools.product(*ranks)))
+    settings = (sum(parts, ()) for parts in itertools.product(*axes))
+    cases = list(map(_Case, settings, itertools.product(*map(_ranks, axes))))
     with Session(options, time_limit, "sweep") as session:
         parametric = session.interruptibly(Parametric, model, parameters, [case.setting for case in cases])
         for parameter in parametric.unused:
@@ -83,6 +83,18 @@ def sweep(model: Any, grid: Iterable[Any], outputs: Iterable[Any], options: Opti
         raise session.clock.interruption.error
     rows = [_row(case, len(shown)) for case in cases if case.stop is not None]
     return Sweep([*names, "objective", *shown], rows, len(names), is_complete)
+
+
+def _ranks(axis: list[tuple[float, ...]]) -> list[int]:
+    """From the least case, each is followed by the nearest that is left. For one parameter, that is their order."""
+    cases = np.array(axis, float)
+    cases /= np.where(np.ptp(cases, axis=0) > 0, np.ptp(cases, axis=0), 1.0)
+    ranks = np.full(len(axis), -1)
+    latest = min(range(len(axis)), key=axis.__getitem__)
+    for rank in range(len(axis)):
+        ranks[latest] = rank
+        latest = int(np.where(ranks < 0, np.abs(cases - cases[latest]).sum(axis=1), np.inf).argmin())
+    return ranks.tolist()
 
 
 class _Sweeper:

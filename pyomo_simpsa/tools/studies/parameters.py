@@ -22,31 +22,49 @@ from pyomo_simpsa.translate.statements import limits_and_body
 _FORM = "sweep() takes a list of pairs, such as [(model.price, [1, 2, 3])]"
 
 
-def read_grid(grid: Iterable[Any]) -> tuple[list[Any], list[list[float]]]:
-    """The parameters, and the values of each."""
+def read_grid(grid: Iterable[Any]) -> tuple[list[Any], list[list[tuple[float, ...]]]]:
+    """The parameters, and the cases along each axis. Most axes have one parameter."""
     try:
-        pairs = [(parameter, values) for parameter, values in (grid.items() if hasattr(grid, "items") else grid)]
+        pairs = [(key, values) for key, values in (grid.items() if hasattr(grid, "items") else grid)]
     except (TypeError, ValueError):
         raise OptionError(f"{_FORM}.") from None
     if not pairs:
         raise OptionError(f"{_FORM}, but the list is empty.")
-    for k, (parameter, _) in enumerate(pairs):
-        _check_parameter(parameter)
-        if any(parameter is other for other, _ in pairs[:k]):
-            raise OptionError(f"'{parameter.name}' is listed twice. Give all its values in one list.")
-    return [parameter for parameter, _ in pairs], [_numbers(*pair) for pair in pairs]
+    parameters: list[Any] = []
+    axes = []
+    for key, values in pairs:
+        group = list(key) if isinstance(key, tuple | list) else [key]
+        for parameter in group:
+            check_parameter(parameter)
+            if any(parameter is other for other in parameters):
+                raise OptionError(f"'{parameter.name}' is listed twice. Give all its values in one list.")
+            parameters.append(parameter)
+        columns = _columns(group, values) if isinstance(key, tuple | list) else [values]
+        axes.append(list(zip(*map(_numbers, group, columns), strict=True)))
+    return parameters, axes
 
 
-def _check_parameter(parameter: Any) -> None:
+def _columns(group: list[Any], cases: Any) -> list[Any]:
+    try:
+        columns = list(zip(*(cases.to_numpy() if hasattr(cases, "to_numpy") else cases), strict=True))
+    except (TypeError, ValueError):
+        columns = []
+    if not group or len(columns) != len(group):
+        names = ", ".join(parameter.name for parameter in group)
+        raise OptionError(f"The cases for ({names}) must be a list of tuples, each with one value for each parameter.")
+    return columns
+
+
+def check_parameter(parameter: Any) -> None:
     if not hasattr(parameter, "ctype"):
-        raise OptionError(f"{_FORM}, but got {parameter!r} for a parameter. A Param must have mutable=True.")
+        raise OptionError(f"{parameter!r} is no parameter. It must be a Param with mutable=True, or a fixed Var.")
     if parameter.is_indexed():
         raise OptionError(f"'{parameter.name}' is indexed. Sweep one of its members.")
     if parameter.is_variable_type() and parameter.ctype is not BooleanVar:
         if not parameter.fixed:
-            raise OptionError(f"Variable '{parameter.name}' is not fixed. Fix it, so that it can be swept.")
+            raise OptionError(f"Variable '{parameter.name}' is not fixed. Fix it, so that it can serve as a parameter.")
     elif not getattr(parameter.parent_component(), "mutable", False):
-        raise OptionError(f"'{parameter.name}' cannot be swept. It must be a Param with mutable=True, or a fixed Var.")
+        raise OptionError(f"'{parameter.name}' is no parameter. It must be a Param with mutable=True, or a fixed Var.")
 
 
 def _numbers(parameter: Any, values: Any) -> list[float]:
