@@ -38,7 +38,10 @@ _FEASIBILITY = 1e-6
 _LIBRARY = Rung(True, COLD_MU)
 _NEAR_LADDER = Rung(False, NEAR_MU), Rung(True, NEAR_MU)
 _WARM_ITERATIONS = 25  # after which a cold start is quicker
-_SECOND_OPINION = 60  # iterations of the library, where the barrier method has found the rows infeasible twice
+_UNCHANGED_ITERATIONS = (
+    2  # for a small model. Its cold start costs little, and passes over shallow optima as Ipopt does
+)
+_SECOND_OPINION = 100  # iterations of the library, where the barrier method has found the rows infeasible
 _MOST_RESUMPTIONS = 8
 _RESUMING_MU = 1e-7
 _POLISHING_LADDER = Rung(False, _RESUMING_MU), Rung(False, NEAR_MU), Rung(True, _RESUMING_MU)
@@ -79,18 +82,20 @@ class Descent:
         if problem.calls:
             yield _around_black_boxes(_context(problem, request), budget), ""
             return
-        if (result := self._warm(request, mu, budget)) is not None:
+        is_small = np.count_nonzero(self.is_free) <= _SMALL
+        iterations = _UNCHANGED_ITERATIONS if is_small and mu is None else _WARM_ITERATIONS
+        if (result := self._warm(request, mu, iterations, budget)) is not None:
             yield result if result.status is not Status.SADDLE else self.settled(problem, request, result, budget), ""
         request = request._replace(duals=None)
-        refutations = 0
+        is_refuted = False
         for rung in self._ladder(mu):
-            iterations = min(request.iterations, _SECOND_OPINION) if refutations > 1 else request.iterations
+            iterations = (
+                min(request.iterations, _SECOND_OPINION) if is_refuted and rung.by_library else request.iterations
+            )
             for result in self._climb(problem, request._replace(iterations=iterations), [rung], budget):
-                refutations += result.status is Status.INFEASIBLE
+                is_refuted |= result.status is Status.INFEASIBLE and not is_small
                 yield result, ""
         context = _context(problem, request)
-        if refutations > 1 and np.count_nonzero(self.is_free) > _SMALL and self._has_objective:
-            return
         for start, complaint in _by_blocks(context, budget):
             for result in self._climb(problem, self._from(problem, request, start), _NEAR_LADDER, budget):
                 yield result, complaint
@@ -115,6 +120,9 @@ class Descent:
             elif again.status is Status.SADDLE and result.status is not Status.SADDLE:
                 result = result._replace(status=Status.SADDLE)
             else:
+                is_same = again.status is Status.CONVERGED and after - before < _SLIGHT * max(abs(before), 1.0)
+                if is_same and result.status is Status.CONVERGED and new_violation <= max(violation, request.tolerance):
+                    result = again._replace(method=result.method)  # from which the next solve starts best
                 break
         status = Status.CONVERGED if result.status is Status.SADDLE else result.status
         return result._replace(status=status, iterations=iterations)
@@ -146,11 +154,11 @@ class Descent:
             return _LIBRARY, *QUICK_LADDER
         return *QUICK_LADDER, _LIBRARY
 
-    def _warm(self, request: Request, mu: float | None, budget: Budget) -> Result | None:
+    def _warm(self, request: Request, mu: float | None, iterations: int, budget: Budget) -> Result | None:
         """None without multipliers, or if they are far from those that the start needs."""
         if request.duals is None:
             return None
-        request = request._replace(iterations=min(request.iterations, _WARM_ITERATIONS))
+        request = request._replace(iterations=min(request.iterations, iterations))
         return next(self._solver.climb(request, [Rung(False, mu or request.tolerance / 10)], budget), None)
 
     def _climb(self, problem: Problem, request: Request, ladder: Sequence[Rung], budget: Budget) -> Iterator[Result]:
@@ -168,8 +176,10 @@ class Descent:
             resumed = self._from(
                 problem, request, np.clip(result.x + nudge, request.box["lower"], request.box["upper"])
             )
-        elif result.converged and (warm := self._warm(resumed._replace(duals=result.duals), None, budget)) is not None:
-            return warm
+        elif result.converged:
+            warm = self._warm(resumed._replace(duals=result.duals), None, _WARM_ITERATIONS, budget)
+            if warm is not None:
+                return warm
         return next(self._solver.climb(resumed, [Rung(False, _RESUMING_MU)], budget), None)
 
     def _from(self, problem: Problem, request: Request, x: Array) -> Request:

@@ -19,7 +19,7 @@ from pyomo_simpsa.tape.functions import Functions
 from pyomo_simpsa.tape.problem import Problem
 
 # All in units in which the variables, the rows' slopes and the objective's are about 1.
-_WEAK = 2e-4  # the barrier leaves both the slack and the multiplier of a limit that barely binds at about this
+_WEAK = 2e-5  # the barrier leaves both the slack and the multiplier of a limit that barely binds at about this
 _REGULARISATION = 1e-11
 _REFINEMENTS = 3
 _FLAT = 1e8  # an answer to a force of 1 that only the regularisation has kept finite
@@ -51,7 +51,8 @@ def respond(problem: Problem, functions: Functions, x: Array, duals: Array, size
     slopes = sparse.csr_array((entries, (owners, functions.gradients.columns[places])), (len(problem.results), count))
     gradient = slopes[[-1]].toarray()[0]
     jacobian = slopes[:-1]
-    weight = 1 / (np.abs(gradient * sizes).max() or 1.0)
+    hessian = _hessian(problem, functions, duals)
+    weight = 1 / (np.abs(np.append(gradient * sizes, hessian.diagonal() * sizes**2)).max() or 1.0)
 
     # A bound counts as a row of one variable.
     normals = sparse.vstack([sparse.eye_array(count), jacobian], format="csr")
@@ -74,7 +75,7 @@ def respond(problem: Problem, functions: Functions, x: Array, duals: Array, size
     moves[is_pinned] = demands[:count][is_pinned]
     free = np.flatnonzero((sizes > 0) & ~is_pinned)
     tight = count + np.flatnonzero(is_binding[count:] & (lengths[count:] > 0))
-    hessian = weight * _hessian(problem, functions, duals)
+    hessian = weight * hessian
     rows = sparse.diags_array(1 / lengths[tight]) @ normals[tight]
     scaling = sparse.diags_array(sizes[free])
     right = np.vstack(

@@ -33,7 +33,7 @@ from pyomo_simpsa.translate.components import collect
 from pyomo_simpsa.translate.model import Translation
 from pyomo_simpsa.translate.template import Template
 
-_TOLERANCE, _ITERATIONS = 1e-9, 100
+_TOLERANCE, _ITERATIONS = 1e-11, 100
 # By how much the given point may miss its rows and the optimum's objective, and each variable its optimal value.
 _FEASIBLE, _OPTIMAL, _NEAR = 1e-5, 1e-5, 1e-2
 _SWAYED = 1e-6  # of an output's terms
