@@ -106,6 +106,7 @@ class Options:
     flips: bool | None = _switch("Change a few discrete variables of the accepted point.")
     shakes: bool | None = _switch("Redraw some continuous variables of the accepted point.")
     magnitudes: bool | None = _switch("Redraw the order of magnitude of a few variables.")
+    blocks: bool | None = _switch("Search the design of a model of many scenarios on a few, and carry it over.")
     restarts: bool | None = _switch("Start again from a random point when the search stalls.")
 
     @property

@@ -167,13 +167,15 @@ class Session:
                 if task.sent is not None:
                     task.sent.cancel()
 
-    def refine(self, prepared: Prepared, starts: Sequence[Array], options: Options) -> Finding:
+    def refine(
+        self, prepared: Prepared, starts: Sequence[Array], options: Options, observers: Observers = UNWATCHED
+    ) -> Finding:
         """Solve locally from each start, and make no move."""
         if self.stop:
             return Finding(self.stop)
         options = dataclasses.replace(options, gap=None, abs_gap=None, prover="builtin", chains=1)
         job = self._funded(_on_one_thread(Job(prepared, options, starts, work=_STARTS_ALONE)))
-        return self._settled(job, run_search(job, self.clock, LocalWorkers()))
+        return self._settled(job, run_search(job, self.clock, LocalWorkers(), observers))
 
     def answer(self, check: Checker, prepared: Prepared, finding: Finding) -> Answer:
         """What of a finding holds on the user's model."""

@@ -17,6 +17,7 @@ from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.bounds import Infeasible
 from pyomo_simpsa.results import Multipliers, Outcome
 from pyomo_simpsa.solve import messages
+from pyomo_simpsa.solve.carrying import carry_design
 from pyomo_simpsa.solve.checking import Checker
 from pyomo_simpsa.solve.coordinator import Observers
 from pyomo_simpsa.solve.duals import in_users_terms
@@ -89,8 +90,8 @@ def _searched(
 
     try:
         job = Job(prepared, options, watcher.resume())
-        findings = [session.search(job, Observers(watcher, between_rounds if adviser.looks_midway else None))]
-        advice = adviser.advice(findings[0])
+        findings = _findings(session, job, Observers(watcher, between_rounds if adviser.looks_midway else None))
+        advice = adviser.advice(findings[-1])
         if advice.starts:
             findings.append(session.search(job._replace(starts=advice.starts), Observers(watcher)))
     finally:
@@ -99,6 +100,19 @@ def _searched(
     outcome = _outcome(session, check, prepared, findings)
     message = messages.sentences(outcome.message, *watcher.notes, advice.text)
     return dataclasses.replace(outcome, message=message)
+
+
+def _findings(session: Session, job: Job, observers: Observers) -> list[Finding]:
+    """A model of many like blocks gets its first point from a few of them. The last finding has the answer."""
+    if job.starts:
+        return [session.search(job, observers)]
+    parts, whole = carry_design(session, job.prepared, observers._replace(between_rounds=None))
+    if whole is None:
+        return [*parts, session.search(job, observers)]
+    if whole.error is not None or whole.stop in (Stop.TARGET, Stop.CALLBACK):
+        return [*parts, whole]
+    found = session.search(job._replace(starts=[job.prepared.unscaled(whole.points[0].x)]), observers)
+    return [*parts, whole, found] if found.points else [*parts, found, whole._replace(stop=found.stop, error=found.error)]
 
 
 def _outcome(session: Session, check: Checker, prepared: Prepared, findings: list[Finding]) -> Outcome:
@@ -160,7 +174,7 @@ def _summary(translation: Translation, options: Options) -> dict[str, str]:
     goal = "minimise" if problem.sense > 0 else "maximise"
     summary = {
         "variables": f"{len(variables) - binary - integer} continuous, {binary} binary, {integer} integer",
-        "rows": f"{equalities} equalities, {len(problem.rows) - equalities} inequalities",
+        "constraints": f"{equalities} equalities, {len(problem.rows) - equalities} inequalities",
         "objective": "none" if problem.objective_name is None else f"{goal} {problem.objective_name}",
     }
     if problem.calls:

@@ -137,6 +137,7 @@ EFFECTS = {
     "parameters": ({"parameters": OWN}, lambda s: s.all(lambda c: c._parameters is OWN)),
     "elimination": ({"elimination": False}, lambda s: s.all(lambda c: not c.context.presolved.elimination.definitions)),
     "recycles": ({"recycles": False}, lambda s: s.all(lambda c: not c.context.presolved._close_recycles)),
+    "blocks": ({"blocks": False}, lambda s: not s.sessions[0].options.is_on("blocks")),
     "scaling": ({"scaling": False}, lambda s: s.all(lambda c: (c.context.problem.units.variables == 1).all())),
 }  # fmt: skip
 for switch in set(SWITCHES) - set(EFFECTS):
