@@ -112,7 +112,9 @@ def _findings(session: Session, job: Job, observers: Observers) -> list[Finding]
     if whole.error is not None or whole.stop in (Stop.TARGET, Stop.CALLBACK):
         return [*parts, whole]
     found = session.search(job._replace(starts=[job.prepared.unscaled(whole.points[0].x)]), observers)
-    return [*parts, whole, found] if found.points else [*parts, found, whole._replace(stop=found.stop, error=found.error)]
+    return (
+        [*parts, whole, found] if found.points else [*parts, found, whole._replace(stop=found.stop, error=found.error)]
+    )
 
 
 def _outcome(session: Session, check: Checker, prepared: Prepared, findings: list[Finding]) -> Outcome:

@@ -84,3 +84,15 @@ def test_contradictory_rows_are_not_met_far_away(m, solve):
 def test_a_published_method_refuses_a_gap(solve):
     with pytest.raises(OptionError, match="'gap' needs the default method"):
         solve(msimpsa_paper.one(), gap=1e-3, preset="paper")
+
+
+def test_a_perspective_cone_is_proven(m, solve):
+    m.x, m.t = pyo.Var(range(8), bounds=(0, 10)), pyo.Var(range(8), bounds=(0, 100))
+    m.on = pyo.Var(range(8), domain=pyo.Binary)
+    m.cone = pyo.Constraint(range(8), rule=lambda m, k: m.x[k] ** 2 <= m.t[k] * m.on[k])
+    m.demand = pyo.Constraint(expr=sum(m.x.values()) == 15)
+    m.cost = pyo.Objective(expr=sum((1 + k / 4) * m.t[k] + (30 - 2 * k) * m.on[k] for k in range(8)))
+    designs = ([k for k in range(8) if number >> k & 1] for number in range(1, 256))
+    least = min(225 / sum(1 / (1 + k / 4) for k in on) + sum(30 - 2 * k for k in on) for on in designs if len(on) > 1)
+    solver = solve(m, gap=1e-5).solver
+    assert solver.termination_condition == "optimal" and solver.objective == pytest.approx(least, rel=1e-5)

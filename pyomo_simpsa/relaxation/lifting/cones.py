@@ -6,11 +6,12 @@ one of the two out. The number 1 counts as a factor, which takes in the linear t
 
 from __future__ import annotations
 
+import itertools
 import math
 
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.relaxation.convexity import as_squares
-from pyomo_simpsa.relaxation.lifting.forms import FormRow, Forms, Lift
+from pyomo_simpsa.relaxation.lifting.forms import FormRow, Forms, Lift, Side
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.graph import Affine
 
@@ -25,6 +26,30 @@ def cones(forms: Forms) -> Lift:
             rows.append(FormRow(-math.inf, body, 0.0, side.guard))
             replaced |= {side.row} if side.is_whole else set()
     return Lift(rows, frozenset(replaced))
+
+
+def switched_squares(forms: Forms) -> Lift:
+    """In x^2 <= t on, x is zero while the binary is. Tangents say so only to the root of their tolerance."""
+    presolved = forms.structure.presolved
+    integers = presolved.problem.variable_nodes[presolved.discrete].tolist()
+    binaries = {node for node in integers if (forms.low[node], forms.high[node]) == (0, 1)}
+    return Lift([row for side in forms.sides() for row in _while_off(forms, side, binaries)] if binaries else [])
+
+
+def _while_off(forms: Forms, side: Side, binaries: set[int]) -> list[FormRow]:
+    products = [(weight, forms.factors(node)) for node, weight in side.body.terms.items()]
+    if side.body.constant < 0 or any(factors is None for _, factors in products):
+        return []
+    signed = [(weight * factors[0], factors[1:]) for weight, factors in products if factors is not None]
+    squared = [a for weight, (a, b) in signed if weight > 0 and a == b]
+    others = [pair for weight, pair in signed if weight < 0 or pair[0] != pair[1]]
+    switches = binaries.intersection(others[0]) if len(others) == 1 else set()
+    rows = []
+    for on, x in itertools.product(switches, squared):
+        for sign, most in ((1.0, forms.high[x]), (-1.0, -forms.low[x])):
+            if 0 < most < math.inf and x != on:
+                rows.append(FormRow(-math.inf, Affine(0.0, {x: sign, on: -most}), 0.0, side.guard))
+    return rows
 
 
 def _as_cone(forms: Forms, body: Affine) -> Affine | None:

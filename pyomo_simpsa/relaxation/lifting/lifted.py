@@ -11,7 +11,7 @@ from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.bounds import Infeasible
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.relaxation.lifting.coefficients import coefficients
-from pyomo_simpsa.relaxation.lifting.cones import cones
+from pyomo_simpsa.relaxation.lifting.cones import cones, switched_squares
 from pyomo_simpsa.relaxation.lifting.forms import Forms, Lift
 from pyomo_simpsa.relaxation.lifting.logarithms import logarithms
 from pyomo_simpsa.relaxation.lifting.row_products import row_products
@@ -30,7 +30,9 @@ def lifted(relaxer: Relaxer) -> Relaxer:
         return relaxer
     relaxer.budget.spend(work.lifting(terms))
     forms = Forms(relaxer.structure)
-    liftings = (coefficients, cones, logarithms, row_products) if len(forms.structure.nonconvex) else (coefficients,)
+    liftings = [coefficients, switched_squares]
+    if len(forms.structure.nonconvex):
+        liftings += cones, logarithms, row_products
     lifts = [lift for lifting in liftings if (lift := lifting(forms)).rows or lift.objective is not None]
     if not lifts:
         return relaxer

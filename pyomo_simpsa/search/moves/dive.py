@@ -1,4 +1,4 @@
-"""Coverage a design through the continuous relaxation. The rules differ in what they fix at each step."""
+"""Reach a design through the continuous relaxation. The rules differ in what they fix at each step."""
 
 from __future__ import annotations
 

@@ -14,6 +14,7 @@ _WIDE = 0.2  # of each region
 _SHARE = 2.0
 _LEADING_SHARE = 10.0
 _OPENING_CALLS = 100  # as a turn of any other move takes, which seldom gains as much as an evolution does with them
+_WHEN_DETERMINED = 300  # calls that each other move gets first
 _GROWTH, _MOST_GROWTH = 1.5, 16.0  # of the population, from run to run (Auger and Hansen, 2005)
 
 
@@ -31,13 +32,21 @@ class Evolve(Move):
         return traits.refines and traits.has_black_boxes
 
     def priority(self) -> Priority:
+        if self._is_determined:
+            return Priority(_SHARE, _WHEN_DETERMINED * self.traits.evaluation)
         return Priority(_LEADING_SHARE if self.opens() else _SHARE)
+
+    @property
+    def _is_determined(self) -> bool:
+        """Whether equalities fix all continuous variables. A random point never meets those, and a local solve does."""
+        elimination = self.context.presolved.elimination
+        return len(elimination.unsolved) >= len(elimination.free) > 0
 
     def opens(self) -> bool:
         """It leads where the black boxes read every variable, and so can be blamed for every gain."""
         elimination = self.context.presolved.elimination
         reads_all = len(self.cycle.refiner.sampler.inputs) == len(elimination.free) + len(elimination.discrete)
-        return reads_all and not self.cycle.has_cheap_slopes
+        return reads_all and not self._is_determined and not self.cycle.has_cheap_slopes
 
     def turn(self, view: View) -> Steps:
         parts = self.cycle.parts
