@@ -5,7 +5,7 @@ import hypothesis
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_simpsa.solve.rehearsal import load_kernels
+from pyomo_simpsa.solve.kernels import load_kernels
 from tests.kernels import loaded_kernels
 
 hypothesis.settings.register_profile(

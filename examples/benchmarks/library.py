@@ -47,6 +47,7 @@ FAMILIES = {
     "flip": ("flip",),
     "anneal": ("anneal",),
     "reroute": ("reroute",),
+    "coordinates": ("coordinates",),
     "simplex": ("simplex",),
     "equations": ("flat", "equations", "steer"),
 }

@@ -16,7 +16,7 @@ from examples.plant_wide_network import Site, Stream
 from pyomo_simpsa.annealing.flows.annealer import FlowAnnealer
 from pyomo_simpsa.relaxation.milp.highs import Model
 from pyomo_simpsa.search.switchboard import Switchboard
-from pyomo_simpsa.solve.rehearsal import load_kernels
+from pyomo_simpsa.solve.kernels import load_kernels
 
 TRIALS = 500_000
 

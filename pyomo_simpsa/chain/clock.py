@@ -13,7 +13,7 @@ from typing import Any
 from pyomo_simpsa.chain.signals import Interruption
 from pyomo_simpsa.compiled.jit import around_compiling
 
-_NOTICE = "pyomo-simpsa: compiling its kernels. This happens once after installing, and takes about a minute."
+_NOTICE = "pyomo-simpsa: compiling its kernels. This happens once after installing, and takes about half a minute."
 
 
 class Clock:
@@ -57,18 +57,18 @@ class Clock:
         return part
 
     def excusing_compilation(self) -> contextlib.AbstractContextManager[None]:
-        return around_compiling(self._excused)
+        return around_compiling(self.excused)
 
     @contextlib.contextmanager
-    def _excused(self) -> Iterator[None]:
+    def excused(self) -> Iterator[None]:
         _announce()
         self.resume_collector()
-        began = self._read_time()
+        elapsed = self.elapsed
         try:
             with self.interruption.raised_at_once():
                 yield
         finally:
-            self._origin += self._read_time() - began
+            self._origin = self._read_time() - elapsed
 
 
 @functools.cache

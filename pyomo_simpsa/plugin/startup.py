@@ -14,8 +14,6 @@ def load() -> None:
     with collector_paused():
         import_scipy_alone()
         import pyomo_simpsa.tools.solving  # noqa: F401
-        from pyomo_simpsa.chain.clock import unless_compiling
-        from pyomo_simpsa.solve.rehearsal import load_kernels
+        from pyomo_simpsa.solve.kernels import load_cached
 
-        with unless_compiling():
-            load_kernels()
+        load_cached()

@@ -10,6 +10,7 @@ from pyomo_simpsa.relaxation.milp.tree.solve import TreeSizes
 from pyomo_simpsa.search.acceptance import Temperature
 from pyomo_simpsa.search.move import Move
 from pyomo_simpsa.search.moves.anneal import Anneal
+from pyomo_simpsa.search.moves.coordinates import Coordinates
 from pyomo_simpsa.search.moves.dive import Dive, Probe
 from pyomo_simpsa.search.moves.equations import Equations
 from pyomo_simpsa.search.moves.evolve import Evolve
@@ -38,7 +39,7 @@ class Parameters:
     opening: Kinds = (Flat, Reroute, Equations, GivenValues, Enumeration, Superstructure, OneOptimum, Evolve)
     moves: Kinds = (
         Reroute, Anneal, Equations, Steer, Dive, Probe, OuterApproximation, Topology, Window, Evolve, Scatter, Flip,
-        Shake, SimplexRun, Magnitudes, Neighbourhood, Undercover, Tangent,
+        Shake, Coordinates, SimplexRun, Magnitudes, Neighbourhood, Undercover, Tangent,
     )  # fmt: skip
     division: Division = Division()
     temperature: Temperature = Temperature()

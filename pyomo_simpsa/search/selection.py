@@ -58,13 +58,20 @@ class _Account:
 
 class Selector:
     def __init__(
-        self, opening: list[Move], moves: list[Move], bound: Move | None, bound_share: float, division: Division
+        self,
+        opening: list[Move],
+        moves: list[Move],
+        bound: Move | None,
+        bound_share: float,
+        division: Division,
+        evaluation: float = 0.0,
     ) -> None:
         self.bound = bound  # None once it is spent
         self._queue = list(opening)  # these go before all others
         self._accounts = {move: _Account(priority := move.priority(), priority.delay) for move in moves}
         self._bound_share = bound_share
         self._division = division
+        self._least_first_turn = division.least_first_turn * evaluation
         self._bound_work = self._total_work = self._first_cycle = 0.0
         self._overrun = 1.0
 
@@ -134,6 +141,6 @@ class Selector:
 
     def _due(self, move: Move) -> float:
         account = self._accounts[move]
-        first_turn = max(self._first_cycle, self._division.least_first_turn * move.traits.evaluation)
+        first_turn = max(self._first_cycle, self._least_first_turn)
         expected = max(account.priority.next_work, 0.0 if account.has_begun else first_turn)
         return account.charged + max(expected / account.priority.share, account.last_charge)

@@ -10,7 +10,7 @@ import sys
 def warm_up() -> None:
     """A worker's first task."""
     import_scipy_alone()
-    from pyomo_simpsa.solve.rehearsal import load_kernels
+    from pyomo_simpsa.solve.kernels import load_kernels
 
     load_kernels()
 

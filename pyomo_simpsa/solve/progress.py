@@ -40,12 +40,16 @@ class ProgressBar:
 
 
 class CountingBar:
-    """For many searches in a row."""
+    """For many searches, or other steps, in a row."""
 
-    def __init__(self, title: str, wanted: bool) -> None:
+    def __init__(self, title: str, things: str, wanted: bool) -> None:
         self._bar = None
         if wanted and _has_audience():
-            self._bar = _bar_type()(bar_format=f"{title}: {{n}} searches, {{elapsed}}", leave=False, delay=_DELAY)
+            self._bar = _bar_type()(bar_format=f"{title}: {{n}} {things}, {{elapsed}}", leave=False, delay=_DELAY)
+
+    def refresh(self) -> None:
+        if self._bar is not None:
+            self._bar.update(0)
 
     def count(self) -> None:
         if self._bar is not None:

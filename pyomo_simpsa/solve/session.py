@@ -25,10 +25,10 @@ from pyomo_simpsa.solve.calling import calls_take_workers, can_send, make_call_p
 from pyomo_simpsa.solve.chains import check_options, parameters_of, refining
 from pyomo_simpsa.solve.checking import Checker
 from pyomo_simpsa.solve.coordinator import UNWATCHED, Observers
+from pyomo_simpsa.solve.kernels import SEARCH, Needs, load_kernels
 from pyomo_simpsa.solve.loading import warm_up
 from pyomo_simpsa.solve.preparing import Prepared, prepare
 from pyomo_simpsa.solve.progress import CountingBar
-from pyomo_simpsa.solve.rehearsal import load_kernels
 from pyomo_simpsa.solve.searching import Finding, Job, run_packed_search, run_search
 from pyomo_simpsa.stop import Stop
 from pyomo_simpsa.tape.problem import Problem
@@ -53,7 +53,9 @@ class Session:
 
     clock: Clock
 
-    def __init__(self, options: Options, time_limit: float | None, title: str | None = None) -> None:
+    def __init__(
+        self, options: Options, time_limit: float | None, title: str | None = None, needs: Needs = SEARCH
+    ) -> None:
         """With a `title`, a progress bar counts the searches."""
         check_options(options)
         self.options = options
@@ -63,6 +65,7 @@ class Session:
         self._work_left = math.inf
         self._time_limit = time_limit
         self._title = title
+        self._needs = needs
         self._calls = make_call_pool(options)
         self._workers: Workers
         if options.executor is None:
@@ -77,12 +80,12 @@ class Session:
             self.clock = Clock(self._time_limit, parameters_of(self.options).read_time, resume_collector)
             stack.enter_context(self.clock.excusing_compilation())
             stack.enter_context(np.errstate(all="ignore"))
-            load_kernels(self.clock)
+            load_kernels(self.clock, self._needs, self.options.progress)
             stack.enter_context(self.clock.interruption.caught())
             stack.callback(self._workers.close)
             if self._calls is not None:
                 stack.callback(self._calls.close)
-            self._bar = CountingBar(self._title or "", self.options.progress and self._title is not None)
+            self._bar = CountingBar(self._title or "", "searches", self.options.progress and self._title is not None)
             stack.callback(self._bar.close)
             self._closing = stack.pop_all()
         return self

@@ -22,6 +22,7 @@ from pyomo_simpsa.presolve.sizes import sized
 from pyomo_simpsa.results import Outcome, Solution
 from pyomo_simpsa.solve.checking import Checker, Verdict
 from pyomo_simpsa.solve.duals import in_users_terms
+from pyomo_simpsa.solve.kernels import LOCAL
 from pyomo_simpsa.solve.log import Log
 from pyomo_simpsa.solve.messages import proven_by_presolve, sentences
 from pyomo_simpsa.solve.session import Session
@@ -72,7 +73,7 @@ class LocalSolves:
         with contextlib.ExitStack() as files:
             if options.output_file is not None:
                 log = log.also_to(files.enter_context(open(options.output_file, "w", encoding="utf-8")))
-            with Session(Options(), time_limit) as session:
+            with Session(Options(), time_limit, needs=LOCAL) as session:
                 translation, descent = session.interruptibly(self._translated, model, options.obj_scaling_factor < 0)
                 if not warm_start:
                     problem = translation.problem.with_data(start=np.full(len(descent.is_free), math.nan))

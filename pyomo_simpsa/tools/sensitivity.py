@@ -22,6 +22,7 @@ from pyomo_simpsa.nlp.optimality import Changes, Response, respond
 from pyomo_simpsa.nlp.requests import Result, Status
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.sizes import sized
+from pyomo_simpsa.solve.kernels import LOCAL
 from pyomo_simpsa.solve.session import Session
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.problem import Problem
@@ -43,7 +44,7 @@ _logger = logging.getLogger("pyomo_simpsa")
 def sensitivity(model: Any, parameters: Iterable[Any], outputs: Iterable[Any]) -> Sensitivity:
     chosen = _read_parameters(parameters)
     shown = named_outputs(outputs, [])
-    with Session(Options(), None) as session:
+    with Session(Options(), None, needs=LOCAL) as session:
         contents = collect(model)
         translation = session.interruptibly(Template, model, contents).filled(contents)
         _refuse_what_has_no_slopes(translation)

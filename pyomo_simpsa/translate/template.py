@@ -68,7 +68,7 @@ class Template:
                 states.append(_state(source, is_continuous, relaxes))
             else:
                 states.append((0.0 if self._model_place[j] else constant_leaf(source),) * 3)
-        lower, upper, start = np.array(states, float).T
+        lower, upper, start = np.array(states, float).T.copy()
         variables = translation.problem.variables.copy()
         variables["lower"] = variables["low"] = lower
         variables["upper"] = variables["high"] = upper

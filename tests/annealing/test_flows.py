@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from examples import plant_wide_network
 from examples.benchmarks.networks import annealer_of, exchangers, sparse_start
 from pyomo_simpsa.annealing.flows.balances import CONSTANT
+from pyomo_simpsa.nlp.local import LocalSolver
 from pyomo_simpsa.nlp.refiner import WARM
 from pyomo_simpsa.search.moves.redraw import Scatter
 from pyomo_simpsa.search.parameters import Parameters
@@ -87,19 +88,22 @@ def test_the_aromatics_plant_is_designed_by_rerouting(solve):
     assert solver.stopped_by == "target" and solver.moves["reroute"]["share"] > 0.5
 
 
-def test_a_local_solve_takes_only_the_part_that_is_on_and_loses_nothing():
-    m = exchangers(1, hot=16, cold=16, stages=4)
-    annealer, _, _ = annealed(m, 2e4)
-    x = annealer.point(annealer.best_flows())
+def test_a_local_solve_takes_only_the_part_that_is_on_and_loses_nothing(monkeypatch):
+    m = exchangers(1, hot=8, cold=8, stages=4)
+    annealer, problem, _ = annealed(m, 2e4)
+    x, shapes, original = annealer.point(annealer.best_flows()), [], LocalSolver.solve
+
+    def spy(solver, request, budget):
+        shapes.append((len(solver._functions.tape.terms), np.count_nonzero(request.scales), request.live.sum()))
+        return original(solver, request, budget)
+
+    monkeypatch.setattr(LocalSolver, "solve", spy)
     with move_on(m, Scatter) as move:
-        refiner, budget = move.cycle.refiner, move.context.budget
+        refiner = move.cycle.refiner
         box = refiner.box_of(x)
-        part = refiner.solve(x, box, WARM)
-        work_of_part = budget.work
-        whole = refiner.solve(x, box, WARM, rows=np.ones(len(move.context.problem.rows), bool))
-        costs = [run(move.context.problem, result.x)[move.context.problem.objective] for result in (part, whole)]
-    assert part.converged and costs[0] <= costs[1] * (1 + 1e-6)
-    assert work_of_part < 0.5 * (budget.work - work_of_part)
+        part, whole = (refiner.solve(x, box, WARM, rows) for rows in (None, np.ones(len(problem.rows), bool)))
+    assert part.converged and (np.array(shapes[0]) < 0.35 * np.array(shapes[1])).all()
+    assert run(problem, part.x)[problem.objective] <= (1 + 1e-6) * run(problem, whole.x)[problem.objective]
 
 
 @pytest.mark.parametrize("readings", [30, 100, 1000])

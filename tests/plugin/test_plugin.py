@@ -102,7 +102,8 @@ def test_a_converged_result(solve):
 def test_the_evaluation_limit_is_exact(solve, preset, limit):
     model = msimpsa_paper.seven()
     results = solve(model, preset=preset, max_evaluations=limit, target=-1)
-    assert (results.solver.status, results.solver.termination_condition) == ("ok", "maxIterations")
+    ending = "optimal" if results.solver.is_proven else "maxIterations"
+    assert (results.solver.status, results.solver.termination_condition) == ("ok", ending)
     assert results.solver.evaluations == limit
     assert pyo.value(model.cost) == pytest.approx(results.solver.objective)
 

@@ -280,7 +280,7 @@ def test_a_daemon_has_workers_and_they_die_with_it(tmp_path):
 def test_every_kernel_is_loaded_before_the_first_search():
     """One that was not would be compiled in the middle of a search, or in each worker."""
     script = """
-from pyomo_simpsa.solve.rehearsal import load_kernels
+from pyomo_simpsa.solve.kernels import load_kernels
 from tests.kernels import loaded_kernels
 load_kernels()
 kernels = loaded_kernels()

@@ -79,7 +79,7 @@ def test_the_search_does_without_each_switch(solve, switch):
     assert results.solver.objective == pytest.approx(99.23963, rel=1e-4)
 
 
-@pytest.mark.parametrize("switch", SWITCHES)
+@pytest.mark.parametrize("switch", [switch for switch in SWITCHES if switch != "blocks"])  # see test_blocks.py
 def test_no_switch_is_ignored(solve, switch):
     def trace(**options):
         example = EXAMPLE_FOR.get(switch, recycle_superstructure)

@@ -45,12 +45,13 @@ def chain(m):
 
 
 MODELS = {
-    wells: ["scatter", "shake", "simplex", "magnitudes"],
+    wells: ["scatter", "shake", "coordinates", "simplex", "magnitudes"],
     units: ["flip", "dive", "probe", "outer approximation", "neighbourhood", "undercover", "tangent"],
     counts: ["enumeration", "anneal"],
     chain: ["steer"],
 }
 OWN_TESTS = {"flat", "equations", "window", "topology", "superstructure", "given values", "one optimum", "evolve"}
+OWN_TESTS |= {"reroute"}
 BY_NAME = {move.name: move for move in (*Parameters().opening, *Parameters().moves)}
 
 

@@ -76,10 +76,10 @@ def test_a_block_on_which_the_design_fails_joins_the_search(solve, designs, runs
     assert designs == ([[0]] if peak == 9 else [[0], [0, 7]])
 
 
-def test_the_first_point_of_many_scenarios_is_as_good_as_a_long_search(solve):
+def test_the_first_point_of_many_scenarios_is_as_good_as_a_long_search(solve, designs):
     first = first_point(solve, water_network.build(users=2, scenarios=20))
     searched = solve(water_network.build(users=2, scenarios=20), blocks=False, max_evaluations=3000).solver.objective
-    assert first <= 1.01 * searched
+    assert first <= 1.01 * searched and designs == [[0]]
 
 
 @pytest.mark.parametrize("readings", [10, 30, 100, 400])
@@ -92,7 +92,7 @@ def test_a_limit_at_any_step_keeps_the_best_point(solve, readings):
 
 def test_the_blocks_give_the_same_answer_on_a_dask_cluster(solve):
     here = first_point(solve, boilers())
-    settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None, "processes": False}
     with LocalCluster(**settings) as cluster, Client(cluster) as client:
         executor, sent = client.get_executor(), []
         submit = executor.submit

@@ -137,7 +137,7 @@ def test_the_plot_marks_the_change_of_design():
     ("grid", "words"),
     [
         (lambda m: [(m.made, [1])], "'made' is not fixed"),
-        (lambda m: [(m.cost, [1])], "'cost' cannot be swept"),
+        (lambda m: [(m.cost, [1])], "'cost' is no parameter"),
         (lambda m: [(m.price, [])], "values for 'price'"),
         (lambda m: [(m.price, [1, math.nan])], "values for 'price'"),
         (lambda m: [(m.price, [1]), (m.price, [2])], "listed twice"),

@@ -72,6 +72,11 @@ class Barrier:
         result = Result(x, status, iterations, evaluations, method=_NAME)
         return result._replace(duals=_duals(iterate, request.live)) if result.converged or request.as_ipopt else result
 
+    def set_out(self, request: Request, budget: Budget) -> None:
+        """The first step of a solve alone, so that its kernel can be compiled apart."""
+        if (iterate := self._iterate_for(request)) is not None:
+            self._begin(iterate, request, budget)
+
     def _iterate_for(self, request: Request) -> Iterate | None:
         is_relaxed = len(request.x) <= _LARGEST_SHARED or bool(request.scales[self._discrete].any())
         key = is_relaxed, request.most_multiplications

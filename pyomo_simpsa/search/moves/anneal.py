@@ -16,6 +16,7 @@ from pyomo_simpsa.search.traits import Traits
 
 _SHARE, _WHEN_MIXED = 10.0, 0.5  # the second where it has to search continuous variables too
 _WHILE_AHEAD = 50.0  # its share while no other move has beaten its best
+_FEW_DESIGNS = 16  # which the other moves try in less time than the annealer takes to set up
 _LONGEST_TURN = 2e7
 _GROWTH = 1.25  # of each anneal's length over the last one's
 # Where it sees the whole problem, it goes first until so many anneals gain nothing, or so many meet the best value.
@@ -35,7 +36,7 @@ class Anneal(Move):
 
     @staticmethod
     def applies(traits: Traits) -> bool:
-        return traits.discrete > 0 and not traits.is_sweepable
+        return traits.designs > _FEW_DESIGNS and not traits.is_sweepable
 
     def priority(self) -> Priority:
         traits = self.traits
