@@ -101,7 +101,7 @@ class DefaultSearch:
         bound = Bound(self._cycle, traits) if self.context.number == 0 else None
         share = parameters.division.share_of_bound(settings, self._incumbents.has_target)
         looped = [moves[kind] for kind in parameters.moves if kind in moves]
-        return Selector(opening, looped, bound, share, parameters.division, traits.evaluation)
+        return Selector(opening, looped, bound, share, parameters.division, self._cycle.refiner.functions.cost)
 
     @cached_property
     def _stopping(self) -> StoppingRule:

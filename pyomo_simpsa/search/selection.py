@@ -29,7 +29,7 @@ class Division:
     for_refutation: float = 0.4  # while no feasible point is known
     for_target: float = 0.04  # where the bound cannot end the search
     most_overrun: float = 4.0  # times its allowance that a step of the bound is expected to take
-    least_first_turn: float = 500  # evaluations that a move is expected to take, however quick the first cycle was
+    least_first_turn: float = 500  # runs of the tape that a move is expected to take, however quick the first cycle was
     catching_up: float = 0.04  # of a gain. More would take the work from the MILPs, which make the late gains
 
     def share_of_bound(self, settings: Settings, has_target: bool) -> float:

@@ -40,7 +40,7 @@ class Evolve(Move):
     def _is_determined(self) -> bool:
         """Whether equalities fix all continuous variables. A random point never meets those, and a local solve does."""
         elimination = self.context.presolved.elimination
-        return len(elimination.unsolved) >= len(elimination.free) > 0 and not self.traits.guarded_rows
+        return len(elimination.unsolved) >= len(elimination.free) > 0
 
     def opens(self) -> bool:
         """It leads where the black boxes read every variable, and so can be blamed for every gain."""
