@@ -38,13 +38,15 @@ _FEASIBILITY = 1e-6
 _LIBRARY = Rung(True, COLD_MU)
 _NEAR_LADDER = Rung(False, NEAR_MU), Rung(True, NEAR_MU)
 _WARM_ITERATIONS = 25  # after which a cold start is quicker
-_UNCHANGED_ITERATIONS = (
-    2  # for a small model. Its cold start costs little, and passes over shallow optima as Ipopt does
-)
+# A small model starts warm only with less error than this. Its cold start costs little, and passes over shallow optima.
+_UNCHANGED = 1e-4
 _SECOND_OPINION = 100  # iterations of the library, where the barrier method has found the rows infeasible
 _MOST_RESUMPTIONS = 8
 _RESUMING_MU = 1e-7
 _POLISHING_LADDER = Rung(False, _RESUMING_MU), Rung(False, NEAR_MU), Rung(True, _RESUMING_MU)
+_CLOSER = 1e-3  # of the tolerance. Outer approximation takes a row with a slack of 1e-8 for one that does not bind
+_WARM_MU = 1e-12
+_TRACE = 1e-4  # of a variable's size
 _SLIGHT = 1e-5  # a relative gain that shows the last scales to have been good enough
 _NUDGE = 1e-3  # of each variable's size, off a saddle
 
@@ -83,8 +85,8 @@ class Descent:
             yield _around_black_boxes(_context(problem, request), budget), ""
             return
         is_small = np.count_nonzero(self.is_free) <= _SMALL
-        iterations = _UNCHANGED_ITERATIONS if is_small and mu is None else _WARM_ITERATIONS
-        if (result := self._warm(request, mu, iterations, budget)) is not None:
+        warm = request._replace(most_error=_UNCHANGED) if is_small and mu is None else request
+        if (result := self._warm(warm, mu, budget)) is not None:
             yield result if result.status is not Status.SADDLE else self.settled(problem, request, result, budget), ""
         request = request._replace(duals=None)
         is_refuted = False
@@ -95,9 +97,9 @@ class Descent:
             for result in self._climb(problem, request._replace(iterations=iterations), [rung], budget):
                 is_refuted |= result.status is Status.INFEASIBLE and not is_small
                 yield result, ""
-        context = _context(problem, request)
-        for start, complaint in _by_blocks(context, budget):
-            for result in self._climb(problem, self._from(problem, request, start), _NEAR_LADDER, budget):
+        ladder = _NEAR_LADDER[:1] if is_refuted else _NEAR_LADDER
+        for start, complaint in _by_blocks(_context(problem, request), budget):
+            for result in self._climb(problem, self._from(problem, request, start), ladder, budget):
                 yield result, complaint
 
     def settled(self, problem: Problem, request: Request, result: Result, budget: Budget) -> Result:
@@ -140,8 +142,11 @@ class Descent:
         projector = Projector(problem, self.functions, tolerance, budget)
         guards = problem.rows["guard"]
         rows = np.flatnonzero((guards < 0) | (x[guards] > 0.5))
-        for snap in (False, True):
-            yield projector.project(x, rows, np.zeros(0, np.int64), STRICT, snap)[0]
+        # At a double root, such as a reactant that is used up, a solver stops far above its own tolerance.
+        is_trace = np.abs(x) < _TRACE * request_as_given(problem, self.functions, x, tolerance, 0).scales
+        emptied = np.clip(np.where(is_trace, 0.0, x), problem.variables["lower"], problem.variables["upper"])
+        for start, snap in ((x, False), (x, True), (emptied, True)):
+            yield projector.project(start, rows, np.zeros(0, np.int64), STRICT, snap)[0]
 
     def reduced_costs(self, problem: Problem, x: Array, duals: Array) -> Array:
         self.functions.run(x.copy(), problem.variables, forgiving=True)
@@ -154,12 +159,12 @@ class Descent:
             return _LIBRARY, *QUICK_LADDER
         return *QUICK_LADDER, _LIBRARY
 
-    def _warm(self, request: Request, mu: float | None, iterations: int, budget: Budget) -> Result | None:
+    def _warm(self, request: Request, mu: float | None, budget: Budget) -> Result | None:
         """None without multipliers, or if they are far from those that the start needs."""
         if request.duals is None:
             return None
-        request = request._replace(iterations=min(request.iterations, iterations))
-        return next(self._solver.climb(request, [Rung(False, mu or request.tolerance / 10)], budget), None)
+        request = request._replace(iterations=min(request.iterations, _WARM_ITERATIONS))
+        return next(self._solver.climb(request, [Rung(False, mu or _WARM_MU)], budget), None)
 
     def _climb(self, problem: Problem, request: Request, ladder: Sequence[Rung], budget: Budget) -> Iterator[Result]:
         for result in self._solver.climb(request, ladder, budget):
@@ -177,7 +182,7 @@ class Descent:
                 problem, request, np.clip(result.x + nudge, request.box["lower"], request.box["upper"])
             )
         elif result.converged:
-            warm = self._warm(resumed._replace(duals=result.duals), None, _WARM_ITERATIONS, budget)
+            warm = self._warm(resumed._replace(duals=result.duals, tolerance=_CLOSER * request.tolerance), None, budget)
             if warm is not None:
                 return warm
         return next(self._solver.climb(resumed, [Rung(False, _RESUMING_MU)], budget), None)

@@ -37,6 +37,7 @@ class Request(NamedTuple):
     give: float = 0.0  # by how much a library may miss every scaled row
     most_push: float = 0.1  # of a variable's size or range: how far the start is moved inside its bounds
     duals: Array | None = None  # by row, from an earlier solve. With them, `mu` is the least that may be chosen
+    most_error: float = 30.0  # that those duals may leave at the start. With more, the request is declined
     most_multiplications: float = MOST_MULTIPLICATIONS
     # Whether a library is to go Ipopt's way: unscaled, with bounds that give a little, and on through a stall.
     as_ipopt: bool = False

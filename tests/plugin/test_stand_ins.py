@@ -70,6 +70,21 @@ def test_a_tiny_solubility_product_holds(m):
     assert m.ion.value == pytest.approx(2e-7, rel=1e-5)
 
 
+def test_a_reactant_that_is_used_up_at_a_double_root(m):
+    m.acid, m.base = pyo.Var(bounds=(0, None), initialize=100), pyo.Var(bounds=(0, None), initialize=100)
+    m.rate = pyo.Var(initialize=0)
+    m.kinetics, m.alike = pyo.Constraint(expr=m.rate == 0.13 * m.acid * m.base), pyo.Constraint(expr=m.acid == m.base)
+    m.at_rest = pyo.Constraint(expr=m.rate == 0)
+    solved(m)
+    assert m.acid.value < 1e-8
+
+
+def test_a_limit_that_binds_is_met_closely_enough_for_outer_approximation(m):
+    solved(tanks(m, 80))
+    slacks = [row.uslack() for row in m.rise.values()]
+    assert min(slacks) < 1e-8 and not [slack for slack in slacks if 1e-8 < slack < 1e-5]
+
+
 def pump(m, runs):
     m.runs, m.flow = pyo.Var(domain=pyo.Binary, initialize=runs), pyo.Var(bounds=(2, 8))
     m.switch, m.cost = pyo.Constraint(expr=m.flow <= 8 * m.runs), pyo.Objective(expr=m.flow + m.runs)

@@ -17,8 +17,8 @@ from pyomo_simpsa.tape.functions import Functions
 _NAME = "the barrier method"
 _MOST_ITERATIONS = 200  # after which it seldom converges
 _LARGEST_SHARED = 60  # variables; up to here, an ordering for the relaxation serves fixed designs as well
-# A warm start chooses its barrier parameter by the error that the old multipliers leave, and past a limit is declined.
-_WARM_SHARE, _WARMEST, _MUCH_MORE, _FAR_FROM_WARM = 1e-3, 1e-4, 30.0, 30.0
+# A warm start chooses its barrier parameter by the error that the old multipliers leave.
+_WARM_SHARE, _WARMEST, _MUCH_MORE = 1e-3, 1e-4, 30.0
 _ROUNDING = 1e-15
 _PRICE_MARGIN = 10.0  # times the largest multiplier
 _STATUSES = {
@@ -44,7 +44,7 @@ class Barrier:
         slots, multiplications = self._begin(iterate, request, budget)
         if slots >= 0 and request.duals is not None:
             error = float(iterate.progress["error"][0])
-            if not error < _FAR_FROM_WARM:
+            if not error < request.most_error:
                 return None
             if (mu := min(_WARM_SHARE * error, _WARMEST)) > _MUCH_MORE * request.mu:
                 slots, multiplications = self._begin(iterate, request._replace(mu=mu), budget)
