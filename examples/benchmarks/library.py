@@ -1,6 +1,6 @@
 """Run Pyomo solvers side by side on a folder of MINLPLib's Pyomo files, against the values in its `.solu` file.
 
-    python -m examples.benchmarks.library FOLDER FOLDER/minlplib.solu --set small --solvers msimpsa scip_direct
+    python -m examples.benchmarks.library FOLDER FOLDER/minlplib.solu --set fresh --solvers msimpsa scip_direct bonmin
 
 A solver is a Pyomo name, with options after a colon: msimpsa:milp=False. msimpsa:without=flip leaves out one of
 the parts that `WITHOUT` lists.
@@ -39,6 +39,8 @@ OPTION_NAMES = {  # of the seed, the target, the number of threads and the gap, 
     "scip": ("randomization/randomseedshift", "limits/primal", "lp/threads", "limits/gap"),
     "gurobi": ("Seed", "BestObjStop", "Threads", "MIPGap"),
 }
+BONMIN = {"bonmin.algorithm": "B-BB", "bonmin.nlp_failure_behavior": "fathom", "bound_relax_factor": 1e-9}
+BONMIN_OVERRUN = 3  # seconds past its limit, after which it is killed and has no point
 FAMILIES = {
     "dives": ("dive", "probe"),
     "neighbourhoods": ("neighbourhood", "undercover", "tangent"),
@@ -76,11 +78,25 @@ def build(code):
     return model
 
 
+def start_in_the_middle(model):
+    """Bonmin needs a start, and many models are undefined at its own, which is zero."""
+    for variable in model.component_data_objects(pyo.Var):
+        lower = -math.inf if variable.lb is None else variable.lb
+        upper = math.inf if variable.ub is None else variable.ub
+        if not variable.fixed:
+            middle = (lower + upper) / 2 if math.isfinite(lower + upper) else min(max(1, lower), upper)
+            variable.set_value(middle, skip_validation=True)
+
+
 def solve(model, solver, seconds, seed=0, target=None, gap=None):
     name, _, given = solver.partition(":")
     names = next((names for start, names in OPTION_NAMES.items() if name.startswith(start)), ())
     options = {key: value for key, value in zip(names, (seed, target, 1, gap), strict=False) if value is not None}
     options |= dict(pair.split("=", 1) for pair in given.split(",") if pair)
+    if name == "bonmin":
+        options = BONMIN | {"bonmin.time_limit": seconds} | options
+        seconds += BONMIN_OVERRUN
+        start_in_the_middle(model)
     if "without" in options:
         options |= WITHOUT[options.pop("without")]
     results = pyo.SolverFactory(name).solve(model, timelimit=seconds, options=options, load_solutions=False)

@@ -75,6 +75,8 @@ def test_a_reactant_that_is_used_up_at_a_double_root(m):
     m.rate = pyo.Var(initialize=0)
     m.kinetics, m.alike = pyo.Constraint(expr=m.rate == 0.13 * m.acid * m.base), pyo.Constraint(expr=m.acid == m.base)
     m.at_rest = pyo.Constraint(expr=m.rate == 0)
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.scaling_factor[m.kinetics] = 1e20
     solved(m)
     assert m.acid.value < 1e-8
 
