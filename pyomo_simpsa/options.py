@@ -58,7 +58,7 @@ class Options:
     )
     max_evaluations: int | None = option(None, whole(1), "Limit on evaluations of the model, over all chains.")
     feasibility_tolerance: float = option(
-        1e-6, between(0, 1), "Largest violation of a row, relative to how far its variables move it."
+        1e-6, between(0, 1), "Largest violation of a constraint, relative to how far its variables move it."
     )
     pool_size: int = option(1, whole(1, 10_000), "How many distinct solutions to return, best first.")
     threads: int = option(1, whole(1, 1024), "How many chains, or calls of black boxes, run at once here.")
@@ -92,13 +92,13 @@ class Options:
     recycles: bool | None = _switch("Close the remaining equalities by Newton's method.")
     refinement: bool | None = _switch("End each cycle with a local solve.")
     scaling: bool | None = _switch("Restate the model in units in which everything is about 1.")
-    repair: bool | None = _switch("Repair each move of the design by propagating the rows.")
+    repair: bool | None = _switch("After a change of design, adjust the other discrete variables to the linear constraints.")
     memory: bool | None = _switch(
-        "Remember the designs tried, and sweep them all when they are few and decide everything."
+        "Remember the designs tried, and try them all when they are few and decide everything."
     )
     relaxation: bool | None = _switch("Start from roundings of the continuous relaxation.")
     milp: bool | None = _switch("Take starts from MILP relaxations: of the whole model, and of neighbourhoods.")
-    coordinate_moves: bool | None = _switch("Search by the annealer, which changes a few variables at a time.")
+    coordinate_moves: bool | None = _switch("Search by the annealers, which change a few variables or flows at a time.")
     neighbourhoods: bool | None = _switch("Search large neighbourhoods of the accepted point by MILPs.")
     equations: bool | None = _switch("Start flat, solve the equalities block by block, and steer the decisions.")
     simplex: bool | None = _switch("Anneal the continuous variables by SIMPSA's simplex.")

@@ -23,6 +23,7 @@ _WEAK = 2e-5  # the barrier leaves both the slack and the multiplier of a limit 
 _REGULARISATION = 1e-11
 _REFINEMENTS = 3
 _FLAT = 1e8  # an answer to a force of 1 that only the regularisation has kept finite
+_DUST = 1e-14  # of the change that drives it
 _MOVES = 1e-6  # of the largest change
 
 
@@ -82,6 +83,7 @@ def respond(problem: Problem, functions: Functions, x: Array, duals: Array, size
         [-(scaling @ (hessian @ moves)[free]), limits[tight].toarray() / lengths[tight, None] - rows @ moves]
     )
     solution, play = _solve(scaling @ hessian[free][:, free] @ scaling, rows[:, free] @ scaling, right)
+    solution[np.abs(solution) < _DUST * np.abs(right).max(axis=0, initial=0.0)] = 0.0
     moves[free] = sizes[free, None] * solution
     plays = np.zeros(count)
     plays[free] = sizes[free] * play

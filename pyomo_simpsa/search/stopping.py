@@ -28,7 +28,7 @@ class Patience:
     cycles: int = 12  # without a gain, at least
     calls: int = 150  # of black boxes are waited for too, for each variable up to 30
     once_exhausted: float = 0.1  # of the wait, after a MILP found nothing better among all designs
-    once_confirmed: float = 2**-1.5  # of the wait: a like problem's search counts as one more meeting of the best
+    once_confirmed: float = 4**-1.5  # of the wait: a like problem's search has met its best value about four times
     least_confirmed: float = 1e8  # a shorter wait is not worth shortening
     pursuit: float = 30  # times the wait, for a target or a gap that has no limit beside it
 

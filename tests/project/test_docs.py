@@ -1,4 +1,7 @@
-"""Every Python block in the README and the manual runs. The blocks of one page share their names."""
+"""Every Python block in the README and the manual runs. The blocks of one page share their names.
+
+A block of text is what the block before it prints.
+"""
 
 import re
 import runpy
@@ -25,15 +28,19 @@ matplotlib.use("agg")
 
 
 def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+    return re.findall(r"^```(python|text)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
-def test_the_code_runs(page, tmp_path, monkeypatch):
+def test_the_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    for block in blocks(page):
-        exec(compile(block, page.name, "exec"), names)
+    for kind, block in blocks(page):
+        if kind == "text":
+            assert capsys.readouterr().out == block
+        else:
+            capsys.readouterr()
+            exec(compile(block, page.name, "exec"), names)
     assert "pyo" in names
 
 
