@@ -92,7 +92,9 @@ class Options:
     recycles: bool | None = _switch("Close the remaining equalities by Newton's method.")
     refinement: bool | None = _switch("End each cycle with a local solve.")
     scaling: bool | None = _switch("Restate the model in units in which everything is about 1.")
-    repair: bool | None = _switch("After a change of design, adjust the other discrete variables to the linear constraints.")
+    repair: bool | None = _switch(
+        "After a change of design, adjust the other discrete variables to the linear constraints."
+    )
     memory: bool | None = _switch(
         "Remember the designs tried, and try them all when they are few and decide everything."
     )

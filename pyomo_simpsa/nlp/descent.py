@@ -42,10 +42,10 @@ _WARM_ITERATIONS = 25  # after which a cold start is quicker
 _UNCHANGED = 1e-4
 _SECOND_OPINION = 100  # iterations of the library, where the barrier method has found the rows infeasible
 _MOST_RESUMPTIONS = 8
-_RESUMING_MU = 1e-7
+_RESUMING_MU = 1e-7  # small enough to stay by the point, large enough to start without multipliers
 _POLISHING_LADDER = Rung(False, _RESUMING_MU), Rung(False, NEAR_MU), Rung(True, _RESUMING_MU)
 _CLOSER = 1e-3  # of the tolerance. Outer approximation takes a row with a slack of 1e-8 for one that does not bind
-_WARM_MU = 1e-12
+_WARM_MU = 1e-12  # below any tolerance, so that an optimum with its multipliers is not pushed off its bounds
 _TRACE = 1e-4  # of a variable's size
 _SLIGHT = 1e-5  # a relative gain that shows the last scales to have been good enough
 _NUDGE = 1e-3  # of each variable's size, off a saddle
@@ -87,13 +87,15 @@ class Descent:
         is_small = np.count_nonzero(self.is_free) <= _SMALL
         warm = request._replace(most_error=_UNCHANGED) if is_small and mu is None else request
         if (result := self._warm(warm, mu, budget)) is not None:
-            yield result if result.status is not Status.SADDLE else self.settled(problem, request, result, budget), ""
+            if result.status is Status.SADDLE:
+                result = self.settled(problem, request, result, budget)
+            yield result, ""
         request = request._replace(duals=None)
         is_refuted = False
         for rung in self._ladder(mu):
-            iterations = (
-                min(request.iterations, _SECOND_OPINION) if is_refuted and rung.by_library else request.iterations
-            )
+            iterations = request.iterations
+            if is_refuted and rung.by_library:
+                iterations = min(iterations, _SECOND_OPINION)
             for result in self._climb(problem, request._replace(iterations=iterations), [rung], budget):
                 is_refuted |= result.status is Status.INFEASIBLE and not is_small
                 yield result, ""
@@ -113,17 +115,19 @@ class Descent:
             if again is None:
                 break
             iterations += again.iterations
-            (before, violation), (after, new_violation) = (self.measure(problem, r.x) for r in (result, again))
-            has_gained = before - after > request.tolerance * max(abs(before), 1.0)
-            if has_gained and new_violation <= max(violation, request.tolerance):
+            before, violation = self.measure(problem, result.x)
+            after, new_violation = self.measure(problem, again.x)
+            gain = (before - after) / max(abs(before), 1.0)
+            is_as_feasible = new_violation <= max(violation, request.tolerance)
+            if gain > request.tolerance and is_as_feasible:
                 result = again
-                if again.status is Status.CONVERGED and before - after < _SLIGHT * max(abs(before), 1.0):
+                if again.status is Status.CONVERGED and gain < _SLIGHT:
                     break
             elif again.status is Status.SADDLE and result.status is not Status.SADDLE:
                 result = result._replace(status=Status.SADDLE)
             else:
-                is_same = again.status is Status.CONVERGED and after - before < _SLIGHT * max(abs(before), 1.0)
-                if is_same and result.status is Status.CONVERGED and new_violation <= max(violation, request.tolerance):
+                is_same = again.status is Status.CONVERGED and gain > -_SLIGHT and is_as_feasible
+                if is_same and result.status is Status.CONVERGED:
                     result = again._replace(method=result.method)  # from which the next solve starts best
                 break
         status = Status.CONVERGED if result.status is Status.SADDLE else result.status
@@ -178,9 +182,8 @@ class Descent:
         resumed = self._from(problem, request, result.x)
         if result.status is Status.SADDLE:
             nudge = _NUDGE * resumed.scales * np.random.default_rng(seed).uniform(-1, 1, len(result.x))
-            resumed = self._from(
-                problem, request, np.clip(result.x + nudge, request.box["lower"], request.box["upper"])
-            )
+            start = np.clip(result.x + nudge, request.box["lower"], request.box["upper"])
+            resumed = self._from(problem, request, start)
         elif result.converged:
             warm = self._warm(resumed._replace(duals=result.duals, tolerance=_CLOSER * request.tolerance), None, budget)
             if warm is not None:

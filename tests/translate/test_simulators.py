@@ -136,3 +136,14 @@ def test_idaes_cube_root_needs_no_library(m, solve, wanted):
     m.row = pyo.Constraint(expr=m.root(m.x) + m.root(-1) == wanted - 1)
     assert solve(m).solver.black_box_calls == 0
     assert m.x.value == pytest.approx(wanted**3, abs=1e-12)
+
+
+def test_the_value_of_an_output_follows_the_data_that_the_simulator_reads():
+    m = pyo.ConcreteModel()
+    m.price = pyo.Param(initialize=2, mutable=True)
+    m.x = pyo.Var(initialize=3)
+    m.unit = simulator(lambda x: [m.price.value * x, m.price.value + x], {"x": m.x}, ["product", "total"])
+    assert pyo.value(m.unit["product"]) == 6
+    m.price = 10
+    assert pyo.value(m.unit["total"]) == 13
+    assert pyo.value(m.unit["product"]) == 30

@@ -42,6 +42,7 @@ class FlowAnnealer:
         self._x = presolved.variables["lower"].copy()
         self._searched = np.array(structure.searched)
         self._is_variable = self._searched < len(self._x)
+        self._levels = np.array([-balance.get(CONSTANT, 0.0) for balance in structure.balances])
         self._still = cutter.still_nodes()
         plant = Layout(presolved, structure, cutter.totals, cutter.units()).plant()
         count = len(plant.flows)
@@ -89,10 +90,8 @@ class FlowAnnealer:
         """Its solution meets the balances by few flows, and by exits where it can. Each call draws other costs."""
         plant = self.walk.plant
         ends = plant.ends[np.argsort(plant.ends["balance"], kind="stable")]
-        levels = np.array([-balance.get(CONSTANT, 0.0) for balance in self._structure.balances])
-        rows = Rows(
-            np.bincount(ends["balance"]), ends["flow"].astype(np.int64), ends["coefficient"].copy(), levels, levels
-        )
+        columns = ends["flow"].astype(np.int64)
+        rows = Rows(np.bincount(ends["balance"]), columns, ends["coefficient"].copy(), self._levels, self._levels)
         counts = np.bincount(ends["flow"], minlength=len(plant.flows))
         cost = counts * np.bincount(ends["flow"], np.abs(ends["coefficient"]), len(counts))
         cost = cost * self._random.uniform(1, 2, len(cost))
@@ -112,10 +111,9 @@ class FlowAnnealer:
         values[self._is_variable] = x[self._searched[self._is_variable]]
         plant = self.walk.plant
         is_slack = ~self._is_variable[plant.ends["flow"]]
-        levels = np.array([-balance.get(CONSTANT, 0.0) for balance in self._structure.balances])
         used = np.bincount(plant.ends["balance"], plant.ends["coefficient"] * values[plant.ends["flow"]])
         slacks = plant.ends[is_slack]
-        values[slacks["flow"]] = (levels - used)[slacks["balance"]] / slacks["coefficient"]
+        values[slacks["flow"]] = (self._levels - used)[slacks["balance"]] / slacks["coefficient"]
         return values
 
     def place(self, flows: Array, x: Array) -> None:
@@ -125,15 +123,10 @@ class FlowAnnealer:
         self._x[self._structure.held] = x[self._structure.held]
         run_tape(tape, np.nan_to_num(self._x), plant.variables, 0, len(tape.code), 0)
         plant.cells["at_rest"][self._still] = tape.values[self._still]
-        flows = np.clip(flows, plant.flows["lower"], plant.flows["upper"])
-        restart(
-            plant,
-            np.where(
-                np.abs(flows) < _EMPTY * plant.flows["width"],
-                np.clip(0, plant.flows["lower"], plant.flows["upper"]),
-                flows,
-            ),
-        )
+        lower, upper = plant.flows["lower"], plant.flows["upper"]
+        flows = np.clip(flows, lower, upper)
+        is_empty = np.abs(flows) < _EMPTY * plant.flows["width"]
+        restart(plant, np.where(is_empty, np.clip(0, lower, upper), flows))
 
     def costs(self) -> Costs:
         """Where it stands."""

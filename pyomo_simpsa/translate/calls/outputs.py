@@ -23,12 +23,10 @@ class Outputs:
         self.count = count
         self.run = run
         self.jacobian = jacobian
-        self._last: tuple[Any, Any] = None, None
 
     def __call__(self, output: float, *arguments: Any) -> float:
-        if self._last[0] != arguments:
-            self._last = arguments, self.run(*arguments)
-        return self._last[1][round(output)]
+        """Nothing is remembered here: the function may read data that have changed since its last run."""
+        return self.run(*arguments)[round(output)]
 
     def at(self, arguments: Iterable[Any]) -> list[Any]:
         """An expression for each output."""
