@@ -1,4 +1,4 @@
-"""`msimpsa.local` beside Ipopt, which must be on the path; and its growth from 10,000 to 100,000 variables."""
+"""`msimpsa.local` beside Ipopt, which must be on the path; its growth with the model; and the cost of sensitivities."""
 
 import multiprocessing
 import resource
@@ -8,6 +8,7 @@ import time
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
+import pyomo_simpsa
 from examples.benchmarks._common import arguments, objective_of, print_header, print_row
 
 
@@ -69,16 +70,30 @@ def cost_of(elements):
     return time.perf_counter() - began, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
 
 
+def cost_of_sensitivities(elements=667, count=20):
+    """The seconds of a cold solve, and of the derivatives by some temperatures that are held."""
+    model = batch_reactor(elements)
+    held = list(model.temperature.values())[1 :: 3 * elements // count][:count]
+    for temperature in held:
+        temperature.fix()
+    began = time.perf_counter()
+    pyo.assert_optimal_termination(pyo.SolverFactory("msimpsa.local").solve(model))
+    solved = time.perf_counter()
+    pyomo_simpsa.sensitivity(model, held, outputs=[model.a[1]])
+    return solved - began, time.perf_counter() - solved
+
+
 if __name__ == "__main__":
     seeds = arguments(__doc__, 3).seeds
     timed("msimpsa.local", lambda: batch_reactor(5), 0)
     print_header("Variables", "Time", "Memory")
     for elements in (667, 6667):
         with multiprocessing.get_context("fork").Pool(1) as pool:
-            print_row(
-                f"{round(15 * elements, -2):,}",
-                *"{:.2f} s|{:.0f} MB".format(*pool.apply(cost_of, [elements])).split("|"),
-            )
+            seconds, megabytes = pool.apply(cost_of, [elements])
+        print_row(f"{round(15 * elements, -2):,}", f"{seconds:.2f} s", f"{megabytes:.0f} MB")
+    cost_of_sensitivities(elements=20)
+    print_header("A cold solve of 10,000 variables", "Its sensitivities to 20 parameters")
+    print_row(*(f"{seconds:.2f} s" for seconds in cost_of_sensitivities()))
     print_header("Model", "This solver", "Ipopt", "Objectives")
     for label, case in CASES.items():
         runs = [[timed(name, *case) for name in ("msimpsa.local", "ipopt")] for _ in range(seeds)]

@@ -13,9 +13,9 @@ from pyomo_simpsa.tools.plots import pyplot
 from pyomo_simpsa.tools.printing import as_html, as_text
 
 _SIDES = {
-    (True, False): "The derivatives by '{}' are one-sided: they hold only as it rises, since a limit is just met.",
-    (False, True): "The derivatives by '{}' are one-sided: they hold only as it falls, since a limit is just met.",
-    (False, False): "There are no derivatives by '{}': the set of limits that bind changes as soon as it moves.",
+    (True, False): "The derivatives by {} are one-sided: they hold only for a rise, since a limit is just met.",
+    (False, True): "The derivatives by {} are one-sided: they hold only for a fall, since a limit is just met.",
+    (False, False): "There are no derivatives by {}: the least change alters the set of limits that bind.",
 }
 
 
@@ -36,11 +36,12 @@ class Sensitivity:
             [float(slope) + 0.0 if any(valid) else math.nan for slope, valid in zip(slopes, sides, strict=True)]
             for _, _, slopes in rows
         ]
-        self._notes = [
-            _SIDES[key].format(name) for name, key in zip(self._parameters, sides, strict=True) if not all(key)
-        ]
+        self._notes = []
+        for side, note in _SIDES.items():
+            if names := [name for name, own in zip(self._parameters, sides, strict=True) if own == side]:
+                self._notes.append(note.format(_quoted(names)))
         if loose := [name for _, name, slopes in rows if math.isnan(slopes[0])]:
-            listed = ", ".join(f"'{name}'" for name in loose[:3]) + (" and others" if len(loose) > 3 else "")
+            listed = _quoted(loose[:3]) + (" and others" if len(loose) > 3 else "")
             self._notes.append(f"The optimum is not unique, and neither are the derivatives of {listed}.")
 
     @property
@@ -93,3 +94,7 @@ def _place(places: dict[Any, int], component: Any, kind: str) -> int:
     if key not in places:
         raise KeyError(f"'{component}' is not among the {kind}s that were asked for.")
     return places[key]
+
+
+def _quoted(names: list[str]) -> str:
+    return ", ".join(f"'{name}'" for name in names)

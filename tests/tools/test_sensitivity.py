@@ -76,7 +76,7 @@ def test_a_point_that_is_no_optimum_is_refused(m, fault):
 
 def test_a_bound_that_is_just_met_makes_the_derivative_one_sided(m):
     found = sensitivity(solved(bowl(m, 0.0)), [m.centre], [m.x])
-    assert found[m.x, m.centre] == pytest.approx(1) and "only as it rises" in str(found)
+    assert found[m.x, m.centre] == pytest.approx(1) and "only for a rise" in str(found)
 
 
 def test_two_limits_that_bind_together_leave_no_derivative(m):
