@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pyomo_simpsa.annealing.cooling import COURSE, KIND, Walk, anneal
+from pyomo_simpsa.annealing.cooling import COURSE, KIND, VariableWalk, anneal
 from pyomo_simpsa.annealing.definitions import reduce_to_decisions
 from pyomo_simpsa.annealing.network import NetworkBuilder
 from pyomo_simpsa.annealing.proposals import LONGEST_CHAIN, offered
@@ -43,7 +43,7 @@ class Annealer:
         course["sweep"] = max(len(reduced.movable), _SHORTEST_SWEEP)
         course["hottest"] = math.inf
         stream = np.array([(random.integers(2**63),)], draws.STREAM)
-        self.walk = Walk(trial, structure, kinds, course, stream, np.zeros(size), np.zeros(size, np.int64))
+        self.walk = VariableWalk(trial, structure, kinds, course, stream, np.zeros(size), np.zeros(size, np.int64))
         self.searched_continuous = int(np.count_nonzero(~presolved.variables["discrete"][reduced.movable]))
 
     @property

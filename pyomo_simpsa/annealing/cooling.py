@@ -39,7 +39,7 @@ COURSE = table(
 
 
 @dataclass(frozen=True)
-class Walk(Bundle):
+class VariableWalk(Bundle):
     trial: Trial
     structure: Patterns
     kinds: Array
@@ -50,7 +50,7 @@ class Walk(Bundle):
 
 
 @kernel
-def anneal(walk: Walk, allowance: float) -> None:
+def anneal(walk: VariableWalk, allowance: float) -> None:
     """Go on for about this much work, or until frozen. An infinite temperature only takes the model's measure."""
     course = walk.course[0]
     state = walk.trial.state[0]
@@ -69,7 +69,7 @@ def anneal(walk: Walk, allowance: float) -> None:
 
 
 @step
-def _sweep(walk: Walk) -> None:
+def _sweep(walk: VariableWalk) -> None:
     kinds = walk.kinds
     best = 0.0
     total = 0.0
@@ -87,7 +87,7 @@ def _trial_share(kind: Record, best: float) -> float:
 
 
 @step
-def _try_block(walk: Walk, kind: Record, count: int) -> None:
+def _try_block(walk: VariableWalk, kind: Record, count: int) -> None:
     course = walk.course[0]
     state = walk.trial.state[0]
     began = state.work
@@ -100,7 +100,7 @@ def _try_block(walk: Walk, kind: Record, count: int) -> None:
 
 
 @step
-def _try_moves(walk: Walk, kind: int, count: int) -> int:
+def _try_moves(walk: VariableWalk, kind: int, count: int) -> int:
     trial = walk.trial
     stream = walk.stream[0]
     temperature = walk.course[0].temperature
@@ -121,7 +121,7 @@ def _try_moves(walk: Walk, kind: int, count: int) -> int:
 
 
 @step
-def _try_steps(walk: Walk, count: int) -> int:
+def _try_steps(walk: VariableWalk, count: int) -> int:
     """The tuned path: where every cell is a form, a step is only made once it is accepted. Variables take turns."""
     trial = walk.trial
     stream = walk.stream[0]
@@ -159,7 +159,7 @@ def _accepts(stream: Record, difference: float, temperature: float) -> bool:
 
 
 @step
-def _move_on(walk: Walk, difference: float) -> None:
+def _move_on(walk: VariableWalk, difference: float) -> None:
     trial = walk.trial
     course = walk.course[0]
     accept(trial)
@@ -178,7 +178,7 @@ def _move_on(walk: Walk, difference: float) -> None:
 
 
 @step
-def _keep_if_best(walk: Walk) -> None:
+def _keep_if_best(walk: VariableWalk) -> None:
     network = walk.trial.network
     course = walk.course[0]
     state = walk.trial.state[0]
@@ -209,7 +209,7 @@ def _measure_steps(trial: Trial) -> None:
 
 
 @step
-def _calibrate(walk: Walk) -> None:
+def _calibrate(walk: VariableWalk) -> None:
     """Price a row's typical step as the objective's, and make a rise of that size as likely as the paper does."""
     network = walk.trial.network
     course = walk.course[0]
@@ -227,7 +227,7 @@ def _typical_step(cell: Record) -> float:
 
 
 @step
-def _reprice(walk: Walk) -> None:
+def _reprice(walk: VariableWalk) -> None:
     network = walk.trial.network
     state = walk.trial.state[0]
     for c in network.rows:

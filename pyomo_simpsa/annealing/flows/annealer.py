@@ -11,7 +11,7 @@ from pyomo_simpsa.annealing.flows.balances import CONSTANT, TooDense
 from pyomo_simpsa.annealing.flows.cooling import LOAD, QUICK_FALL, SCHEDULE, SWEEP, FlowWalk, anneal_flows
 from pyomo_simpsa.annealing.flows.layout import Layout
 from pyomo_simpsa.annealing.flows.paths import Paths
-from pyomo_simpsa.annealing.flows.structure import Structure, find_structure
+from pyomo_simpsa.annealing.flows.structure import FlowStructure, find_structure
 from pyomo_simpsa.annealing.flows.trial import restart
 from pyomo_simpsa.annealing.flows.units import Cutter
 from pyomo_simpsa.chain import draws
@@ -27,7 +27,7 @@ _EMPTY = 1e-8  # of its range: what a barrier leaves of a flow that is off
 _FIRST_WEIGHT = 100.0  # times the temperature: a limit is easily missed by a hundredth of its size
 
 
-class Costs(NamedTuple):
+class TypicalCosts(NamedTuple):
     unit: float  # what a typical unit that is on adds to the objective
     mean: float  # all costs, running ones too, for each flow that is on
 
@@ -35,7 +35,9 @@ class Costs(NamedTuple):
 class FlowAnnealer:
     """`start` an anneal, and `advance` it until it has ended. Not for a problem with black boxes."""
 
-    def __init__(self, presolved: Presolved, structure: Structure, cutter: Cutter, random: np.random.Generator) -> None:
+    def __init__(
+        self, presolved: Presolved, structure: FlowStructure, cutter: Cutter, random: np.random.Generator
+    ) -> None:
         self._presolved = presolved
         self._structure = structure
         self._random = random
@@ -128,7 +130,7 @@ class FlowAnnealer:
         is_empty = np.abs(flows) < _EMPTY * plant.flows["width"]
         restart(plant, np.where(is_empty, np.clip(0, lower, upper), flows))
 
-    def costs(self) -> Costs:
+    def costs(self) -> TypicalCosts:
         """Where it stands."""
         plant = self.walk.plant
         outputs = plant.outputs
@@ -138,7 +140,7 @@ class FlowAnnealer:
         linear = np.abs(plant.uses["coefficient"] * plant.tape.values[sources])[plant.uses["node"] == plant.objective]
         total = units.sum() + linear.sum() or self._presolved.problem.sizes.objective
         mean = float(total / max(self.flows_on, 1))
-        return Costs(float(np.median(units[units > 0])) if units.any() else mean, mean)
+        return TypicalCosts(float(np.median(units[units > 0])) if units.any() else mean, mean)
 
     def start(self, trials: float, temperature: float, first_temperature: float, weights: Array | None) -> None:
         """From where it has been placed. The slow part of the cooling begins at `temperature`. The weights of

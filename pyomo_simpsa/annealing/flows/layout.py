@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_simpsa.annealing.flows.balances import CONSTANT
 from pyomo_simpsa.annealing.flows.plant import CELL, END, ENTRY, FLOW, OUTPUT, STATE, SYSTEM, UNIT, Plant
 from pyomo_simpsa.annealing.flows.rosters import Roster
-from pyomo_simpsa.annealing.flows.structure import Structure
+from pyomo_simpsa.annealing.flows.structure import FlowStructure
 from pyomo_simpsa.annealing.flows.units import MET, Total, Unit
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.reduction import Presolved
@@ -23,7 +23,7 @@ from pyomo_simpsa.tape.schedule import Tape
 class Layout:
     """The cells are the graph's nodes, then the slacks, then the totals, and last two that serve the kernels."""
 
-    def __init__(self, presolved: Presolved, structure: Structure, totals: list[Total], units: list[Unit]) -> None:
+    def __init__(self, presolved: Presolved, structure: FlowStructure, totals: list[Total], units: list[Unit]) -> None:
         self._presolved = presolved
         self._structure = structure
         self._totals = totals

@@ -25,7 +25,7 @@ class Mixing(NamedTuple):
 
 def find_mixers(presolved: Presolved, rows: list[int], flows: set[int], forms: dict[int, Form]) -> Mixing:
     """Among these equalities."""
-    reader = _Reader(presolved, flows, forms)
+    reader = _MixerReader(presolved, flows, forms)
     mixers = {r: mixer for r in rows if (mixer := reader.mixer(r)) is not None}
     choices = {r: _outlets(mixer) for r, mixer in mixers.items()}
     given_by: dict[int, int] = {}
@@ -75,7 +75,7 @@ def _connected(mixers: dict[int, Mixer]) -> list[list[int]]:
     return parts
 
 
-class _Reader:
+class _MixerReader:
     def __init__(self, presolved: Presolved, flows: set[int], forms: dict[int, Form]) -> None:
         self._nodes = presolved.problem.graph.nodes
         self._rows = presolved.problem.rows

@@ -20,7 +20,7 @@ from pyomo_simpsa.tape.graph import Graph, value_of
 _LEAST_SWITCHED = 0.5  # of the discrete variables must follow from flows. The others keep their values
 
 
-class Structure(NamedTuple):
+class FlowStructure(NamedTuple):
     balances: list[Form]
     searched: list[int]  # the flows and slacks, and then any other continuous variables that nothing defines
     forms: dict[int, Form]  # linear in the flows and the compositions
@@ -30,7 +30,7 @@ class Structure(NamedTuple):
     holds_design: bool  # whether any of them is more than the switch of a unit that can carry nothing
 
 
-def find_structure(presolved: Presolved, sums: dict[int, Sum], switches: list[Switch]) -> Structure | None:
+def find_structure(presolved: Presolved, sums: dict[int, Sum], switches: list[Switch]) -> FlowStructure | None:
     problem = presolved.problem
     balances = find_balances(presolved, sums, {j for switch in switches for j in switch.closed})
     flows = set(balances.flows)
@@ -54,7 +54,7 @@ def find_structure(presolved: Presolved, sums: dict[int, Sum], switches: list[Sw
     others = [j for j in reduced.movable.tolist() if j not in sources]
     loose = [j for j in others if not is_discrete[j]]
     held = [j for j in others if is_discrete[j]]
-    return Structure(
+    return FlowStructure(
         balances.rows, balances.flows + loose, forms, mixing.systems, reduced, held, not binaries.issuperset(held)
     )
 

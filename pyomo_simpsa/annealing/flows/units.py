@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_simpsa.annealing.flows.balances import TooDense
-from pyomo_simpsa.annealing.flows.structure import Structure
+from pyomo_simpsa.annealing.flows.structure import FlowStructure
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.tape import ops
@@ -54,7 +54,7 @@ class Unit(NamedTuple):
 class Cutter:
     """`totals` has the objective first."""
 
-    def __init__(self, presolved: Presolved, structure: Structure) -> None:
+    def __init__(self, presolved: Presolved, structure: FlowStructure) -> None:
         problem = presolved.problem
         tape = structure.reduced.tape
         searched = [j for j in structure.searched if j < len(problem.variables)]

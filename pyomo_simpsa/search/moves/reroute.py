@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from pyomo_simpsa import work
-from pyomo_simpsa.annealing.flows.annealer import Costs, FlowAnnealer
+from pyomo_simpsa.annealing.flows.annealer import FlowAnnealer, TypicalCosts
 from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.refiner import WARM
@@ -29,14 +29,14 @@ _BARREN, _BEHIND, _IDLE, _MEETINGS = 3, 8, 40, 4
 
 
 @dataclass
-class _Record:
+class _PastAnneals:
     """Of the anneals that have ended."""
 
     anneals: int = 0
     ceiling: float = _FEWEST_TRIALS
     best: Point | None = None
     heat: float = _FIRST_HEAT  # that gave it
-    costs: Costs = Costs(0.0, 0.0)  # there
+    costs: TypicalCosts = TypicalCosts(0.0, 0.0)  # there
     weights: Array | None = None
     idle: int = 0  # anneals since
     meetings: int = 0  # of its value since, from fresh starts
@@ -57,7 +57,7 @@ class Reroute(Move):
 
     def __init__(self, cycle: Cycle, traits: Traits) -> None:
         super().__init__(cycle, traits)
-        self._record = _Record()
+        self._record = _PastAnneals()
         self._heat = _FIRST_HEAT
 
     @staticmethod
