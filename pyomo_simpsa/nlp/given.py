@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.local import Rung
 from pyomo_simpsa.nlp.requests import Request
+from pyomo_simpsa.presolve.regions import given_point
 from pyomo_simpsa.tape.functions import Functions
 from pyomo_simpsa.tape.problem import Problem
 
@@ -14,6 +15,14 @@ COLD_MU = 0.1  # Ipopt's
 NEAR_MU = 1e-5
 _PUSH = 1e-2  # Ipopt's
 QUICK_LADDER = Rung(False, COLD_MU), Rung(False, NEAR_MU)
+FLAT_FROM = 100  # continuous variables. In a smaller model, random starts do as well as flat ones
+FLAT_MULTIPLICATIONS = 1e7  # in a factorisation. With more, four solves would hold up the search for too long
+_LEVELS = 1.0, 0.0  # products and quotients are degenerate at zero, so that comes second
+
+
+def flat_starts(problem: Problem) -> list[Array]:
+    """All variables that have no value at one level, in the model's own units."""
+    return [given_point(problem.start, problem.variables, level / problem.units.variables) for level in _LEVELS]
 
 
 def request_as_given(problem: Problem, functions: Functions, x: Array, tolerance: float, iterations: int) -> Request:

@@ -95,10 +95,18 @@ class Relaxer:
         return answer
 
     def cut_until_stalled(
-        self, relaxation: Relaxation, model: Model, allowed: float = math.inf, **options: Any
+        self,
+        relaxation: Relaxation,
+        model: Model,
+        allowed: float = math.inf,
+        for_the_first: float = math.inf,
+        **options: Any,
     ) -> LinearResult:
-        """Kelley's method on the model, which is the relaxation's without its integers."""
-        answer = self.solve(model, **options)
+        """Kelley's method on the model, which is the relaxation's without its integers.
+
+        `allowed` is the work for the rounds of cuts, and `for_the_first` that for the solve before them.
+        """
+        answer = self.solve(model, for_the_first, **options)
         last = self.budget.work + allowed
         for _ in range(_MOST_ROUNDS):
             if not answer.points or self.budget.work > last:

@@ -33,6 +33,7 @@ class Walk:
     def __init__(self, temperature: Temperature, presolved: Presolved, random: np.random.Generator) -> None:
         self.current: Point | None = None
         self.leader: Point | None = None  # the best point since the last restart
+        self.nearest: Point | None = None  # the best of all, feasible or not
         self._temperature = temperature
         self._random = random
         self._typical_rise = 0.0
@@ -57,6 +58,8 @@ class Walk:
         if leads:
             self.leader = point
             self._idle_cycles = 0
+        if self.nearest is None or point.rank < self.nearest.rank:
+            self.nearest = point
         if self._accepts(point):
             self.current = point
         return leads

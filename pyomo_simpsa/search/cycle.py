@@ -16,6 +16,7 @@ from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.rays import has_run_far
 from pyomo_simpsa.nlp.refiner import PLAIN, Approach, Refined, Refiner
 from pyomo_simpsa.nlp.verdicts import verdict_on_model
+from pyomo_simpsa.presolve.horizon import discrete_in_time
 from pyomo_simpsa.presolve.regions import centre, given_point, random_point
 from pyomo_simpsa.relaxation.milp.tree.solve import TreeSizes
 from pyomo_simpsa.relaxation.proof.prover import Prover
@@ -70,6 +71,11 @@ class Cycle:
     def switchboard(self) -> Switchboard:
         self.context.budget.spend(work.finding_switches(len(self.context.problem.rows)))
         return Switchboard(self.context.presolved)
+
+    @cached_property
+    def discrete_in_time(self) -> Array | None:
+        self.context.budget.spend(work.network(self.refiner.functions.cost) / 2)
+        return discrete_in_time(self.context.presolved)
 
     @cached_property
     def prover(self) -> Prover:

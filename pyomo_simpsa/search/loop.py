@@ -162,7 +162,8 @@ class DefaultSearch:
 
     def _play(self, move: Move) -> tuple[Turn, int]:
         """Run a cycle from each of the move's starts, and take in what it then says. Also count the cycles."""
-        steps = move.turn(View(self._walk.current, self._incumbents.best, self._relaxed, self._given or ()))
+        walk = self._walk
+        steps = move.turn(View(walk.current, self._incumbents.best, self._relaxed, self._given or (), walk.nearest))
         cycles = 0
         try:
             start = next(steps)

@@ -24,6 +24,7 @@ class View(NamedTuple):
     best: Point | None = None  # the best feasible one
     relaxed: Sequence[Array] = ()  # solutions of the continuous relaxation
     given: Sequence[Array] = ()  # the user's own start
+    nearest: Point | None = None  # to feasible, or the best
 
 
 class Start(NamedTuple):

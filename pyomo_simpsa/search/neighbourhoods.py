@@ -7,12 +7,14 @@ import math
 import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.presolve.horizon import incidence
 from pyomo_simpsa.presolve.reduction import Presolved
 
 _FIRST_FREE, _LEAST_FREE = 40, 4  # discrete variables
 _EASY, _GROWTH, _SHRINKAGE = 0.4, 1.3, 0.7  # a MILP that takes less than this share of its work was too small
 _SPREADING_STEPS = 6
-_KINDS = 3
+_GUIDED, _AROUND_ONE, _AROUND_SEVERAL, _IN_TIME = _KINDS = range(4)
+LONG_HORIZON = 150  # discrete variables. With fewer, a random walk soon reaches all that matter
 
 
 class Neighbourhoods:
@@ -22,36 +24,46 @@ class Neighbourhoods:
         self._discrete = presolved.discrete
         self._lower = presolved.variables["lower"]
         self._random = random
-        rows = presolved.problem.rows
         self._count = len(presolved.variables)
-        owners, places = presolved.gradients.places(rows["node"])
-        guarded = np.flatnonzero(rows["guard"] >= 0)
-        self._rows = np.append(owners, guarded)
-        self._columns = np.append(presolved.gradients.columns[places], rows["guard"][guarded]).astype(np.int64)
+        self._rows, self._columns = incidence(presolved)
         self._row_lengths = np.bincount(self._rows)[self._rows]
         self._degrees = np.bincount(self._columns, minlength=self._count) + 1.0
-        self._sizes = [float(min(_FIRST_FREE, 0.5 * len(self._discrete)))] * _KINDS
+        self._sizes = [float(min(_FIRST_FREE, 0.5 * len(self._discrete)))] * len(_KINDS)
         self._kind = 0
 
-    def draw(self, x: Array, guides: list[Array]) -> Array:
-        """The discrete variables to keep at their values in x. `guides` are other good points, relaxed or not."""
+    def draw(
+        self, x: Array, guides: list[Array], in_time: Array | None = None, violations: Array | None = None
+    ) -> Array:
+        """The discrete variables to keep at their values in x.
+
+        `guides` are other good points, relaxed or not. `in_time` is the variables' order, if they form a horizon.
+        `violations` are x's by row, if it is infeasible.
+        """
         discrete = self._discrete
         random = self._random
         if not len(discrete):
             return discrete
-        self._kind = int(random.integers(_KINDS))
+        self._kind = int(random.integers(_IN_TIME if in_time is None else len(_KINDS)))
         size = math.ceil(self._sizes[self._kind])
-        if self._kind == 0 and guides:  # RINS (Danna, Rothberg and Le Pape): free what another good point would change
+        if in_time is not None and self._kind == _IN_TIME:
+            first = np.clip(random.integers(len(in_time)) - size // 2, 0, len(in_time) - size)
+            return np.delete(in_time, np.arange(first, first + size))
+        if self._kind == _GUIDED and guides:  # RINS (Danna, Rothberg and Le Pape): free what a guide would change
             guide = guides[random.integers(len(guides))]
             urge = np.minimum(np.abs(guide - x)[discrete], 1.0) + 0.3 * random.random(len(discrete))
         else:  # one unit, or period, and its neighbours; or several
-            in_use = discrete[x[discrete] > self._lower[discrete]]
-            seeds = random.choice(
-                in_use if len(in_use) and random.random() < 0.7 else discrete,
-                1 if self._kind == 1 else random.integers(2, 6),
-            )
+            seeds = self._seeds(x, violations)
             urge = self.nearness(seeds)[discrete] * np.exp(0.3 * random.normal(size=len(discrete)))
         return discrete[np.argsort(-urge)[size:]]
+
+    def _seeds(self, x: Array, violations: Array | None) -> Array:
+        """Variables of broken rows; else mostly units that are in use."""
+        random = self._random
+        count = 1 if self._kind == _AROUND_ONE else random.integers(2, 6)
+        if violations is not None and (odds := violations[self._rows] / self._row_lengths).any():
+            return random.choice(self._columns, count, p=odds / odds.sum())
+        in_use = self._discrete[x[self._discrete] > self._lower[self._discrete]]
+        return random.choice(in_use if len(in_use) and random.random() < 0.7 else self._discrete, count)
 
     def adapt(self, effort: float) -> None:
         """`effort` is the share of its allowed work that the last neighbourhood's MILP took."""

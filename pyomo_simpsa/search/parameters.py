@@ -15,6 +15,8 @@ from pyomo_simpsa.search.moves.dive import Dive, Probe
 from pyomo_simpsa.search.moves.equations import Equations
 from pyomo_simpsa.search.moves.evolve import Evolve
 from pyomo_simpsa.search.moves.flip import Flip
+from pyomo_simpsa.search.moves.milp.contraction import Contraction
+from pyomo_simpsa.search.moves.milp.horizon import Horizon
 from pyomo_simpsa.search.moves.milp.neighbourhood import Neighbourhood, Tangent, Undercover
 from pyomo_simpsa.search.moves.milp.outer_approximation import OuterApproximation
 from pyomo_simpsa.search.moves.milp.topology import Topology
@@ -36,10 +38,20 @@ Kinds = tuple[type[Move], ...]
 @dataclass(frozen=True)
 class Parameters:
     # In this order.
-    opening: Kinds = (Flat, Reroute, Equations, GivenValues, Enumeration, Superstructure, OneOptimum, Evolve)
+    opening: Kinds = (
+        Flat,
+        Contraction,
+        Reroute,
+        Equations,
+        GivenValues,
+        Enumeration,
+        Superstructure,
+        OneOptimum,
+        Evolve,
+    )
     moves: Kinds = (
-        Reroute, Anneal, Equations, Steer, Dive, Probe, OuterApproximation, Topology, Window, Evolve, Scatter, Flip,
-        Shake, Coordinates, SimplexRun, Magnitudes, Neighbourhood, Undercover, Tangent,
+        Reroute, Anneal, Equations, Steer, Dive, Probe, OuterApproximation, Topology, Horizon, Window, Evolve, Scatter,
+        Flip, Shake, Coordinates, SimplexRun, Magnitudes, Neighbourhood, Undercover, Tangent, Contraction,
     )  # fmt: skip
     division: Division = Division()
     temperature: Temperature = Temperature()

@@ -71,6 +71,20 @@ def test_the_linear_program_holds_the_hull_of_a_disjunction(m):
     assert context.incumbents.bound * context.problem.objective_factor == pytest.approx(4, abs=1e-4)
 
 
+def test_a_linear_program_that_outruns_its_work_is_left_for_a_longer_step(m):
+    size = range(40)
+    m.x = pyo.Var(size, size, bounds=(0, 1))
+    m.rows = pyo.Constraint(size, rule=lambda m, i: sum(m.x[i, :]) == 1)
+    m.columns = pyo.Constraint(size, rule=lambda m, j: sum(m.x[:, j]) == 1)
+    m.cost = pyo.Objective(expr=sum((1 + i * j) * m.x[i, j] for i, j in m.x))
+    context = bounds.ChainContext(bounds.presolve(m), 1e-6)
+    prover = bounds.Prover(bounds.Relaxer(context.presolved, context.budget), context.incumbents, bounds.Gap(1e-4))
+    assert prover.advance(1e4) == Progress([], was_cut_short=True)
+    assert prover.advance(1e9).points
+    optimum = sum(1 + i * (39 - i) for i in size)  # by the rearrangement inequality
+    assert context.incumbents.bound * context.problem.objective_factor == pytest.approx(optimum)
+
+
 def test_contradictory_rows_are_not_met_far_away(m, solve):
     m.x, m.y = pyo.Var(), pyo.Var()
     m.above, m.below, m.cost = (

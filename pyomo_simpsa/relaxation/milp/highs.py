@@ -121,7 +121,8 @@ class Model:
         highs = self._highs
         self._allowed = allowed
         limit = highs.getRunTime() * (not self.is_mixed) + max(min(seconds, 1e9), 0.0)
-        for name, value in ((_WHEN_LONG if allowed >= _LONG else {}) | options | {"time_limit": limit}).items():
+        limits = {"time_limit": limit, "simplex_iteration_limit": self._iterations_within(allowed)}
+        for name, value in ((_WHEN_LONG if allowed >= _LONG else {}) | options | limits).items():
             highs.setOptionValue(name, value)
         if self.run(highs.run) in (None, highspy.HighsStatus.kError):
             return LinearResult([], -INF, False, self._work(0))
@@ -171,6 +172,12 @@ class Model:
         if self.is_mixed:
             return work.milp(self.size, iterations, self._checks)
         return work.linear_program(self.size, self._is_warm, iterations)
+
+    def _iterations_within(self, allowed: float) -> int:
+        """Of a linear program. A MILP is stopped through its callback."""
+        if self.is_mixed or allowed == INF:
+            return highspy.kHighsIInf
+        return math.ceil(min(allowed / (self._work(1) - self._work(0)), highspy.kHighsIInf))
 
     def _limit_milp(self, event: Any) -> None:
         self._checks += 1

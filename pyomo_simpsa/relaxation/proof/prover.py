@@ -33,6 +33,7 @@ _WORTH_REPEATING = 0.04  # the mean share by which a round of tightening shrinks
 _FOR_THE_LEADER = 3.0  # times the work of the other method, for the one whose bound is higher
 _FIRST_MILP_GAP, _FIRST_CONVEX_GAP = 1e-2, 1e-3  # only a convex model's MILP is worth solving closely at once
 _ANY_POINT = 1e3  # a gap that the first solution of a MILP meets
+_FOR_THE_ROOT = 3.0  # times a step's work, since what is spent on an unfinished linear program is lost
 _RECHECK = 10.0  # times the work of the first solve
 
 
@@ -113,9 +114,12 @@ class Prover:
             return EMPTY
         program, factor = self._restated(relaxation)
         with self._relaxer.model(continuous(program)) as model:
-            answer = self._relaxer.cut_until_stalled(relaxation, model, allowed)
+            answer = self._relaxer.cut_until_stalled(relaxation, model, allowed, _FOR_THE_ROOT * allowed)
             if self._is_refuted(model, answer):
                 return EMPTY
+        if not answer.is_complete and answer.work > allowed:
+            self._is_cut = False
+            return Progress([], was_cut_short=True)
         self._incumbents.raise_bound(answer.bound / factor)
         self.relaxed = relaxation.variables_at(answer.points[0]) if answer.points else self.relaxed
         return Progress([] if self.relaxed is None else [self.relaxed.copy()])
@@ -123,8 +127,8 @@ class Prover:
     def solve_mixed(self, allowed: float, divide: bool, **options: object) -> Progress:
         relaxer = self._relaxer
         best = self._incumbents.best
-        if not self._is_cut:
-            self.solve_linear(allowed)
+        if not self._is_cut and (linear := self.solve_linear(allowed)).was_cut_short:
+            return linear
         relaxation = self._relax(self._partitions if divide else None)
         if relaxation is None:
             return EMPTY

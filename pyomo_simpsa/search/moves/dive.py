@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.nlp.given import FLAT_FROM, FLAT_MULTIPLICATIONS, flat_starts
 from pyomo_simpsa.nlp.refiner import Approach
 from pyomo_simpsa.presolve.regions import centre, scattered_point
 from pyomo_simpsa.search.move import Move, Priority, Start, Steps, Turn, View
@@ -67,11 +68,17 @@ class Dive(Diving):
     """
 
     name = "dive"
+    _flat_root: Array | None = None  # from a flat start, where the centre has led to none
 
     def _root(self, view: View, box: Array) -> Array:
-        if self._dives == 1:
-            return self.cycle.refiner.solve(centre(self.variables), box, _LOOSELY._replace(mu=0.1)).x
-        return self.cycle.refiner.solve(scattered_point(self.random, self.variables), box, _LOOSELY).x
+        refiner = self.cycle.refiner
+        if self._dives > 1:
+            result = refiner.solve(scattered_point(self.random, self.variables), box, _LOOSELY)
+            return result.x if result.converged or self._flat_root is None else self._flat_root
+        result = refiner.solve(centre(self.variables), box, _LOOSELY._replace(mu=0.1))
+        if not result.converged and self.traits.is_flowsheet and self.traits.continuous >= FLAT_FROM:
+            self._flat_root = refiner.solve_as_given(flat_starts(self.context.problem)[:1], FLAT_MULTIPLICATIONS)
+        return result.x if self._flat_root is None else self._flat_root
 
     def _bottom(self, view: View, root: Relaxed) -> Relaxed:
         here = root

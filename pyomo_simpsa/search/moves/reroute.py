@@ -59,6 +59,7 @@ class Reroute(Move):
         super().__init__(cycle, traits)
         self._record = _PastAnneals()
         self._heat = _FIRST_HEAT
+        self._origin: Point | None = None  # of the running anneal, if it is a reheat
 
     @staticmethod
     def applies(traits: Traits) -> bool:
@@ -111,7 +112,8 @@ class Reroute(Move):
 
     def _begin(self, annealer: FlowAnnealer, best: Point | None) -> bool:
         record = self._record
-        flows = annealer.flows_at(best.x) if best is not None and self._reheats else self._sparse_flows(annealer)
+        self._origin = best if self._reheats else None
+        flows = self._sparse_flows(annealer) if self._origin is None else annealer.flows_at(self._origin.x)
         if flows is None:
             return False
         annealer.place(flows, self.variables["lower"] if best is None else best.x)
@@ -136,10 +138,12 @@ class Reroute(Move):
         return annealer.with_loose_values(points[0], random_point(self.random, self.variables)) if points else None
 
     def _note(self, annealer: FlowAnnealer, point: Point | None) -> None:
+        """A reheat that comes back to where it began has found nothing, even if another move's gain led there."""
         record = self._record
         record.idle += 1
         record.behind += 1
-        if point is not None and point.is_feasible:
+        is_new = point is not None and point.is_feasible and (self._origin is None or point.gains_on(self._origin))
+        if point is not None and is_new:
             if record.best is None or point.gains_on(record.best):
                 record.best = point
                 record.heat = self._heat

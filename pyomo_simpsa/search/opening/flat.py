@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from pyomo_simpsa.nlp.refiner import NEARBY
-from pyomo_simpsa.presolve.regions import given_point
+from pyomo_simpsa.nlp.given import FLAT_FROM, FLAT_MULTIPLICATIONS, flat_starts
+from pyomo_simpsa.nlp.refiner import NEARBY, Approach
 from pyomo_simpsa.search.move import Move, Start, Steps, Turn, View
 from pyomo_simpsa.search.traits import Traits
 
-_LEAST_SIZE = 100  # variables. In a smaller model, random starts do as well
-_LEVELS = 1.0, 0.0  # products and quotients are degenerate at zero, so that comes second
-_MOST_MULTIPLICATIONS = 1e7  # in a factorisation. With more, four solves would hold up the search for too long
+_FROM_ZERO = Approach(1e-2)  # its barrier parameter also sets how far the decisions are moved off their bounds
 
 
 class Flat(Move):
@@ -24,13 +22,15 @@ class Flat(Move):
 
     @staticmethod
     def applies(traits: Traits) -> bool:
-        return traits.refines and not (traits.discrete or traits.has_values) and traits.continuous >= _LEAST_SIZE
+        return traits.refines and not (traits.discrete or traits.has_values) and traits.continuous >= FLAT_FROM
 
     def turn(self, view: View) -> Steps:
-        problem = self.context.problem
-        starts = [given_point(problem.start, problem.variables, level / problem.units.variables) for level in _LEVELS]
-        if (found := self.cycle.refiner.solve_as_given(starts, _MOST_MULTIPLICATIONS)) is not None:
+        starts = flat_starts(self.context.problem)
+        if (found := self.cycle.refiner.solve_as_given(starts, FLAT_MULTIPLICATIONS)) is not None:
             yield Start(found, NEARBY)
         elif not self.context.budget.stopped:
             self.cycle.refiner.confirmer.onto_rows(starts[-1])  # an idle plant is a point that windows can build on
+        if self.traits.is_nearly_square:
+            # A fit, or a control problem. With its rates near zero and its own scales, the states go to the data first.
+            yield Start(starts[-1], _FROM_ZERO)
         return Turn(is_spent=True)

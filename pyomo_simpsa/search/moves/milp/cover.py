@@ -42,6 +42,12 @@ class Cover:
             colours[members] = 1 - colours[members]
 
     def draw(self, random: np.random.Generator) -> Array:
-        factors = np.where(self._colours[self._a] == (random.random() < 0.4), self._a, self._b)
+        """The variables of one colour."""
+        return self._variables_of(np.where(self._colours[self._a] == (random.random() < 0.4), self._a, self._b))
+
+    def all(self) -> Array:
+        return self._variables_of(np.append(self._a, self._b))
+
+    def _variables_of(self, factors: Array) -> Array:
         variables = np.unique(self._gradients.columns[self._gradients.places(np.unique(factors))[1]])
         return variables[self._is_continuous[variables]]

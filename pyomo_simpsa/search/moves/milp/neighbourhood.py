@@ -8,22 +8,30 @@ import numpy as np
 
 from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
-from pyomo_simpsa.relaxation.milp.programs import LinearProgram
+from pyomo_simpsa.relaxation.milp.programs import LinearProgram, Rows
 from pyomo_simpsa.relaxation.relaxation import Relaxation
 from pyomo_simpsa.search.cycle import Cycle
 from pyomo_simpsa.search.move import Coverage, Priority, Steps, Turn, View
 from pyomo_simpsa.search.moves.milp.base import INF, MilpMove, cutoff_of
 from pyomo_simpsa.search.moves.milp.cover import Cover
-from pyomo_simpsa.search.neighbourhoods import Neighbourhoods
+from pyomo_simpsa.search.neighbourhoods import LONG_HORIZON, Neighbourhoods
 from pyomo_simpsa.search.traits import Traits
 
 _AMONG_DISJUNCTS = 4.0  # times its share and work: there, MILPs make the late gains, and hulls slow them
 _LARGE, _WHEN_LARGE = 100, 2.0  # variables, from which cheap moves seldom find the optimum; times its share
 _GROWTH = 1.015  # of its work, with each turn
 _AROUND_THE_BEST = 0.85  # how often the incumbent is the centre, and not the accepted point
+_AROUND_THE_NEAREST = 0.6  # likewise for the least infeasible point, which may be a dead end
 _SLACK_PRICE = 10.0  # times the objective, for breaking a tangent by the size of its terms
 _ROWS_FIRST, _FAINT = 0.7, 0.01  # how often, from an infeasible point, the objective counts only this much
+_BROKEN = 1e-7  # of a row's typical size, which is what a linear program is solved to
 _RADII = (0.0, 0.0, 0.03, 0.15)  # shares of a variable's range
+
+
+def _with_priced(program: LinearProgram, rows: Rows, current: Point) -> LinearProgram:
+    size = 1 + abs(float(np.nan_to_num(current.objective)))
+    magnitudes = np.bincount(rows.owners, np.abs(rows.entries), len(rows.counts))
+    return program.with_soft_rows(rows, _SLACK_PRICE * size / np.clip(magnitudes, 1e-3, 1 + 0.1 * size))
 
 
 class Neighbourhood(MilpMove):
@@ -52,14 +60,14 @@ class Neighbourhood(MilpMove):
         best = view.best
         neighbourhoods = self._neighbourhoods
         relaxed = self.cycle.prover.relaxed
-        middle = best if best is not None and self.random.random() < _AROUND_THE_BEST else view.current
-        assert middle is not None
+        middle = self._middle(view)
         x = middle.x
         cutoff = cutoff_of(middle)
         self.cycle.relaxer.touch(x)
         guides = [*view.relaxed, *([] if relaxed is None else [relaxed]), *([] if best is None else [best.x])]
         box = self._finite(self.context.presolved.variables.copy(), x)
-        kept = neighbourhoods.draw(x, guides)
+        in_time = self.cycle.discrete_in_time if len(self.discrete) >= LONG_HORIZON else None
+        kept = neighbourhoods.draw(x, guides, in_time, self._violations(middle))
         if len(self._few_switches) and self.random.random() < 0.5:
             kept = np.setdiff1d(kept, self._few_switches)
         box["lower"][kept] = box["upper"][kept] = x[kept]
@@ -68,18 +76,46 @@ class Neighbourhood(MilpMove):
             return [], Coverage.NOTHING
         must_change = len(self._binaries) == len(self.discrete) > 0 and middle.is_feasible
         program = self._with_rows(relaxation, [self._unlike(x, self._binaries)] if must_change else [])
-        answer = self._solve(relaxation, self._steered(relaxation, program, middle), cutoff, self._allowed)
+        program = self._steered(relaxation, program, middle)
+        answer = self._solve(relaxation, program, cutoff, self._allowed)
         neighbourhoods.adapt(answer.work / self._allowed if answer.is_complete else 1.0)
         self._allowed *= _GROWTH
         is_whole = not len(kept) and not self._is_nonconvex and cutoff == cutoff_of(best) < INF
         coverage = Coverage.RELAXATION if is_whole and not answer.points else Coverage.REGION
         return answer.points, coverage if answer.is_complete else Coverage.NOTHING
 
+    def _middle(self, view: View) -> Point:
+        assert view.current is not None
+        if view.best is not None:
+            return view.best if self.random.random() < _AROUND_THE_BEST else view.current
+        return view.nearest if view.nearest is not None and self.random.random() < _AROUND_THE_NEAREST else view.current
+
+    def _violations(self, point: Point) -> Array | None:
+        """By row."""
+        if point.is_feasible:
+            return None
+        rows = self.context.problem.rows
+        bodies = self.cycle.relaxer.functions.run(point.x, self.variables)[rows["node"]]
+        is_enforced = (rows["guard"] < 0) | (point.x[rows["guard"]] > 0.5)
+        excess = np.nan_to_num(np.maximum(rows["lower"] - bodies, bodies - rows["upper"]), nan=1.0, posinf=1.0)
+        return np.where(is_enforced & (excess > _BROKEN), excess, 0.0)
+
     def _relax(self, box: Array, x: Array, cutoff: float) -> Relaxation | None:
         return self.cycle.relaxer.relax(box, cutoff)
 
     def _steered(self, relaxation: Relaxation, program: LinearProgram, current: Point) -> LinearProgram:
-        return program
+        """The rows that an infeasible point breaks may stay broken, at a price, so that each turn can repair a few."""
+        if current.is_feasible:
+            return program
+        if self.random.random() < _ROWS_FIRST:
+            program = program._replace(cost=_FAINT * program.cost)
+        nodes = self.cycle.relaxer.functions.run(current.x, self.variables)
+        columns = np.full(len(program.cost), np.nan)  # a row that reads an added column is not known to be broken
+        columns[: len(nodes)] = nodes
+        rows = program.rows
+        bodies = rows.times(columns)
+        is_broken = np.maximum(rows.lower - bodies, bodies - rows.upper) > _BROKEN
+        return _with_priced(program._replace(rows=rows.select(~is_broken)), rows.select(is_broken), current)
 
 
 class Tangent(Neighbourhood):
@@ -96,12 +132,8 @@ class Tangent(Neighbourhood):
 
     def _steered(self, relaxation: Relaxation, program: LinearProgram, current: Point) -> LinearProgram:
         relaxer = self.cycle.relaxer
-        size = 1 + abs(float(np.nan_to_num(current.objective)))
-        rows = relaxation.as_rows(relaxer.cuts.guide(current.x, relaxer.structure.nonconvex).rows)
-        magnitudes = np.bincount(rows.owners, np.abs(rows.entries), len(rows.counts))
-        if not current.is_feasible and self.random.random() < _ROWS_FIRST:
-            program = program._replace(cost=_FAINT * program.cost)
-        return program.with_soft_rows(rows, _SLACK_PRICE * size / np.clip(magnitudes, 1e-3, 1 + 0.1 * size))
+        tangents = relaxation.as_rows(relaxer.cuts.guide(current.x, relaxer.structure.nonconvex).rows)
+        return _with_priced(super()._steered(relaxation, program, current), tangents, current)
 
 
 class Undercover(Neighbourhood):

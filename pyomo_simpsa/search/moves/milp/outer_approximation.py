@@ -13,6 +13,7 @@ from pyomo_simpsa.search.moves.milp.base import MilpMove, cutoff_of
 from pyomo_simpsa.search.traits import Traits
 
 _SHARE, _CONVEX_SHARE = 2.0, 25.0  # while its MILPs get solved, it is an exact method for a convex model
+_WITHOUT_A_DESIGN = 25.0  # its share while no design has met the linear rows. The other moves can then only guess
 _WORK, _DELAY = 2.5, 0.3  # times a neighbourhood's
 _FIRST_PATIENCE = 2.0  # of its tree, whose last point comes early. It doubles at each stall
 _MOST_EXCLUDED = 100
@@ -58,6 +59,8 @@ class OuterApproximation(MilpMove):
             self._excluded = [*self._excluded[-_MOST_EXCLUDED:], self._unlike(points[0], self._binaries)]
         yield from self._tried(points)
         share = _CONVEX_SHARE if is_complete and not self._is_nonconvex else _SHARE
+        if view.current is None and not points:
+            share = _WITHOUT_A_DESIGN
         coverage = Coverage.RELAXATION if is_exhaustive else Coverage.REGION if is_complete else Coverage.NOTHING
         return Turn(is_spent, Priority(share, next_work=self._allowed * is_cut_short), coverage=coverage)
 
