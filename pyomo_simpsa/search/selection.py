@@ -141,6 +141,6 @@ class Selector:
 
     def _due(self, move: Move) -> float:
         account = self._accounts[move]
-        first_turn = max(self._first_cycle, self._least_first_turn) if self._first_cycle else 0.0
+        first_turn = max(self._first_cycle, self._least_first_turn)
         expected = max(account.priority.next_work, 0.0 if account.has_begun else first_turn)
         return account.charged + max(expected / account.priority.share, account.last_charge)

@@ -29,7 +29,8 @@ class Coordinates(Move):
         return traits.trusts_each_value
 
     def priority(self) -> Priority:
-        return Priority(_SHARE, _DELAY * self.traits.rows * self.traits.evaluation)
+        """With a larger share it would go before the first local solve, and could use up a small budget alone."""
+        return Priority(delay=_DELAY * self.traits.rows * self.traits.evaluation)
 
     def turn(self, view: View) -> Steps:
         context = self.context
