@@ -17,7 +17,7 @@ from pyomo_simpsa.search.moves.evolve import Evolve
 from pyomo_simpsa.search.moves.flip import Flip
 from pyomo_simpsa.search.moves.milp.contraction import Contraction
 from pyomo_simpsa.search.moves.milp.horizon import Horizon
-from pyomo_simpsa.search.moves.milp.neighbourhood import Neighbourhood, Tangent, Undercover
+from pyomo_simpsa.search.moves.milp.neighbourhood import Elastic, Neighbourhood, Tangent, Undercover
 from pyomo_simpsa.search.moves.milp.outer_approximation import OuterApproximation
 from pyomo_simpsa.search.moves.milp.topology import Topology
 from pyomo_simpsa.search.moves.redraw import Magnitudes, Scatter, Shake, Window
@@ -51,7 +51,7 @@ class Parameters:
     )
     moves: Kinds = (
         Reroute, Anneal, Equations, Steer, Dive, Probe, OuterApproximation, Topology, Horizon, Window, Evolve, Scatter,
-        Flip, Shake, Coordinates, SimplexRun, Magnitudes, Neighbourhood, Undercover, Tangent, Contraction,
+        Flip, Shake, Coordinates, SimplexRun, Magnitudes, Neighbourhood, Elastic, Undercover, Tangent, Contraction,
     )  # fmt: skip
     division: Division = Division()
     temperature: Temperature = Temperature()

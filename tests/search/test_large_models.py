@@ -8,7 +8,7 @@ from examples.benchmarks._common import presolve
 from pyomo_simpsa.presolve.horizon import discrete_in_time
 from pyomo_simpsa.search.moves.milp.contraction import Contraction
 from pyomo_simpsa.search.moves.milp.horizon import Horizon
-from pyomo_simpsa.search.moves.milp.neighbourhood import Neighbourhood
+from pyomo_simpsa.search.moves.milp.neighbourhood import Elastic
 from pyomo_simpsa.search.neighbourhoods import Neighbourhoods
 from pyomo_simpsa.search.opening.flat import Flat
 from tests.search.moves import move_on, objective_at, play
@@ -105,7 +105,7 @@ def test_an_infeasible_design_is_repaired_a_few_rows_at_a_time(m):
             m.rules.add(first[k] + second[k] >= 1)
         m.rules.add(m.a[k] + m.b[k] + m.c[k] <= 1.4 + m.on[k])
     m.cost = pyo.Objective(expr=sum(m.on.values()))
-    with move_on(m, Neighbourhood) as move:
+    with move_on(m, Elastic) as move:
         point = move.cycle.run(move.variables["lower"].copy()).point
         assert not point.is_feasible
         for _ in range(12):

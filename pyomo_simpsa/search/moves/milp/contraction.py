@@ -39,7 +39,7 @@ class Contraction(MilpMove):
 
     def opens(self) -> bool:
         traits = self.traits
-        return traits.continuous >= _LARGE and not (traits.discrete or traits.has_values) and self._is_bilinear
+        return traits.continuous >= _LARGE and not (traits.discrete or traits.has_values)
 
     def priority(self) -> Priority:
         return Priority(_SHARE, _DELAY * self._delay, _ROOTS * self._root_work)

@@ -20,8 +20,7 @@ from pyomo_simpsa.search.traits import Traits
 _AMONG_DISJUNCTS = 4.0  # times its share and work: there, MILPs make the late gains, and hulls slow them
 _LARGE, _WHEN_LARGE = 100, 2.0  # variables, from which cheap moves seldom find the optimum; times its share
 _GROWTH = 1.015  # of its work, with each turn
-_AROUND_THE_BEST = 0.85  # how often the incumbent is the centre, and not the accepted point
-_AROUND_THE_NEAREST = 0.6  # likewise for the least infeasible point, which may be a dead end
+_AROUND_THE_BEST = 0.85  # how often the best point is the centre, and not the accepted point
 _SLACK_PRICE = 10.0  # times the objective, for breaking a tangent by the size of its terms
 _ROWS_FIRST, _FAINT = 0.7, 0.01  # how often, from an infeasible point, the objective counts only this much
 _BROKEN = 1e-7  # of a row's typical size, which is what a linear program is solved to
@@ -58,16 +57,18 @@ class Neighbourhood(MilpMove):
 
     def _search(self, view: View) -> tuple[list[Array], Coverage]:
         best = view.best
-        neighbourhoods = self._neighbourhoods
         relaxed = self.cycle.prover.relaxed
-        middle = self._middle(view)
+        neighbourhoods = self._neighbourhoods
+        leader = self._leader(view)
+        middle = leader if leader is not None and self.random.random() < _AROUND_THE_BEST else view.current
+        assert middle is not None
         x = middle.x
         cutoff = cutoff_of(middle)
         self.cycle.relaxer.touch(x)
         guides = [*view.relaxed, *([] if relaxed is None else [relaxed]), *([] if best is None else [best.x])]
         box = self._finite(self.context.presolved.variables.copy(), x)
         in_time = self.cycle.discrete_in_time if len(self.discrete) >= LONG_HORIZON else None
-        kept = neighbourhoods.draw(x, guides, in_time, self._violations(middle))
+        kept = neighbourhoods.draw(x, guides, in_time, self._violations(x))
         if len(self._few_switches) and self.random.random() < 0.5:
             kept = np.setdiff1d(kept, self._few_switches)
         box["lower"][kept] = box["upper"][kept] = x[kept]
@@ -76,46 +77,58 @@ class Neighbourhood(MilpMove):
             return [], Coverage.NOTHING
         must_change = len(self._binaries) == len(self.discrete) > 0 and middle.is_feasible
         program = self._with_rows(relaxation, [self._unlike(x, self._binaries)] if must_change else [])
-        program = self._steered(relaxation, program, middle)
-        answer = self._solve(relaxation, program, cutoff, self._allowed)
+        answer = self._solve(relaxation, self._steered(relaxation, program, middle), cutoff, self._allowed)
         neighbourhoods.adapt(answer.work / self._allowed if answer.is_complete else 1.0)
         self._allowed *= _GROWTH
         is_whole = not len(kept) and not self._is_nonconvex and cutoff == cutoff_of(best) < INF
         coverage = Coverage.RELAXATION if is_whole and not answer.points else Coverage.REGION
         return answer.points, coverage if answer.is_complete else Coverage.NOTHING
 
-    def _middle(self, view: View) -> Point:
-        assert view.current is not None
-        if view.best is not None:
-            return view.best if self.random.random() < _AROUND_THE_BEST else view.current
-        return view.nearest if view.nearest is not None and self.random.random() < _AROUND_THE_NEAREST else view.current
+    def _leader(self, view: View) -> Point | None:
+        return view.best
 
-    def _violations(self, point: Point) -> Array | None:
-        """By row."""
-        if point.is_feasible:
-            return None
-        rows = self.context.problem.rows
-        bodies = self.cycle.relaxer.functions.run(point.x, self.variables)[rows["node"]]
-        is_enforced = (rows["guard"] < 0) | (point.x[rows["guard"]] > 0.5)
-        excess = np.nan_to_num(np.maximum(rows["lower"] - bodies, bodies - rows["upper"]), nan=1.0, posinf=1.0)
-        return np.where(is_enforced & (excess > _BROKEN), excess, 0.0)
+    def _violations(self, x: Array) -> Array | None:
+        """By row, if the neighbourhood is to lie around a broken one."""
+        return None
 
     def _relax(self, box: Array, x: Array, cutoff: float) -> Relaxation | None:
         return self.cycle.relaxer.relax(box, cutoff)
 
     def _steered(self, relaxation: Relaxation, program: LinearProgram, current: Point) -> LinearProgram:
-        """The rows that an infeasible point breaks may stay broken, at a price, so that each turn can repair a few."""
-        if current.is_feasible:
-            return program
-        if self.random.random() < _ROWS_FIRST:
-            program = program._replace(cost=_FAINT * program.cost)
+        return program
+
+
+class Elastic(Neighbourhood):
+    """A way to a first feasible point. The rows that a point breaks may stay broken, at a price, so that each turn has
+    to meet only the few around which its neighbourhood lies.
+    """
+
+    name = "elastic"
+
+    def turn(self, view: View) -> Steps:
+        if view.best is not None:
+            return Turn(is_spent=True)
+        return (yield from super().turn(view))
+
+    def _leader(self, view: View) -> Point | None:
+        return view.nearest
+
+    def _violations(self, x: Array) -> Array:
+        rows = self.context.problem.rows
+        bodies = self.cycle.relaxer.functions.run(x, self.variables)[rows["node"]]
+        is_enforced = (rows["guard"] < 0) | (x[rows["guard"]] > 0.5)
+        excess = np.nan_to_num(np.maximum(rows["lower"] - bodies, bodies - rows["upper"]), nan=1.0, posinf=1.0)
+        return np.where(is_enforced & (excess > _BROKEN), excess, 0.0)
+
+    def _steered(self, relaxation: Relaxation, program: LinearProgram, current: Point) -> LinearProgram:
         nodes = self.cycle.relaxer.functions.run(current.x, self.variables)
         columns = np.full(len(program.cost), np.nan)  # a row that reads an added column is not known to be broken
         columns[: len(nodes)] = nodes
         rows = program.rows
         bodies = rows.times(columns)
         is_broken = np.maximum(rows.lower - bodies, bodies - rows.upper) > _BROKEN
-        return _with_priced(program._replace(rows=rows.select(~is_broken)), rows.select(is_broken), current)
+        program = program._replace(cost=_FAINT * program.cost, rows=rows.select(~is_broken))
+        return _with_priced(program, rows.select(is_broken), current)
 
 
 class Tangent(Neighbourhood):
@@ -133,7 +146,9 @@ class Tangent(Neighbourhood):
     def _steered(self, relaxation: Relaxation, program: LinearProgram, current: Point) -> LinearProgram:
         relaxer = self.cycle.relaxer
         tangents = relaxation.as_rows(relaxer.cuts.guide(current.x, relaxer.structure.nonconvex).rows)
-        return _with_priced(super()._steered(relaxation, program, current), tangents, current)
+        if not current.is_feasible and self.random.random() < _ROWS_FIRST:
+            program = program._replace(cost=_FAINT * program.cost)
+        return _with_priced(program, tangents, current)
 
 
 class Undercover(Neighbourhood):
