@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_simpsa.chain.clock import Clock, unless_compiling
+from pyomo_simpsa.collector import collector_paused
 from pyomo_simpsa.solve import rehearsal
 from pyomo_simpsa.solve.progress import CountingBar
 from pyomo_simpsa.workers.processes import ONE_THREAD
@@ -41,7 +42,7 @@ SEARCH = Needs(
     (rehearsal.plain_search,),
     (rehearsal.local_solve, rehearsal.tree),
     (rehearsal.search, rehearsal.tree),
-    (rehearsal.annealer, rehearsal.superstructure),
+    (rehearsal.enumeration, rehearsal.annealer, rehearsal.superstructure),
 )
 _ANNEALERS = Needs((rehearsal.superstructure,), SEARCH.later, SEARCH.later)
 _done: set[Step] = set()
@@ -67,6 +68,7 @@ def load_cached(steps: Sequence[Step] = (*SEARCH.whole, *_ANNEALERS.whole)) -> b
     return _done.issuperset(steps)
 
 
+@collector_paused()
 def _compile(needs: Needs, bar: CountingBar) -> None:
     """Whatever the second process fails to do is done here at the end."""
     helper = _beside(needs.beside)
@@ -91,10 +93,13 @@ def _run(step: Step) -> None:
 
 @functools.cache
 def _beside(steps: tuple[Step, ...]) -> subprocess.Popen[bytes] | None:
-    """It ends with this process at the latest."""
+    """It ends with this process at the latest. It collects no garbage and tidies nothing up, which saves a sixth."""
     if not steps or (os.cpu_count() or 1) < 2:
         return None
-    script = "; ".join([f"import {rehearsal.__name__} as rehearsal", *(f"rehearsal.{s.__name__}()" for s in steps)])
+    calls = [f"rehearsal.{step.__name__}()" for step in steps]
+    script = "; ".join(
+        ["import gc, os", "gc.disable()", f"import {rehearsal.__name__} as rehearsal", *calls, "os._exit(0)"]
+    )
     environment = {**os.environ, **ONE_THREAD, "PYTHONPATH": os.pathsep.join(sys.path)}
     quiet = subprocess.DEVNULL
     helper = subprocess.Popen([sys.executable, "-c", script], env=environment, stdin=quiet, stdout=quiet, stderr=quiet)

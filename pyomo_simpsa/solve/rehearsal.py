@@ -72,11 +72,15 @@ def tree() -> None:
 
 def plain_search() -> None:
     """Without the local solver and the tree."""
-    _search(Settings(refinement=False, milp=False, neighbourhoods=False, coordinate_moves=False), Enumeration)
+    _search(Settings(refinement=False, milp=False, neighbourhoods=False))
 
 
 def search() -> None:
-    _search(Settings(coordinate_moves=False), Enumeration)
+    _search(Settings())
+
+
+def enumeration() -> None:
+    _search(Settings(), Enumeration)
 
 
 def annealer() -> None:
