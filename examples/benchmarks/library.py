@@ -43,7 +43,9 @@ BONMIN = {"bonmin.algorithm": "B-BB", "bonmin.nlp_failure_behavior": "fathom", "
 BONMIN_OVERRUN = 3  # seconds past its limit, after which it is killed and has no point
 FAMILIES = {
     "dives": ("dive", "probe"),
-    "neighbourhoods": ("neighbourhood", "undercover", "tangent"),
+    "neighbourhoods": ("neighbourhood", "elastic", "undercover", "tangent"),
+    "horizon": ("horizon",),
+    "contraction": ("contraction",),
     "outer approximation": ("outer approximation",),
     "redraws": ("shake", "window", "magnitudes"),
     "flip": ("flip",),

@@ -64,7 +64,7 @@ def plot(runs, peers):
         axes.step(seconds, [cost / 1e6 for cost in costs], where="post", label=f"msimpsa, seed {seed}")
     for solver, points in peers.items():
         label = f"{solver} at the end" if points else f"{solver}: no point"
-        axes.plot([SECONDS] * len(points), [cost / 1e6 for _, cost in points], "o", label=label, clip_on=False)
+        axes.plot([SECONDS] * len(points), [cost / 1e6 for _, cost in points], "o", label=label, clip_on=bool(points))
     axes.set_ylim(bottom=0)
     axes.grid(alpha=0.3)
     axes.legend()

@@ -26,6 +26,7 @@ _WORTH_PROJECTING = 1e-4  # violation
 _SHORT_OF_A_LIMIT = 1e-7  # relative
 _DUST = 1e-12  # of a typical size
 _NUDGES = (1e-7, 1e-6, 1e-5, 1e-4)  # relative steps away from a 0/0
+_FAR_OUT, _NEAR_REACHES = 1e3, (1e1, 1e3)  # times a variable's typical size
 _GRACE = 3e8  # work after the first point that needs the tolerance, in which to find one that does not
 
 
@@ -91,6 +92,7 @@ class Confirmer:
     def judge(self, x: Array, converged: bool = False) -> Point | None:
         """Like `Evaluator.judge`, but a point comes back feasible and better than the best only if it has been kept."""
         context = self._context
+        x = self._drawn_in(x)
         point = self._judge(x)
         if point is None or math.isnan(point.objective):
             is_near = converged and len(self.partial) > 0  # perhaps just past the edge of a domain
@@ -102,6 +104,30 @@ class Confirmer:
         if repaired is not None or point is None:
             return repaired
         return point._replace(merit=math.inf)
+
+    def _drawn_in(self, x: Array) -> Array:
+        """A barrier drives a variable ever further out if it has no bound and no cost, and the test is very strict
+        with a point that lies far out. So such variables are brought back, if nothing gets worse by that.
+        """
+        variables = self._problem.variables
+        sizes = self._problem.variable_sizes
+        is_far = (np.abs(x) > _FAR_OUT * sizes) & ~variables["discrete"]
+        if self._problem.calls or not is_far.any():
+            return x
+        before = self._faults(x)
+        for reach in _NEAR_REACHES:
+            nearer = np.clip(np.where(is_far, np.sign(x) * reach * sizes, x), variables["lower"], variables["upper"])
+            if (self._faults(nearer) <= before).all():
+                return nearer
+        return x
+
+    def _faults(self, x: Array) -> Array:
+        """The violation of each enforced row, and then the objective."""
+        rows = self._problem.rows[self.enforced_rows(x)]
+        values = self._functions.run(x.copy(), self._problem.variables)
+        bodies = values[rows["node"]]
+        violations = np.maximum(np.maximum(rows["lower"] - bodies, bodies - rows["upper"]), 0.0)
+        return np.append(violations, values[self._problem.objective])
 
     def perfect(self, point: Point) -> None:
         """Report a point with no more than rounding error in its rows, if one is found close by."""

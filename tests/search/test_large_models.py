@@ -164,3 +164,20 @@ def test_the_rates_of_a_reaction_chain_are_fitted_from_no_start(m):
         from_zero = play(move)[1][-1]
         values = dict(zip(problem.variable_names, problem.decode(from_zero.x), strict=True))
         assert [values[f"rate[{i}]"] for i in range(4)] == pytest.approx(rates, rel=1e-4)
+
+
+@pytest.mark.parametrize("spare", [1e4, 1e9, 1e14])
+def test_a_variable_without_bound_or_cost_does_not_spoil_a_point(m, spare):
+    """A barrier pushes such a variable out, where the test allows the other rows hardly more than rounding."""
+    m.a, m.b = pyo.Var(bounds=(0, 2)), pyo.Var(bounds=(0, 2))
+    m.spare = pyo.Var()
+    m.fills = pyo.Constraint(expr=m.a**2 + m.b**2 <= 2)
+    m.needs = pyo.Constraint(expr=m.a * m.b >= 1)
+    m.covers = pyo.Constraint(expr=m.spare >= m.a - m.b + 1)
+    m.cost = pyo.Objective(expr=m.a + m.b)
+    with move_on(m, Elastic) as move:
+        problem = move.context.problem
+        values = {"a": 1 + 1e-11, "b": 1.0, "spare": spare}
+        point = move.cycle.judge(problem.encode([values[name] for name in problem.variable_names]))
+        assert objective_at(move, point) == pytest.approx(2)
+        assert 1 <= problem.decode(point.x)[problem.variable_names.index("spare")] < 100

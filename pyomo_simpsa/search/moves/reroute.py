@@ -26,6 +26,7 @@ _COLDEST, _HOTTEST = 0.03, 0.5
 _QUICK_HEAT = 0.25  # times the mean cost of a flow: where a fresh anneal begins
 # It is promising until so many anneals find no point, stay behind the other moves, gain nothing, or meet its best.
 _BARREN, _BEHIND, _IDLE, _MEETINGS = 3, 8, 40, 4
+_OUTCLASSED = 2.0  # times a unit's cost. So far behind, it waits for no further anneals
 
 
 @dataclass
@@ -152,6 +153,10 @@ class Reroute(Move):
                 record.idle = record.meetings = 0
             elif not (self._reheats or record.best.gains_on(point)):
                 record.meetings += 1
-        if record.best is not None and record.best.merit < self.context.incumbents.best_merit + record.costs.mean:
-            record.behind = 0
+        if record.best is not None:
+            lag = record.best.merit - self.context.incumbents.best_merit
+            if lag < record.costs.mean:
+                record.behind = 0
+            elif lag > _OUTCLASSED * record.costs.unit:
+                record.behind = _BEHIND
         record.anneals += 1

@@ -30,7 +30,7 @@ class Flat(Move):
             yield Start(found, NEARBY)
         elif not self.context.budget.stopped:
             self.cycle.refiner.confirmer.onto_rows(starts[-1])  # an idle plant is a point that windows can build on
-        if self.traits.is_nearly_square:
+        if self.traits.is_nearly_square and self.traits.continuous > self.traits.plain_equalities:
             # A fit, or a control problem. With its rates near zero and its own scales, the states go to the data first.
             yield Start(starts[-1], _FROM_ZERO)
         return Turn(is_spent=True)

@@ -60,7 +60,7 @@ class Contraction(MilpMove):
 
     def turn(self, view: View) -> Steps:
         """A point that is feasible as it stands is kept, since a barrier may lead away from it."""
-        if not self._is_bilinear:
+        if not (self._is_bilinear and len(self._cover.all())):
             return Turn(is_spent=True)
         self._turns += 1
         if (x := self._contracted(view)) is None:

@@ -17,7 +17,7 @@ _WINDOWS = 6
 _WORK = 6.0  # for one window, times a neighbourhood's
 _GAP = 1e-2  # the later windows are only estimates, so a closer answer would be no better
 _PATIENCE = 2.0
-_PASSES = 2  # forward, and then backward, which does better where the demands lie at the end
+_PASSES = 2  # forward, and then backward. Which does better cannot be told beforehand
 
 
 class Horizon(MilpMove):
