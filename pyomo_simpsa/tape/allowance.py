@@ -245,13 +245,13 @@ def _measure_node(allowances: Allowances, node: Record) -> None:
 
 @step
 def _has_vanished(allowances: Allowances, node: Record, inherited: float) -> bool:
-    """As a fit's residual does. Its slope vanishes too, so the first-order error says nothing."""
+    """As a fit's residual does. Its slope vanishes too, so the first-order error says nothing. Integers are exact."""
     value = abs(allowances.tape.values[node.out])
     if node.op == ops.SQRT:
         return 2 * inherited >= value
     if node.op == ops.SQUARE or (node.op == ops.POWER and node.constant > 1):
         exponent = 2.0 if node.op == ops.SQUARE else node.constant
-        return value <= _VANISHED * allowances.nodes[node.a].magnitude ** exponent
+        return value <= _VANISHED * allowances.nodes[node.a].reach ** exponent
     return False
 
 
@@ -291,10 +291,13 @@ def objective_rounding(allowances: Allowances) -> float:
     node = allowances.nodes[allowances.objective]
     if not node["error"] < math.inf:
         return 0.0
-    rounding = min(ULPS * node["error"], _WORST_ROUNDING * node["magnitude"]) + node["vanished"]
+    rounding = min(ULPS * node["error"], _WORST_ROUNDING * node["magnitude"])
+    value = abs(allowances.tape.values[allowances.objective])
+    if node["vanished"] > 0:  # beside other terms, the relative gap must do
+        return rounding + node["vanished"] if value <= rounding + node["vanished"] else rounding
     # Where continuous terms cancel to zero, the rounding of their data and of the bound's sums is all that is left.
     cancelled = _CANCELLED * node["reach"]
-    return max(rounding, cancelled) if abs(allowances.tape.values[allowances.objective]) <= cancelled else rounding
+    return max(rounding, cancelled) if value <= cancelled else rounding
 
 
 @step

@@ -33,6 +33,7 @@ def blocks(page):
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT)
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for kind, block in blocks(page):
@@ -41,7 +42,7 @@ def test_the_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, cap
         else:
             capsys.readouterr()
             exec(compile(block, page.name, "exec"), names)
-    assert "pyo" in names
+    assert "pyo" in names or "pyomo_simpsa" in names
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -85,6 +85,22 @@ def test_a_linear_program_that_outruns_its_work_is_left_for_a_longer_step(m):
     assert context.incumbents.bound * context.problem.objective_factor == pytest.approx(optimum)
 
 
+@pytest.mark.parametrize("constant", [0, 1])
+@pytest.mark.parametrize("wish", range(0, 11, 2))
+def test_a_small_difference_of_huge_integers_is_no_rounding(m, solve, wish, constant):
+    m.n = pyo.Var(domain=pyo.Integers, bounds=(10**12, 10**12 + 10))
+    m.cost = pyo.Objective(expr=(m.n - (10**12 + wish)) ** 2 + constant)
+    solver = solve(m).solver
+    assert solver.objective == constant or solver.termination_condition != "optimal"
+
+
+def test_a_vanished_square_does_not_excuse_a_gap_beside_other_terms(m, solve):
+    m.x = pyo.Var(bounds=(1e12, 1e12 + 10), initialize=1e12 + 10)
+    m.cost = pyo.Objective(expr=(m.x - (1e12 + 7)) ** 2 + 1)
+    solver = solve(m, max_evaluations=1).solver
+    assert solver.objective == pytest.approx(10) and solver.termination_condition != "optimal"
+
+
 def test_contradictory_rows_are_not_met_far_away(m, solve):
     m.x, m.y = pyo.Var(), pyo.Var()
     m.above, m.below, m.cost = (
