@@ -14,7 +14,7 @@ import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.tape import ops
-from pyomo_simpsa.tape.derivatives import Gradients
+from pyomo_simpsa.tape.derivatives import find_gradients
 from pyomo_simpsa.tape.graph import Graph, Node, extended
 from pyomo_simpsa.tape.problem import Namesakes, Problem, Units
 from pyomo_simpsa.tape.schedule import schedule
@@ -50,10 +50,13 @@ class Blocks(NamedTuple):
         )
 
 
-def find_blocks(problem: Problem, gradients: Gradients) -> Blocks | None:
+def find_blocks(problem: Problem) -> Blocks | None:
     """None unless there are many, and the shared variables hold a design."""
     count = len(problem.variables)
-    if count < _LEAST_VARIABLES or problem.calls or gradients.is_swept.any() or not problem.variables["discrete"].any():
+    if count < _LEAST_VARIABLES or problem.calls or not problem.variables["discrete"].any():
+        return None
+    gradients = find_gradients(problem.tape, np.arange(count), problem.results)
+    if gradients.is_swept.any():
         return None
     terms = _terms_of_objective(problem)
     readers, places = gradients.places(np.append(problem.rows["node"], terms["node"]))

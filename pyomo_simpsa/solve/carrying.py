@@ -43,8 +43,7 @@ def carry_design(session: Session, prepared: Prepared, observers: Observers) -> 
     options = session.options
     if options.is_published or not (options.is_on("blocks") and options.is_on("refinement")):
         return Carried([])
-    # Scaling keeps the numbers of the nodes, so the gradients have the same pattern.
-    blocks = find_blocks(prepared.problem, prepared.presolved.gradients)
+    blocks = find_blocks(prepared.problem)
     return Carried([]) if blocks is None else _Carrier(session, prepared, blocks, observers).run()
 
 

@@ -1,4 +1,4 @@
-"""Multipliers in the user's units and sense."""
+"""Multipliers in the user's sense."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from pyomo_simpsa.translate.model import Translation
 
 
 def in_users_terms(translation: Translation, problem: Problem, duals: Array, reduced_costs: Array) -> Multipliers:
-    by_row = (problem.objective_factor * _on_their_sides(duals, problem.rows) / problem.units.rows).tolist()
-    costs = (problem.objective_factor * reduced_costs / problem.units.variables + 0.0).tolist()
+    by_row = (problem.sense * _on_their_sides(duals, problem.rows)).tolist()
+    costs = (problem.sense * reduced_costs + 0.0).tolist()
     return Multipliers(
         [(row, dual) for row, dual in zip(translation.row_sources, by_row, strict=True) if row.ctype is Constraint],
         [(v, costs[j]) for j, v in translation.variables.items() if v.ctype is not BooleanVar and not v.fixed],

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.options import Options
+from pyomo_simpsa.presolve.aliases import merged
 from pyomo_simpsa.presolve.bounds import Infeasible, below_epsilon_bounds
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.presolve.scaling import has_extreme_sizes, scale
@@ -27,7 +28,10 @@ class Prepared(NamedTuple):
     presolved: Presolved
 
     def scaled(self, x: Array) -> Array:
-        return x / self.presolved.problem.units.variables
+        problem = self.presolved.problem
+        x = x / problem.units.variables
+        x[problem.aliases["variable"]] = 0.0
+        return x
 
     def unscaled(self, x: Array) -> Array:
         return self.problem.encode(self.presolved.problem.decode(x + 0.0))  # no minus zero
@@ -37,12 +41,15 @@ class UndefinedData(Infeasible):
     """The model's numbers leave a term without a value, whatever the variables are."""
 
 
-def prepare(problem: Problem, options: Options) -> Prepared:
+def prepare(problem: Problem, options: Options, merges: bool = True) -> Prepared:
     """Raise `Infeasible` only for a conflict that neither rounding residue nor an epsilon for zero explains."""
     tolerance = options.feasibility_tolerance
     eliminates = options.is_on("elimination")
     steps = eliminates, eliminates and options.is_on("recycles")
     given = sized(problem)
+    if merges and eliminates and not options.is_published and (smaller := merged(problem)) is not None:
+        with contextlib.suppress(Infeasible):  # a proof is given in the user's own rows and bounds
+            return Prepared(given, Presolved(_scaled(sized(smaller), options), tolerance, *steps))
     scaled = _scaled(given, options)
     with contextlib.suppress(Infeasible):
         return Prepared(given, Presolved(scaled, tolerance, *steps))

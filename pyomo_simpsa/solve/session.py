@@ -185,11 +185,17 @@ class Session:
         return answer(check, prepared.presolved, finding, self.options)
 
     def multipliers(self, prepared: Prepared, x: Array) -> tuple[Array, Array] | None:
-        """By row and by variable, at a local optimum. All are in the units of the presolved problem."""
+        """By row and by variable, at a local optimum. All are in the units of the problem as it was given."""
         if prepared.problem.calls or self.options.refinement is False:
             return None
+        if len(prepared.presolved.problem.aliases):  # their rows have multipliers too
+            prepared = prepare(prepared.problem, self.options, merges=False)
         with refining(prepared.presolved, self.options, self.clock) as refiner:
-            return multipliers_at(refiner, x)
+            found = multipliers_at(refiner, prepared.scaled(x))
+        if found is None:
+            return None
+        units = prepared.presolved.problem.units
+        return units.objective * found[0] / units.rows, units.objective * found[1] / units.variables
 
     def _funded(self, job: Job) -> Job:
         """The job with its part of the limits. Its evaluations are set aside until it is settled."""

@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.compiled.jit import Array, table
 from pyomo_simpsa.tape.blackbox import BlackBox, Call
 from pyomo_simpsa.tape.graph import Graph
 from pyomo_simpsa.tape.schedule import Tape, schedule
+
+# A variable that is `factor` times another by this row, with its own bounds. All are in the user's units.
+ALIAS = table(variable="i8", original="i8", factor="f8", row="i8", lower="f8", upper="f8")
 
 
 class Catalogue(NamedTuple):
@@ -106,6 +109,7 @@ class Problem:
     sizes: Sizes = field(default=Sizes(np.zeros(0), np.zeros(0), np.zeros(0, bool), np.zeros(0), 1.0))
     encodings: dict[int, Catalogue | Steps | Floored] = field(default_factory=dict)
     calls: list[Call] = field(default_factory=list)
+    aliases: Array = field(default_factory=partial(np.zeros, 0, ALIAS))
 
     @cached_property
     def tape(self) -> Tape:
@@ -145,7 +149,11 @@ class Problem:
 
     def decode(self, x: Array) -> list[float]:
         """The values of the user's variables, from those that the search moves."""
-        values = (x * self.units.variables).tolist()
+        numbers = x * self.units.variables
+        if len(aliases := self.aliases):
+            products = aliases["factor"] * numbers[aliases["original"]]
+            numbers[aliases["variable"]] = products.clip(aliases["lower"], aliases["upper"]) + 0.0  # no minus zero
+        values = numbers.tolist()
         for j, encoding in self.encodings.items():
             values[j] = encoding.decode(values[j])
         return values

@@ -47,7 +47,9 @@ def _sections(presolved: Presolved) -> dict[str, list[str]]:
         for name, hidden in zip(problem.variable_names, variables["auxiliary"], strict=True)
     ]
     lower, upper = problem.decode(variables["low"]), problem.decode(variables["high"])
-    pinned = np.setdiff1d(np.arange(len(names)), np.append(presolved.continuous, presolved.discrete))
+    aliases = problem.aliases
+    unpinned = np.concatenate([presolved.continuous, presolved.discrete, aliases["variable"]])
+    pinned = np.setdiff1d(np.arange(len(names)), unpinned)
     assumed = np.flatnonzero((variables["low"] > variables["lower"]) | (variables["high"] < variables["upper"]))
     searched = np.append(elimination.free, elimination.discrete)
     return {
@@ -56,6 +58,10 @@ def _sections(presolved: Presolved) -> dict[str, list[str]]:
         ]
         or ["none: the equalities and bounds decide everything"],
         "Fixed by the bounds and rows": [f"{names[j]} = {lower[j]:.6g}" for j in pinned],
+        "Merged with another variable": [
+            f"{names[j]} = {'' if factor == 1 else f'{factor:.6g}*'}{names[original]}"
+            for j, original, factor in aliases[["variable", "original", "factor"]].tolist()
+        ],
         "Computed in this order": [
             f"{names[j]} {_formula(presolved, node, names, j)}    (by {rows[r]})"
             for j, r, node in elimination.definitions

@@ -162,9 +162,9 @@ def _multipliers(
     if not points:
         return None
     with Session(options, None) as session:
-        found = session.multipliers(prepared, points[k].x)
+        found = session.multipliers(prepared, prepared.unscaled(points[k].x))
         session.clock.interruption.raise_if_happened()
-    return None if found is None else in_users_terms(translation, prepared.presolved.problem, *found)
+    return None if found is None else in_users_terms(translation, prepared.problem, *found)
 
 
 def _summary(translation: Translation, options: Options) -> dict[str, str]:

@@ -55,7 +55,7 @@ def first_point(solve, m, **options):
 
 def test_the_blocks_are_found_from_the_rows(solve):
     presolved = presolve(water_network.build(users=2, scenarios=20))
-    blocks = find_blocks(presolved.problem, presolved.gradients)
+    blocks = find_blocks(presolved.problem)
     names = presolved.problem.variable_names
     assert [{names[j].split(".")[0] for j in own} for own in blocks.members] == [{f"scenario[{k}]"} for k in range(20)]
 
@@ -64,7 +64,7 @@ def test_a_row_across_all_blocks_leaves_none(solve):
     m = boilers()
     m.budget = pyo.Constraint(expr=sum(b.runs[0] for b in m.period.values()) <= 9)
     presolved = presolve(m)
-    assert find_blocks(presolved.problem, presolved.gradients) is None
+    assert find_blocks(presolved.problem) is None
 
 
 @pytest.mark.parametrize("runs_on_demand", [False, True])

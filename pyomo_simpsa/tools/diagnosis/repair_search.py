@@ -156,13 +156,8 @@ class RepairSearch:
             return None
         prepared = self._session.prepare(problem)
         with self._session.limited(_FOR_MULTIPLIERS):
-            found = self._session.multipliers(prepared, prepared.scaled(x))
-        if found is None:
-            return None
-        units = prepared.presolved.problem.units
-        duals = np.nan_to_num(found[0] / units.rows)
-        costs = np.nan_to_num(found[1] / units.variables)
-        return units.objective * duals, units.objective * costs
+            found = self._session.multipliers(prepared, x)
+        return None if found is None else (np.nan_to_num(found[0]), np.nan_to_num(found[1]))
 
     def _suspects(self, first: RepairedPoint, relaxed: list[Demand], pool: list[Demand]) -> list[Demand]:
         """Those that changed, then those that press hardest. Integers can press without a multiplier."""

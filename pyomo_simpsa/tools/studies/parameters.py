@@ -13,7 +13,7 @@ from pyomo.core import BooleanVar, Constraint
 from pyomo.core.expr import identify_mutable_parameters, identify_variables
 
 from pyomo_simpsa.errors import ModelError, OptionError, UndefinedLimit
-from pyomo_simpsa.tools.studies.folding import folded
+from pyomo_simpsa.presolve.folding import folded
 from pyomo_simpsa.translate import domains
 from pyomo_simpsa.translate.builder import Builder
 from pyomo_simpsa.translate.model import Translation, translate

@@ -1,11 +1,12 @@
-"""Give some variables of a problem their values, and rebuild its graph as if they had always been numbers.
+"""Put numbers or formulas in place of some variables, and rebuild the graph as if it had been written so.
 
-Left in as pinned variables, they would make a price times a flow look like a nonconvex product.
+Left in as pinned variables, numbers would make a price times a flow look like a nonconvex product.
 """
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -29,31 +30,32 @@ def folded(problem: Problem, places: list[int], positions: Array) -> Problem:
     moves = nodes_with(tape, ops.VAR, ops.CALL)
     is_given[problem.variable_nodes[places]] = True
     moves[problem.variable_nodes[places]] = False
-    is_touched = depends_on(tape, is_given)
-    moves = depends_on(tape, moves)
-    is_number = is_touched & ~moves
-    is_rewritten = is_touched & ~feeds(tape, nodes_with(tape, *ops.JUMPS))
+    numbers = np.flatnonzero(depends_on(tape, is_given) & ~depends_on(tape, moves))
     run_tape(plain := tape.without_calls(), x, variables, 0, len(plain.code), 0)
+    start = problem.start.copy()
+    start[places] = positions
+    values = dict(zip(numbers.tolist(), plain.values[numbers].tolist(), strict=True))
+    return dataclasses.replace(substituted(problem, values), variables=variables, start=start)
 
+
+def substituted(problem: Problem, replacements: Mapping[int, Value]) -> Problem:
+    """With these values in place of these nodes. In the new graph, and so in the values, node j is variable j."""
+    tape = problem.tape
+    is_replaced = np.zeros(len(tape.values), bool)
+    is_replaced[list(replacements)] = True
+    is_rewritten = depends_on(tape, is_replaced) & ~feeds(tape, nodes_with(tape, *ops.JUMPS))
     graph = Graph()
-    values = dict[int, Value]()
-    variable_nodes = np.array([graph.add(ops.VAR, constant=float(j)) for j in range(len(variables))], np.int64)
+    variable_nodes = np.array([graph.add(ops.VAR, constant=float(j)) for j in range(len(problem.variables))], np.int64)
+    values = dict(replacements)
     for node in tape.code["out"].tolist():
-        entry = problem.graph.nodes[node]
-        arguments = [values[argument] for argument in entry.arguments]
-        if is_number[node]:
-            values[node] = float(plain.values[node])
-        else:
+        if node not in values:
+            entry = problem.graph.nodes[node]
+            arguments = [values[argument] for argument in entry.arguments]
             values[node] = (_simplified if is_rewritten[node] else _copied)(graph, entry, arguments)
     rows = problem.rows.copy()
     rows["node"] = [graph.node(values[node]) for node in rows["node"].tolist()]
     objective = graph.node(values[problem.objective])
-    start = problem.start.copy()
-    start[places] = positions
-    return dataclasses.replace(
-        problem, graph=graph, objective=objective, rows=rows, variables=variables, variable_nodes=variable_nodes,
-        start=start,
-    )  # fmt: skip
+    return dataclasses.replace(problem, graph=graph, objective=objective, rows=rows, variable_nodes=variable_nodes)
 
 
 def _copied(graph: Graph, entry: Node, arguments: list[Value]) -> Value:
