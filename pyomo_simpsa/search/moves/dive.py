@@ -19,7 +19,8 @@ _DECIDED = 1e-4
 _LOOSELY = Approach(tolerance=1e-6)
 _PROBING = Approach(1e-3, tolerance=1e-5)
 _FIRST_DIVE_STEPS = 4
-_MOST_RETREATS = 6  # from roundings that leave the relaxation unsolved, while no feasible point is known
+# From roundings that leave the relaxation unsolved, or no better than the best point.
+_FIRST_RETREATS, _RETREATS_PER_STEP = 6, 3
 _MOST_PROBES = 40  # with more discrete variables, MILPs do better
 _PROBE_DELAY = 60  # evaluations for each probe, which is a fraction of what it takes
 _PROBE_NOISE = 0.5
@@ -60,6 +61,10 @@ class Diving(Move):
         trial = box.copy()
         return self.cycle.refiner.narrowed(trial) if self.designs.fix(trial, chosen, wanted) else None
 
+    def _objective(self, relaxed: Relaxed) -> float:
+        functions = self.cycle.refiner.functions
+        return float(functions.run(relaxed.x, relaxed.box, True)[functions.objective])
+
 
 class Dive(Diving):
     """Fix the most decided variables.
@@ -82,20 +87,23 @@ class Dive(Diving):
 
     def _bottom(self, view: View, root: Relaxed) -> Relaxed:
         here = root
-        noise = 0.0 if self._dives == 1 else self.random.choice([0.03, 0.1, 0.3])
+        is_first = self._dives == 1
+        noise = 0.0 if is_first else self.random.choice([0.03, 0.1, 0.3])
         steps = _FIRST_DIVE_STEPS * min(self._dives, 4)
-        retreats = _MOST_RETREATS if view.best is None else 0
+        retreats = _FIRST_RETREATS if is_first else _RETREATS_PER_STEP * steps
+        cutoff = math.inf if view.best is None or self._objective(root) > view.best.objective else view.best.objective
         share = 2 / steps
         choices = self._roundings(here, noise, share)
         while not self.context.budget.stopped and (deeper := next(choices, None)) is not None:
             if steps == 1 or (deeper["lower"] == deeper["upper"])[self.discrete].all():
                 return Relaxed(here.x, deeper)  # the cycle solves what is left
             result = self.cycle.refiner.solve(here.x, deeper, _LOOSELY)
-            if retreats and result.iterations and not result.converged:
+            below = Relaxed(result.x, deeper)
+            if retreats and result.iterations and not (result.converged and self._objective(below) < cutoff):
                 steps += 1
                 retreats -= 1
                 continue
-            here = Relaxed(result.x, deeper)
+            here = below
             steps -= 1
             choices = self._roundings(here, noise, share)
         return here
@@ -114,7 +122,10 @@ class Dive(Diving):
         raised = x.copy()
         raised[upward] = np.ceil(x[upward])
         together = [(undecided[best[:count]], raised) for count in (len(best), len(best) // 4) if count > 1]
-        for chosen, wanted in [*together, (first, raised), (first, np.floor(x))]:
+        otherwise = first, np.floor(x)
+        if (ordered := self.designs.ordered_sets.get(first.item())) is not None:  # the size on the other side
+            otherwise = np.setdiff1d(np.intersect1d(ordered.members, undecided), first), np.ceil(x)
+        for chosen, wanted in [*together, (first, raised), otherwise]:
             if (deeper := self._fixed(here.box, chosen, wanted)) is not None:
                 yield deeper
 
@@ -161,6 +172,6 @@ class Probe(Diving):
         if box is None or box["lower"][j] != value:
             return None
         result = refiner.solve(start, box, _PROBING)
-        objective = refiner.functions.run(result.x, box, True)[refiner.functions.objective]
+        side = Relaxed(result.x, box)
         has_failed = result.iterations > 0 and not result.converged
-        return None if result.is_hopeless else ((has_failed, objective), Relaxed(result.x, box))
+        return None if result.is_hopeless else ((has_failed, self._objective(side)), side)
