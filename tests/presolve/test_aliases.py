@@ -1,0 +1,105 @@
+"""Variables that a row makes equal or proportional are searched as one."""
+
+import pyomo.environ as pyo
+import pytest
+
+import pyomo_simpsa
+from pyomo_simpsa.presolve.aliases import merged
+from pyomo_simpsa.translate.model import translate
+
+LINKS = 24
+
+
+def line(m, factor=1.0):
+    """A stream passes along a line of arcs. The feed would like to be 5, and the product earns nothing."""
+    m.flow = pyo.Var(range(LINKS + 1), bounds=(-100, 100))
+    m.arc = pyo.Constraint(range(LINKS), rule=lambda m, k: m.flow[k + 1] == (factor if k == 10 else 1) * m.flow[k])
+    m.wanted = pyo.Param(initialize=5, mutable=True)
+    m.cost = pyo.Objective(expr=(m.flow[0] - m.wanted) ** 2)
+    return m
+
+
+def alias_count(m):
+    problem = merged(translate(m).problem)
+    return 0 if problem is None else len(problem.aliases)
+
+
+@pytest.mark.parametrize(("factor", "bounds", "feed"), [(1, (0, 3), 3), (0.3, (0, 0.7), 7 / 3), (-2, (-8, 50), 4)])
+def test_each_alias_gets_its_value_and_keeps_to_its_bounds(m, solve, factor, bounds, feed):
+    line(m, factor).flow[17].bounds = bounds
+    assert alias_count(m) == LINKS
+    assert solve(m).solver.termination_condition == "optimal"
+    assert [m.flow[k].value for k in m.flow] == pytest.approx([feed] * 11 + [factor * feed] * (LINKS - 10))
+    assert bounds[0] <= m.flow[17].value <= bounds[1]
+
+
+def test_the_arcs_and_the_bounds_of_aliases_have_their_multipliers(m, solve):
+    line(m, 0.5).flow[17].setub(1.5)
+    m.dual, m.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    solve(m)
+    assert [m.dual[m.arc[k]] for k in m.arc] == pytest.approx([4] * 10 + [8] * 7 + [0] * 7, abs=1e-5)
+    assert m.rc[m.flow[17]] == pytest.approx(-8, abs=1e-5)
+
+
+@pytest.mark.parametrize("shares", [(0.1, 0.2, 0.7), (0.3, 0.6, 0.1)])
+def test_shares_that_add_up_only_nearly_do_not_shut_the_stream(m, solve, shares):
+    line(m).part = pyo.Var(range(3), bounds=(0, 100))
+    m.split = pyo.Constraint(range(3), rule=lambda m, k: m.part[k] == shares[k] * m.flow[LINKS])
+    m.balance = pyo.Constraint(expr=sum(m.part.values()) == m.flow[LINKS])
+    assert alias_count(m) == LINKS
+    solve(m)
+    assert m.flow[0].value == pytest.approx(5)
+
+
+def test_a_ring_of_arcs_is_not_closed_by_merging(m, solve):
+    line(m, 0.1)
+    m.back = pyo.Constraint(expr=m.flow[0] == 10 * m.flow[LINKS])
+    assert 0 < alias_count(m) < LINKS
+    solve(m)
+    assert m.flow[LINKS].value == pytest.approx(0.5)
+
+
+def test_bounds_that_cross_are_reported_by_a_row_of_the_model(m, solve):
+    line(m).flow[3].setlb(2)
+    m.flow[4].setub(1)
+    results = solve(m)
+    assert results.solver.is_proven
+    assert "'arc[3]' cannot hold" in results.solver.message
+
+
+def test_the_start_of_any_alias_serves_the_group(m):
+    line(m, 2).flow[20].value = 6
+    problem = merged(translate(m).problem)
+    values = dict(zip(problem.variable_names, problem.decode(problem.start), strict=True))
+    assert (values["flow[0]"], values["flow[24]"]) == (3, 6)
+
+
+def test_an_arc_in_a_disjunct_holds_only_when_it_is_chosen(m, solve):
+    from pyomo.gdp import Disjunction
+
+    line(m).out = pyo.Var(bounds=(0, 9))
+    m.way = Disjunction(expr=[[m.out == m.flow[LINKS]], [m.out == 2 * m.flow[LINKS]]])
+    m.need = pyo.Constraint(expr=m.out >= 9)
+    solve(m)
+    assert m.flow[0].value == pytest.approx(4.5)
+
+
+def test_a_callback_and_a_checkpoint_see_every_variable(m, solve, tmp_path):
+    seen = []
+    solve(line(m, 2), callback=seen.append, checkpoint=str(tmp_path / "run.json"))
+    assert seen[-1].values["flow[24]"] == pytest.approx(10, abs=1e-4)
+    again = line(pyo.ConcreteModel(), 2)
+    solve(again, checkpoint=str(tmp_path / "run.json"), max_evaluations=3)
+    assert again.flow[24].value == pytest.approx(10, abs=1e-4)
+
+
+def test_a_sweep_reads_aliases(m):
+    table = pyomo_simpsa.sweep(line(m, 2), [(m.wanted, [1, 2, 3])], outputs=[m.flow[LINKS]])
+    assert table.to_dataframe()["flow[24]"].tolist() == pytest.approx([2, 4, 6], abs=1e-5)
+
+
+def test_explain_lists_them(m):
+    text = pyomo_simpsa.explain(line(m))
+    assert "Degrees of freedom: 1 continuous" in text
+    assert "Fixed by" not in text
+    assert text.split("Merged with another variable\n")[1].count(" = flow[") == LINKS
