@@ -11,7 +11,7 @@ from pyomo_simpsa.search.acceptance import Temperature
 from pyomo_simpsa.search.move import Move
 from pyomo_simpsa.search.moves.anneal import Anneal
 from pyomo_simpsa.search.moves.coordinates import Coordinates
-from pyomo_simpsa.search.moves.dive import Dive, Probe
+from pyomo_simpsa.search.moves.dive import Dive, PartialDive, Probe
 from pyomo_simpsa.search.moves.equations import Equations
 from pyomo_simpsa.search.moves.evolve import Evolve
 from pyomo_simpsa.search.moves.flip import Flip
@@ -52,6 +52,7 @@ class Parameters:
     moves: Kinds = (
         Reroute, Anneal, Equations, Steer, Dive, Probe, OuterApproximation, Topology, Horizon, Window, Evolve, Scatter,
         Flip, Shake, Coordinates, SimplexRun, Magnitudes, Neighbourhood, Elastic, Undercover, Tangent, Contraction,
+        PartialDive,
     )  # fmt: skip
     division: Division = Division()
     temperature: Temperature = Temperature()

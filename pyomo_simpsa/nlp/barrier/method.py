@@ -22,8 +22,11 @@ _WATCH, _MOST_EAGER_PRICE = 6, 1e4  # iterations in which the violation should h
 _MET = 1e-7  # a violation that rounded data may leave
 _MET_AT_TARGET = 1e-3  # of the tolerance. One more step costs less than the projection that it spares
 _WARM_MU = 2e-4  # a solve that starts from less is meant to stay near its rows
+# Any other keeps this far from its bounds, and has at least these multipliers, or its first steps would jam there.
+_COLD_PUSH, _COLD_DUAL = 0.03, 1.0
+_LATE_MU = 1e-6  # from here on, short steps come from the bounds, and a pull toward the last point only slows them
 _MOST_SETBACKS = 3
-_LAST_ITERATIONS = 12
+_LAST_ITERATIONS = 25
 _SHORT_STEP = 0.2
 _TINY_STEP = 0.05
 _NO_STEP = 1e-8
@@ -50,8 +53,10 @@ def set_out(
     progress.weight = weight
     progress.cutoff = cutoff
     progress.last_violation = progress.watched_violation = INF
-    progress.price = _FIRST_PRICE * (1.0 if mu > _WARM_MU else _PRICE_STEP)
-    is_defined = begin(iterate, rows, live, min(mu, most_push))
+    is_cold = mu > _WARM_MU
+    progress.price = _FIRST_PRICE * (1.0 if is_cold else _PRICE_STEP)
+    push = max(mu, _COLD_PUSH) if is_cold else mu
+    is_defined = begin(iterate, rows, live, min(push, most_push), _COLD_DUAL if is_cold else 0.0)
     return progress.slots if is_defined else -1, progress.multiplications
 
 
@@ -90,7 +95,7 @@ def _advance(iterate: Iterate) -> None:
     progress = iterate.progress[0]
     progress.iterations += 1
     length = search_line(iterate) if find_direction(iterate) else 0.0
-    if length < _SHORT_STEP:  # like a smaller trust region
+    if length < _SHORT_STEP and progress.mu >= _LATE_MU:  # like a smaller trust region
         progress.least_shift = min(max(_LEAST_PROXIMITY, 5 * progress.least_shift), _MOST_PROXIMITY)
     else:
         progress.least_shift *= 0.2 * (progress.least_shift > 1e-7)
@@ -134,7 +139,7 @@ def _update_stage(iterate: Iterate) -> None:
         progress.status = AT_TARGET
     if not abs(progress.weight * progress.objective) < _DIVERGED:
         progress.status = STALLED
-    while progress.status == RUNNING and _error(iterate) <= _STAGE_TOLERANCE * progress.mu:
+    while progress.status == RUNNING and _is_stage_solved(iterate):
         if _is_dominated(iterate):
             progress.status = DOMINATED
             return
@@ -155,6 +160,13 @@ def _update_stage(iterate: Iterate) -> None:
         progress.mu = max(last_mu, min(_SHRINK * progress.mu, progress.mu**_SHRINK_POWER))
         progress.filtered, progress.setbacks = 0, progress.setbacks // 2
         measure_trial(iterate)
+
+
+@step
+def _is_stage_solved(iterate: Iterate) -> bool:
+    """The error is relative to the multipliers, and so must mu be. Else it would fall as soon as the price rose."""
+    mu = iterate.progress[0].mu
+    return _error(iterate) <= _STAGE_TOLERANCE * max(mu / _size_of_duals(iterate), min(mu, _LATE_MU))
 
 
 @step
@@ -211,13 +223,22 @@ def _raise_price(iterate: Iterate, factor: float) -> None:
 
 
 @step
+def _size_of_duals(iterate: Iterate) -> float:
+    """Equation 6, without the multipliers of the elastic variables, which are always large."""
+    rows = iterate.progress[0].rows
+    total = 0.0
+    for i in range(rows):
+        total += abs(iterate.rows[i].dual)
+    return max(1.0, total / (10.0 * (rows + 1)))
+
+
+@step
 def _error(iterate: Iterate) -> float:
-    """Equation 5. Large multipliers loosen it, but not those of the elastic variables, which are always large."""
+    """Equation 5."""
     progress = iterate.progress[0]
-    primal = dual = complementarity = total = 0.0
+    primal = dual = complementarity = 0.0
     for i in range(progress.rows):
         primal = max(primal, abs(iterate.rows[i].residual))
-        total = total + abs(iterate.rows[i].dual)
     for k in range(progress.slots):
         slot = iterate.slots[k]
         size = 1 + 1e-2 * (slot.lower_dual + slot.upper_dual)
@@ -226,5 +247,5 @@ def _error(iterate: Iterate) -> float:
             complementarity = max(complementarity, abs((slot.value - slot.lower) * slot.lower_dual - progress.mu))
         if slot.upper < INF:
             complementarity = max(complementarity, abs((slot.upper - slot.value) * slot.upper_dual - progress.mu))
-    scale = max(1.0, total / (10.0 * (progress.rows + 1)))
+    scale = _size_of_duals(iterate)
     return max(primal, 0.1 * dual / scale, complementarity / scale)

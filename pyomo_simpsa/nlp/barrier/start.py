@@ -15,7 +15,7 @@ _GENTLEST, _STEEPEST, _MOST_SCALING = 1.0, 10.0, 1e6
 
 
 @step
-def begin(iterate: Iterate, rows: Array, live: Array, push: float) -> bool:
+def begin(iterate: Iterate, rows: Array, live: Array, push: float, least_dual: float) -> bool:
     """Expects x, the box, the variables' scales and mu. Return whether the model is defined at the start."""
     progress = iterate.progress[0]
     system = iterate.system
@@ -37,6 +37,12 @@ def begin(iterate: Iterate, rows: Array, live: Array, push: float) -> bool:
         system.scales[count + r] = 0.0
         if live[r] and not _add_row(iterate, rows[r], count + r, push):
             return False
+    for k in range(progress.slots):
+        slot = iterate.slots[k]
+        if slot.lower > -INF:
+            slot.lower_dual = max(slot.lower_dual, least_dual)
+        if slot.upper < INF:
+            slot.upper_dual = max(slot.upper_dual, least_dual)
     progress.size = cut_down(system)
     progress.multiplications = analyse(system.matrix, progress.size)
     measure_trial(iterate)

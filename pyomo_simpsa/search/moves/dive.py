@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,16 +12,21 @@ import numpy as np
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.given import FLAT_FROM, FLAT_MULTIPLICATIONS, flat_starts
 from pyomo_simpsa.nlp.refiner import Approach
+from pyomo_simpsa.nlp.requests import Result
 from pyomo_simpsa.presolve.regions import centre, scattered_point
 from pyomo_simpsa.search.move import Move, Priority, Start, Steps, Turn, View
+from pyomo_simpsa.search.neighbourhoods import Neighbourhoods
 from pyomo_simpsa.search.traits import Traits
 
 _DECIDED = 1e-4
+_NEARLY_MET = 1e-3  # of a row's typical size
 _LOOSELY = Approach(tolerance=1e-6)
 _PROBING = Approach(1e-3, tolerance=1e-5)
 _FIRST_DIVE_STEPS = 4
 # From roundings that leave the relaxation unsolved, or no better than the best point.
 _FIRST_RETREATS, _RETREATS_PER_STEP = 6, 3
+_NOISES = 0.03, 0.1, 0.3
+_LEAST_FOR_PARTS, _PARTIAL_SHARE, _PARTIAL_STEPS = 12, 2.0, 6
 _MOST_PROBES = 40  # with more discrete variables, MILPs do better
 _PROBE_DELAY = 60  # evaluations for each probe, which is a fraction of what it takes
 _PROBE_NOISE = 0.5
@@ -86,12 +92,16 @@ class Dive(Diving):
         return result.x if self._flat_root is None else self._flat_root
 
     def _bottom(self, view: View, root: Relaxed) -> Relaxed:
-        here = root
         is_first = self._dives == 1
-        noise = 0.0 if is_first else self.random.choice([0.03, 0.1, 0.3])
+        noise = 0.0 if is_first else self.random.choice(_NOISES)
         steps = _FIRST_DIVE_STEPS * min(self._dives, 4)
         retreats = _FIRST_RETREATS if is_first else _RETREATS_PER_STEP * steps
-        cutoff = math.inf if view.best is None or self._objective(root) > view.best.objective else view.best.objective
+        return self._descend(root, steps, retreats, noise, math.inf if view.best is None else view.best.objective)
+
+    def _descend(self, root: Relaxed, steps: int, retreats: int, noise: float, cutoff: float) -> Relaxed:
+        here = root
+        if self._objective(root) > cutoff:
+            cutoff = math.inf
         share = 2 / steps
         choices = self._roundings(here, noise, share)
         while not self.context.budget.stopped and (deeper := next(choices, None)) is not None:
@@ -99,7 +109,7 @@ class Dive(Diving):
                 return Relaxed(here.x, deeper)  # the cycle solves what is left
             result = self.cycle.refiner.solve(here.x, deeper, _LOOSELY)
             below = Relaxed(result.x, deeper)
-            if retreats and result.iterations and not (result.converged and self._objective(below) < cutoff):
+            if retreats and result.iterations and not self._is_promising(below, result, cutoff):
                 steps += 1
                 retreats -= 1
                 continue
@@ -107,6 +117,15 @@ class Dive(Diving):
             steps -= 1
             choices = self._roundings(here, noise, share)
         return here
+
+    def _is_promising(self, relaxed: Relaxed, result: Result, cutoff: float) -> bool:
+        """A solve that stalls beside its rows says as much as one that converges."""
+        if result.is_hopeless or not self._objective(relaxed) < cutoff:
+            return False
+        rows = self.context.problem.rows
+        bodies = self.cycle.refiner.functions.tape.values[rows["node"]]
+        is_met = np.maximum(rows["lower"] - bodies, bodies - rows["upper"]) < _NEARLY_MET
+        return result.converged or bool(is_met[rows["guard"] < 0].all())
 
     def _roundings(self, here: Relaxed, noise: float, share: float) -> Iterator[Array]:
         """Boxes that round the variables nearest their next integer; then fewer; then the first, up or else down."""
@@ -128,6 +147,46 @@ class Dive(Diving):
         for chosen, wanted in [*together, (first, raised), otherwise]:
             if (deeper := self._fixed(here.box, chosen, wanted)) is not None:
                 yield deeper
+
+
+class PartialDive(Dive):
+    """Relax only a part of the accepted design. Unlike a MILP, this sees the true curves of a nonconvex model."""
+
+    name = "partial dive"
+
+    @staticmethod
+    def applies(traits: Traits) -> bool:
+        return Dive.applies(traits) and traits.discrete >= _LEAST_FOR_PARTS and traits.continuous > 0
+
+    def priority(self) -> Priority:
+        return Priority(_PARTIAL_SHARE, needs_current=True)
+
+    @cached_property
+    def _neighbourhoods(self) -> Neighbourhoods:
+        return Neighbourhoods(self.context.presolved, self.random)
+
+    def turn(self, view: View) -> Steps:
+        if not len(self.cycle.relaxer.structure.nonconvex):
+            return Turn(is_spent=True)
+        middle = view.best if view.best is not None and self.random.random() < 0.5 else view.current
+        assert middle is not None
+        kept = self._neighbourhoods.draw(middle.x, view.relaxed)
+        box = self.variables.copy()
+        box["lower"][kept] = box["upper"][kept] = middle.x[kept]
+        if (box := self.cycle.refiner.narrowed(box)) is None:
+            self._neighbourhoods.adapt(0.0)
+            return Turn()
+        root = Relaxed(self.cycle.refiner.solve(middle.x, box, _LOOSELY).x, box)
+        noise = self.random.choice(_NOISES)
+        whole = self.designs.rounded_within(
+            *self._descend(root, _PARTIAL_STEPS, 2 * _PARTIAL_STEPS, noise, middle.merit)
+        )
+        if whole is not None and self.designs.times_tried(whole):
+            self._neighbourhoods.adapt(0.0)
+            return Turn()
+        point = None if whole is None else (yield Start(whole, is_local=True)).point
+        self._neighbourhoods.adapt(0.5 if point is not None and point.gains_on(middle) else 1.0)
+        return Turn()
 
 
 class Probe(Diving):
