@@ -40,6 +40,8 @@ _TRACE = 1e-4  # a value this far below its typical size is polished once more, 
 _ROUNDED_DATA = 0.1  # of the tolerance: how far rows give way once they are known to disagree
 _MU_DECADES = (-3.5, -1.0)  # a small barrier stays near the start, and a large one smooths the way; neither always wins
 _RESUMING_MU = 1e-6
+# Where multipliers are huge, the objective buys violations until the solve stalls. With this weight it cannot.
+_FAINT, _FAINT_MU = 1e-4, 1e-2
 _ALMOST = 0.1  # a violation that degeneracy may explain
 _NEAR, _INSIDE = 1e-8, 1e-4  # a violation that only rounding explains; the barrier parameter of a point inside
 _LEAST_PRUNED = 2000  # nodes. In a smaller model, the part that is off costs less than leaving it out
@@ -157,9 +159,12 @@ class Refiner:
             has_gained = best.point is None or point.gains_on(best.point)
             if best.point is None or point.rank <= best.point.rank:
                 best = Refined(point, solution.converged, solution.status is Status.CONVERGED)
+            is_over = solution.converged or solution.is_hopeless or not solution.iterations
+            if not (is_over or point.is_feasible) and point.objective < record and approach.weight == 1:
+                approach = approach._replace(mu=_FAINT_MU, weight=_FAINT)
+                continue
             # A solve that was cut off is given more only while it leads. It is scaled afresh, which often frees it.
             leads = point.merit < record or (record == math.inf and not point.is_feasible)
-            is_over = solution.converged or solution.is_hopeless or not solution.iterations
             if solution.converged and (leads or solution.status is Status.SLOWED) and self._is_trace(point, approach):
                 approach = approach._replace(mu=_RESUMING_MU, is_relative=True)
                 continue

@@ -39,8 +39,8 @@ Kinds = tuple[type[Move], ...]
 class Parameters:
     # In this order.
     opening: Kinds = (
-        Flat,
         Contraction,
+        Flat,
         Reroute,
         Equations,
         GivenValues,
