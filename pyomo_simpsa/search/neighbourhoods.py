@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,7 +19,7 @@ LONG_HORIZON = 150  # discrete variables. With fewer, a random walk soon reaches
 
 
 class Neighbourhoods:
-    """Each kind keeps its own size, which follows the work that its MILPs take."""
+    """Each kind keeps its own size, which grows while its searches are easy."""
 
     def __init__(self, presolved: Presolved, random: np.random.Generator) -> None:
         self._discrete = presolved.discrete
@@ -32,7 +33,7 @@ class Neighbourhoods:
         self._kind = 0
 
     def draw(
-        self, x: Array, guides: list[Array], in_time: Array | None = None, violations: Array | None = None
+        self, x: Array, guides: Sequence[Array], in_time: Array | None = None, violations: Array | None = None
     ) -> Array:
         """The discrete variables to keep at their values in x.
 
@@ -67,7 +68,19 @@ class Neighbourhoods:
 
     def adapt(self, effort: float) -> None:
         """`effort` is the share of its allowed work that the last neighbourhood's MILP took."""
-        size = self._sizes[self._kind] * (_GROWTH if effort < _EASY else _SHRINKAGE if effort >= 1 else 1.0)
+        if effort < _EASY:
+            self.grow()
+        elif effort >= 1:
+            self.shrink()
+
+    def grow(self) -> None:
+        self._resize(_GROWTH)
+
+    def shrink(self) -> None:
+        self._resize(_SHRINKAGE)
+
+    def _resize(self, factor: float) -> None:
+        size = factor * self._sizes[self._kind]
         self._sizes[self._kind] = min(max(size, _LEAST_FREE), len(self._discrete))
 
     def nearness(self, seeds: Array) -> Array:

@@ -39,16 +39,8 @@ Kinds = tuple[type[Move], ...]
 class Parameters:
     # In this order.
     opening: Kinds = (
-        Contraction,
-        Flat,
-        Reroute,
-        Equations,
-        GivenValues,
-        Enumeration,
-        Superstructure,
-        OneOptimum,
-        Evolve,
-    )
+        Contraction, Flat, Reroute, Equations, GivenValues, Enumeration, Superstructure, OneOptimum, Evolve,
+    )  # fmt: skip
     moves: Kinds = (
         Reroute, Anneal, Equations, Steer, Dive, Probe, OuterApproximation, Topology, Horizon, Window, Evolve, Scatter,
         Flip, Shake, Coordinates, SimplexRun, Magnitudes, Neighbourhood, Elastic, Undercover, Tangent, Contraction,

@@ -1,5 +1,6 @@
 """Optima at which many streams are shut."""
 
+import math
 import random
 
 import pyomo.environ as pyo
@@ -52,3 +53,18 @@ def test_an_objective_far_below_its_typical_size_is_still_minimised(m):
     m.cost = pyo.Objective(expr=sum(m.slack.values()))
     with move_on(m, Scatter) as move:
         assert objective_at(move, turn(move)[0]) < 1e-7
+
+
+def test_a_solve_that_stalls_on_huge_multipliers_still_gives_a_point(m):
+    """The cam of Dolan and More's COPS set. Its limits on curvature tie each of 400 radii to the next two."""
+    count = 400
+    step = 2 * math.pi / (5 * (count + 1))
+    m.radius = pyo.Var(range(count), bounds=(1, 2))
+    radii = [1, 1, *m.radius.values(), 2]
+    m.rows = pyo.ConstraintList()
+    for before, here, after in zip(radii, radii[1:], radii[2:], strict=False):
+        m.rows.add(2 * before * after * math.cos(step) <= here * (before + after))
+        m.rows.add((-1.5 * step, after - here, 1.5 * step))
+    m.area = pyo.Objective(expr=-math.pi / count * sum(m.radius.values()))
+    with move_on(m, Scatter) as move:
+        assert objective_at(move, turn(move)[0]) == pytest.approx(-4.2757, rel=1e-3)

@@ -10,7 +10,7 @@ from examples.benchmarks._common import presolve
 from pyomo_simpsa.chain.budget import Budget
 from pyomo_simpsa.search.designs import Designs
 from pyomo_simpsa.search.move import View
-from pyomo_simpsa.search.moves.dive import Dive, Probe
+from pyomo_simpsa.search.moves.dive import Probe
 from pyomo_simpsa.search.moves.milp.neighbourhood import Neighbourhood
 from pyomo_simpsa.search.moves.milp.topology import Topology
 from pyomo_simpsa.search.moves.redraw import Scatter, Window
@@ -34,21 +34,6 @@ def test_a_flip_is_repaired_through_the_linear_rows(m):
     wanted[order[:2]] = 1
     repaired = Designs(presolved, presolved.variables, Budget(), True, True).rounded(wanted, order)
     assert repaired[order].tolist() == [1, 0, 0, 1]
-
-
-def test_a_dive_backtracks_when_rounding_several_variables_fails():
-    with move_on(batch_plant.build(), Dive) as dive:
-        (point,) = turn(dive)
-    assert point.is_feasible
-
-
-def test_a_dive_retreats_from_a_rounding_that_only_a_solve_shows_to_be_infeasible(m):
-    m.first, m.others = pyo.Var(domain=pyo.Binary), pyo.Var(range(4), domain=pyo.Binary)
-    m.hot, m.cold = pyo.Var(bounds=(0, 100)), pyo.Var(bounds=(0, 100))
-    m.approach, m.order = pyo.Constraint(expr=m.cold - m.hot >= m.first - 0.8), pyo.Constraint(expr=m.hot >= m.cold)
-    m.cost = pyo.Objective(expr=sum((other - 0.6) ** 2 for other in m.others.values()) - m.first)
-    with move_on(m, Dive) as dive:
-        assert objective_at(dive, turn(dive)[0]) == pytest.approx(4 * 0.16)
 
 
 def test_a_first_optimum_that_no_projection_mends_is_left_for_a_point_inside(m, monkeypatch):

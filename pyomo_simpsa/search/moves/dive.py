@@ -23,10 +23,12 @@ _NEARLY_MET = 1e-3  # of a row's typical size
 _LOOSELY = Approach(tolerance=1e-6)
 _PROBING = Approach(1e-3, tolerance=1e-5)
 _FIRST_DIVE_STEPS = 4
-# From roundings that leave the relaxation unsolved, or no better than the best point.
-_FIRST_RETREATS, _RETREATS_PER_STEP = 6, 3
-_NOISES = 0.03, 0.1, 0.3
-_LEAST_FOR_PARTS, _PARTIAL_SHARE, _PARTIAL_STEPS = 12, 2.0, 6
+_FIRST_RETREATS = 6  # from roundings that leave the relaxation unsolved, or no better than the best point
+_RETREATS_PER_STEP = 3  # in later dives, which are in no hurry for a first point
+_NOISES = 0.03, 0.1, 0.3  # on the fractions, so that dives from one root differ
+_LEAST_FOR_PARTS = 12  # discrete variables. With fewer, a part is nearly the whole
+_PARTIAL_SHARE = 2.0  # as for the MILPs that stand in for a nonconvex model
+_PARTIAL_STEPS = 6
 _MOST_PROBES = 40  # with more discrete variables, MILPs do better
 _PROBE_DELAY = 60  # evaluations for each probe, which is a fraction of what it takes
 _PROBE_NOISE = 0.5
@@ -73,7 +75,7 @@ class Diving(Move):
 
 
 class Dive(Diving):
-    """Fix the most decided variables.
+    """Fix the most decided variables, and retreat from a rounding that fails.
 
     The first dive is quick and starts from the centre. Later ones start anywhere, take smaller steps, and add noise.
     """
@@ -171,21 +173,21 @@ class PartialDive(Dive):
         middle = view.best if view.best is not None and self.random.random() < 0.5 else view.current
         assert middle is not None
         kept = self._neighbourhoods.draw(middle.x, view.relaxed)
-        box = self.variables.copy()
-        box["lower"][kept] = box["upper"][kept] = middle.x[kept]
-        if (box := self.cycle.refiner.narrowed(box)) is None:
-            self._neighbourhoods.adapt(0.0)
+        part = self.variables.copy()
+        part["lower"][kept] = part["upper"][kept] = middle.x[kept]
+        if (box := self.cycle.refiner.narrowed(part)) is None:
+            self._neighbourhoods.grow()
             return Turn()
         root = Relaxed(self.cycle.refiner.solve(middle.x, box, _LOOSELY).x, box)
         noise = self.random.choice(_NOISES)
-        whole = self.designs.rounded_within(
-            *self._descend(root, _PARTIAL_STEPS, 2 * _PARTIAL_STEPS, noise, middle.merit)
-        )
+        bottom = self._descend(root, _PARTIAL_STEPS, 2 * _PARTIAL_STEPS, noise, middle.merit)
+        whole = self.designs.rounded_within(*bottom)
         if whole is not None and self.designs.times_tried(whole):
-            self._neighbourhoods.adapt(0.0)
+            self._neighbourhoods.grow()
             return Turn()
         point = None if whole is None else (yield Start(whole, is_local=True)).point
-        self._neighbourhoods.adapt(0.5 if point is not None and point.gains_on(middle) else 1.0)
+        if point is None or not point.gains_on(middle):
+            self._neighbourhoods.shrink()
         return Turn()
 
 

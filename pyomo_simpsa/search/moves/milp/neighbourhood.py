@@ -73,7 +73,7 @@ class Neighbourhood(MilpMove):
             kept = np.setdiff1d(kept, self._few_switches)
         box["lower"][kept] = box["upper"][kept] = x[kept]
         if (relaxation := self._relax(box, x, cutoff)) is None:
-            neighbourhoods.adapt(0.0)
+            neighbourhoods.grow()
             return [], Coverage.NOTHING
         must_change = len(self._binaries) == len(self.discrete) > 0 and middle.is_feasible
         program = self._with_rows(relaxation, [self._unlike(x, self._binaries)] if must_change else [])
