@@ -50,7 +50,7 @@ class Neighbourhoods:
             first = np.clip(random.integers(len(in_time)) - size // 2, 0, len(in_time) - size)
             return np.delete(in_time, np.arange(first, first + size))
         if self._kind == _GUIDED and guides:  # RINS (Danna, Rothberg and Le Pape): free what a guide would change
-            guide = guides[random.integers(len(guides))]
+            guide = guides[int(random.integers(len(guides)))]
             urge = np.minimum(np.abs(guide - x)[discrete], 1.0) + 0.3 * random.random(len(discrete))
         else:  # one unit, or period, and its neighbours; or several
             seeds = self._seeds(x, violations)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.given import FLAT_FROM, FLAT_MULTIPLICATIONS, flat_starts
-from pyomo_simpsa.nlp.refiner import Approach
+from pyomo_simpsa.nlp.refiner import WARM_MU, Approach
 from pyomo_simpsa.nlp.requests import Result
 from pyomo_simpsa.presolve.regions import centre, scattered_point
 from pyomo_simpsa.search.move import Move, Priority, Start, Steps, Turn, View
@@ -21,7 +21,8 @@ from pyomo_simpsa.search.traits import Traits
 _DECIDED = 1e-4
 _NEARLY_MET = 1e-3  # of a row's typical size
 _LOOSELY = Approach(tolerance=1e-6)
-_PROBING = Approach(1e-3, tolerance=1e-5)
+_ONWARD = _LOOSELY._replace(mu=WARM_MU)  # a step changes little, and should keep to its basin
+_PROBING = Approach(WARM_MU, tolerance=1e-5)
 _FIRST_DIVE_STEPS = 4
 _FIRST_RETREATS = 6  # from roundings that leave the relaxation unsolved, or no better than the best point
 _RETREATS_PER_STEP = 3  # in later dives, which are in no hurry for a first point
@@ -109,7 +110,7 @@ class Dive(Diving):
         while not self.context.budget.stopped and (deeper := next(choices, None)) is not None:
             if steps == 1 or (deeper["lower"] == deeper["upper"])[self.discrete].all():
                 return Relaxed(here.x, deeper)  # the cycle solves what is left
-            result = self.cycle.refiner.solve(here.x, deeper, _LOOSELY)
+            result = self.cycle.refiner.solve(here.x, deeper, _ONWARD)
             below = Relaxed(result.x, deeper)
             if retreats and result.iterations and not self._is_promising(below, result, cutoff):
                 steps += 1
