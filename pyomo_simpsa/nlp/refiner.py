@@ -63,6 +63,7 @@ class Approach(NamedTuple):
     held: Array | None = None  # continuous variables that keep their values, like the discrete ones
     tolerance: float = TOLERANCE
     weight: float = 1.0  # of the objective
+    iterations: int = _ITERATIONS
 
 
 WARM_MU = 1e-4
@@ -160,7 +161,8 @@ class Refiner:
             if best.point is None or point.rank <= best.point.rank:
                 best = Refined(point, solution.converged, solution.status is Status.CONVERGED)
             is_over = solution.converged or solution.is_hopeless or not solution.iterations
-            if not (is_over or point.is_feasible) and point.objective < record and approach.weight == 1:
+            has_stalled_nearby = not (is_over or point.is_feasible) and point.violation < _ALMOST
+            if has_stalled_nearby and record == math.inf and approach.weight == 1:
                 approach = approach._replace(mu=_FAINT_MU, weight=_FAINT)
                 continue
             # A solve that was cut off is given more only while it leads. It is scaled afresh, which often frees it.
@@ -247,7 +249,7 @@ class Refiner:
             live,
             approach.tolerance,
             mu=approach.mu or 10 ** context.random.uniform(*_MU_DECADES),
-            iterations=_ITERATIONS,
+            iterations=approach.iterations,
             evaluations=allowed - evaluations,
             target=context.incumbents.target if is_whole else -math.inf,
             cutoff=approach.cutoff if is_whole else math.inf,

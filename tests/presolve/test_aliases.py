@@ -1,9 +1,11 @@
 """Variables that a row makes equal or proportional are searched as one."""
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import pyomo_simpsa
+from pyomo_simpsa.nlp.equations.guesses import Guesses
 from pyomo_simpsa.presolve.aliases import merged
 from pyomo_simpsa.translate.model import translate
 
@@ -103,3 +105,18 @@ def test_explain_lists_them(m):
     assert "Degrees of freedom: 1 continuous" in text
     assert "Fixed by" not in text
     assert text.split("Merged with another variable\n")[1].count(" = flow[") == LINKS
+
+
+def test_an_alias_gives_no_guess_to_its_namesakes(m):
+    m.stream = pyo.Block(range(LINKS + 2))
+    for stream in m.stream.values():
+        stream.temperature = pyo.Var(bounds=(200, 500))
+    m.arc = pyo.Constraint(range(LINKS), rule=lambda m, k: m.stream[k + 1].temperature == m.stream[k].temperature)
+    m.heater = pyo.Constraint(expr=m.stream[LINKS + 1].temperature == m.stream[LINKS].temperature + 9)
+    problem = merged(translate(m).problem)
+    is_known = np.array([not name.startswith(f"stream[{LINKS + 1}]") for name in problem.variable_names])
+    x = 368.0 * (problem.variables["upper"] > 0) * is_known
+    guesses = Guesses(problem, np.random.default_rng(0))
+    for _ in range(5):
+        guess = guesses.from_like_variables(x, np.flatnonzero(~is_known), np.zeros(0, int), is_known, at_random=True)
+        assert guess[~is_known] == 368

@@ -12,12 +12,16 @@ import numpy as np
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.tape.problem import Problem
 
+_NO_KIND = -1  # an alias is pinned at zero, so its value and bounds say nothing of its namesakes
+
 
 class Guesses:
     def __init__(self, problem: Problem, random: np.random.Generator) -> None:
         self._problem = problem
         self._random = random
-        self._kinds, self._fixed_values = problem.namesakes.found
+        kinds, self._fixed_values = problem.namesakes.found
+        self._kinds = kinds.copy()
+        self._kinds[problem.aliases["variable"]] = _NO_KIND
 
     def from_like_variables(self, x: Array, unknowns: Array, inputs: Array, is_known: Array, at_random: bool) -> Array:
         """Give each unknown the value of a like variable: one that its block reads, else a fixed or any known one."""
@@ -47,11 +51,17 @@ class Guesses:
         problem = self._problem
         kinds = self._kinds.tolist()
         units = problem.units.variables
-        namesakes = 0.2 * np.isfinite(problem.variables["upper"] - problem.variables["lower"])
-        bounds = list(zip(kinds, problem.variables["lower"] * units, problem.variables["upper"] * units, strict=True))
-        values = list(zip(kinds, np.nan_to_num(problem.start * units), strict=True))
-        sizes = Counter(kinds)
-        for weight, traits in ((0.5, bounds), (0.3, values)):
-            counts = Counter(traits)
-            namesakes += weight * np.array([1 - (counts[trait] - 0.5) / sizes[trait[0]] for trait in traits])
-        return namesakes
+        variables = problem.variables
+        has_range = np.isfinite(variables["upper"] - variables["lower"])
+        own_bounds = _rarity(list(zip(kinds, variables["lower"] * units, variables["upper"] * units, strict=True)))
+        own_value = _rarity(list(zip(kinds, np.nan_to_num(problem.start * units), strict=True)))
+        merged = problem.aliases["original"]
+        own_bounds[merged] *= has_range[merged]  # a lone bound may have come from an alias of another kind
+        return 0.2 * has_range + 0.5 * own_bounds + 0.3 * own_value
+
+
+def _rarity(traits: list[tuple[float, ...]]) -> Array:
+    """From 0 to 1: how few of its kind share each variable's trait. A trait begins with the kind."""
+    sizes = Counter(trait[0] for trait in traits)
+    counts = Counter(traits)
+    return np.array([1 - (counts[trait] - 0.5) / sizes[trait[0]] for trait in traits])

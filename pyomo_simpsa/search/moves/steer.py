@@ -12,7 +12,7 @@ from pyomo_simpsa.search.traits import Traits
 
 _MOST_MOVED, _REACH = 6, 10.0  # decisions in one turn, and the factor by which each may change
 _FIRST_STRIDE, _MOST_STRIDES = 0.25, 4  # of the way to a random goal; a turn that gets that far is independent
-_ROUGHLY = WARM._replace(tolerance=1e-6, weight=0.0)
+_ROUGHLY = WARM._replace(tolerance=1e-6, weight=0.0, iterations=30)  # a stride that takes more is too long
 
 
 class Steer(Move):
