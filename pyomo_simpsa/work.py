@@ -17,7 +17,8 @@ PER_REPAIRED_TERM = 15.0  # by the repair of a design
 
 # The annealer: a trial, a variable's use in a form, an update of a slope, and a cell that a change reaches
 PER_TRIAL, PER_USE, PER_LINK, PER_CELL = 35.0, 7.0, 1.5, 20.0
-PER_PATH, PER_UNIT_NODE = 350.0, 11.0  # the annealer of flows: finding a path, and a node of a unit
+# The annealer of flows: finding a path, and a unit's node and term
+PER_PATH, PER_UNIT_NODE, PER_UNIT_TERM = 300.0, 9.0, 1.5
 
 # The dual simplex method of the branch and bound
 TREE = 3e5  # setting one up
@@ -123,7 +124,13 @@ def linear_program(size: float, is_warm: bool, iterations: int) -> float:
 
 def milp(size: float, iterations: int, checks: int) -> float:
     """`checks` counts how often HiGHS asks whether to stop: once a round of cuts, and a few times a node."""
-    return 1.4e6 + 2800 * size + iterations * (8e4 + 3.4 * size) + 200 * size * checks
+    cuts = 0.08 * size**2 * min(checks, 50)
+    return 1.4e6 + 2800 * size + iterations * (8e4 + 3.4 * size) + 200 * size * checks + cuts
+
+
+def milp_root(size: float) -> float:
+    """What to expect before the first branching."""
+    return 8 * size**2
 
 
 def milp_so_far(size: float, checks: int) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_simpsa import work
 from pyomo_simpsa.annealing.flows.balances import CONSTANT
 from pyomo_simpsa.annealing.flows.plant import CELL, END, ENTRY, FLOW, OUTPUT, STATE, SYSTEM, UNIT, Plant
 from pyomo_simpsa.annealing.flows.rosters import Roster
@@ -152,6 +153,9 @@ class Layout:
     def _unit_tables(self) -> tuple[Array, Array]:
         units = np.zeros(len(self._units), UNIT)
         units["first"], units["last"] = _spans([unit.code for unit in self._units])
+        code = self._structure.reduced.tape.code
+        node_work = work.PER_UNIT_NODE + work.PER_UNIT_TERM * (code["last"] - code["first"])
+        units["work"] = [node_work[unit.code].sum() for unit in self._units]
         units["first_input"], units["last_input"] = _spans([unit.inputs for unit in self._units])
         units["first_output"], units["last_output"] = _spans([unit.outputs for unit in self._units])
         units["is_always_on"] = [not unit.gate for unit in self._units]

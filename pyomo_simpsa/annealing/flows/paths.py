@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_simpsa import work
 from pyomo_simpsa.annealing.flows.plant import Plant
 from pyomo_simpsa.annealing.flows.trial import set_flow
 from pyomo_simpsa.chain import draws
@@ -152,6 +153,7 @@ def _next_end(plant: Plant, paths: Paths, stream: Record, balance: int) -> int:
     own = plant.on_ends.lists[balance]
     exit_end = onward = signed(_NONE)
     exits = onwards = 0
+    plant.state[0].work += work.PER_USE * (own.last - own.first)
     for m in range(own.first, own.last):
         e = signed(plant.on_ends.members[m].value)
         if not _can_restore(plant, e, residual):

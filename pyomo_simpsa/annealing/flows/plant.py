@@ -21,8 +21,8 @@ FLOW = table(
 )  # fmt: skip
 END = table(coefficient="f8", flow="u4", balance="u4", other="i4")  # of a flow; `other` is the balance at its far end
 UNIT = table(
-    stamp="i8", open_gates="i8", first="u4", last="u4", first_output="u4", last_output="u4", first_input="u4",
-    last_input="u4", is_always_on="?", is_listening="?",
+    stamp="i8", open_gates="i8", work="f8", first="u4", last="u4", first_output="u4", last_output="u4",
+    first_input="u4", last_input="u4", is_always_on="?", is_listening="?",
 )  # fmt: skip
 OUTPUT = table(
     coefficient="f8", idle="f8", value="f8", tried="f8", node="u4", cell="u4", guard="i4", is_undefined="?",

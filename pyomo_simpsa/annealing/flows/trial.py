@@ -170,7 +170,7 @@ def _run(plant: Plant, unit: Record) -> None:
     values = plant.tape.values
     if unit.open_gates:
         run_tape(plant.tape, plant.scratch, plant.variables, signed(unit.first), signed(unit.last), signed(0))
-        plant.state[0].work += work.PER_UNIT_NODE * (unit.last - unit.first)
+        plant.state[0].work += unit.work
     for k in range(unit.first_output, unit.last_output):
         output = plant.outputs[k]
         tried = output.idle

@@ -62,7 +62,7 @@ class Model:
         self._allowed = INF
         self._checks = 0
         cost, lower, upper, integer, rows, offset = program
-        self.size = np.count_nonzero(lower < upper) + len(rows.counts) + 0.2 * len(rows.entries)
+        self.size = program.size
         self._is_valid = highspy.HighsStatus.kError != self._highs.passModel(
             len(cost), len(rows.counts), len(rows.entries), int(highspy.MatrixFormat.kRowwise),
             int(highspy.ObjSense.kMinimize), offset, cost, lower, upper, rows.lower, rows.upper, _starts(rows),
@@ -101,7 +101,7 @@ class Model:
         if status == highspy.HighsStatus.kError:
             return
         self._program = self._program._replace(rows=Rows.stack([self._program.rows, rows]))
-        self.size += len(rows.counts) + 0.2 * len(columns)
+        self.size = self._program.size
 
     def set_cost(self, cost: Array, offset: float = 0.0) -> None:
         changed = np.flatnonzero(cost != self._program.cost).astype(np.int32)

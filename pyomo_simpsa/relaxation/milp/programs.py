@@ -73,6 +73,11 @@ class LinearProgram(NamedTuple):
     rows: Rows
     offset: float = 0.0
 
+    @property
+    def size(self) -> float:
+        """As the model of work counts it."""
+        return np.count_nonzero(self.lower < self.upper) + len(self.rows.counts) + 0.2 * len(self.rows.entries)
+
     def restricted_to(self, free: Array) -> LinearProgram:
         """The program in these columns, with the others at their lower bounds."""
         rows = self.rows

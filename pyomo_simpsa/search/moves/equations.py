@@ -16,6 +16,7 @@ from pyomo_simpsa.search.traits import Traits
 
 _SHARE, _DELAY = 3.0, 2000  # the second is evaluations, before a model without values gets this
 _FEWEST_RUNS = 3
+_FEW_CHOICES = 0.5  # for each continuous variable. With more, a design must be found first
 _LARGE = 1000  # continuous variables
 
 
@@ -34,7 +35,8 @@ class Equations(Move):
         return Priority(_SHARE) if self.opens() else Priority(delay=_DELAY * self.traits.evaluation)
 
     def opens(self) -> bool:
-        return self.traits.has_values or self.traits.is_nearly_square
+        traits = self.traits
+        return traits.has_values or (traits.is_nearly_square and traits.discrete < _FEW_CHOICES * traits.continuous)
 
     def turn(self, view: View) -> Steps:
         if view.best is not None:

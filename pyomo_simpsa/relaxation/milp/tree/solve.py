@@ -22,11 +22,17 @@ from pyomo_simpsa.relaxation.milp.tree.vertex import FAR, Vertex
 INF = math.inf
 # Work that ends at the root is lost, so a tree gets at least this many times its root's, and HiGHS its presolve's.
 _LEAST_ROOTS, _LEAST_PRESOLVES = 4, 8
+_MOST_OVERRUN = 20  # times the work allowed. At that price, a smaller program is the better buy
 
 
 class TreeSizes(NamedTuple):
     least_presolved: int = 800  # columns and rows. Below, presolve takes longer than it saves
     largest: int = 1000  # columns. Beyond, HiGHS's sparse factors are faster than an explicit inverse
+    few_integers: int = 60  # HiGHS's cuts cost more than so short a search, which may thus have twice the columns
+
+    def holds(self, program: LinearProgram) -> bool:
+        is_short = 0 < np.count_nonzero(program.integer) <= self.few_integers
+        return len(program.cost) <= (2 * self.largest if is_short else self.largest)
 
 
 USUAL_SIZES = TreeSizes()
@@ -57,14 +63,21 @@ def branch_and_bound(
         reduced = model.reduce(seconds)
         if isinstance(reduced, LinearResult):
             answer = reduced
-        elif len(reduced.cost) > sizes.largest:
-            allowed = max(allowed, _LEAST_PRESOLVES * spent)
-            answer = model.solve(seconds, allowed, mip_rel_gap=gap, objective_bound=cutoff)
-        else:
+        elif sizes.holds(reduced):
             answer = _search(reduced, cutoff, gap, max(allowed - spent, spent), patience, must_stop)
             answer = answer._replace(points=model.restored(answer.points))
+        elif _is_out_of_reach(reduced, allowed):
+            answer = LinearResult([], -INF, False, 0.0)
+        else:
+            allowed = max(allowed, _LEAST_PRESOLVES * spent)
+            answer = model.solve(seconds, allowed, mip_rel_gap=gap, objective_bound=cutoff)
     better = [x for x in answer.points if program.cost @ x + program.offset <= cutoff]  # HiGHS may give worse ones
     return answer._replace(points=better, bound=-INF, work=spent + answer.work)
+
+
+def _is_out_of_reach(program: LinearProgram, allowed: float) -> bool:
+    """HiGHS seldom heeds a limit during the cuts at its root."""
+    return bool(program.integer.any()) and work.milp_root(program.size) > _MOST_OVERRUN * allowed
 
 
 def _search(
