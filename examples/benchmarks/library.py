@@ -42,8 +42,9 @@ OPTION_NAMES = {  # of the seed, the target, the number of threads and the gap, 
 BONMIN = {"bonmin.algorithm": "B-BB", "bonmin.nlp_failure_behavior": "fathom", "bound_relax_factor": 1e-9}
 BONMIN_OVERRUN = 3  # seconds past its limit, after which it is killed and has no point
 FAMILIES = {
-    "dives": ("dive", "probe"),
+    "dives": ("dive", "partial dive", "probe"),
     "neighbourhoods": ("neighbourhood", "elastic", "undercover", "tangent"),
+    "kick": ("kick",),
     "horizon": ("horizon",),
     "contraction": ("contraction",),
     "outer approximation": ("outer approximation",),

@@ -15,6 +15,7 @@ _FIRST_FREE, _LEAST_FREE = 40, 4  # discrete variables
 _EASY, _GROWTH, _SHRINKAGE = 0.4, 1.3, 0.7  # a MILP that takes less than this share of its work was too small
 _SPREADING_STEPS = 6
 _GUIDED, _AROUND_ONE, _AROUND_SEVERAL, _IN_TIME = _KINDS = range(4)
+LEAST_FOR_PARTS = 12  # discrete variables. With fewer, a part is nearly the whole
 LONG_HORIZON = 150  # discrete variables. With fewer, a random walk soon reaches all that matter
 
 
@@ -45,17 +46,28 @@ class Neighbourhoods:
         if not len(discrete):
             return discrete
         self._kind = int(random.integers(_IN_TIME if in_time is None else len(_KINDS)))
-        size = math.ceil(self._sizes[self._kind])
         if in_time is not None and self._kind == _IN_TIME:
+            size = math.ceil(self._sizes[self._kind])
             first = np.clip(random.integers(len(in_time)) - size // 2, 0, len(in_time) - size)
             return np.delete(in_time, np.arange(first, first + size))
         if self._kind == _GUIDED and guides:  # RINS (Danna, Rothberg and Le Pape): free what a guide would change
             guide = guides[int(random.integers(len(guides)))]
             urge = np.minimum(np.abs(guide - x)[discrete], 1.0) + 0.3 * random.random(len(discrete))
         else:  # one unit, or period, and its neighbours; or several
-            seeds = self._seeds(x, violations)
-            urge = self.nearness(seeds)[discrete] * np.exp(0.3 * random.normal(size=len(discrete)))
-        return discrete[np.argsort(-urge)[size:]]
+            urge = self._urge_near(self._seeds(x, violations))
+        return self._least_urgent(urge)
+
+    def around_one(self, x: Array) -> tuple[int, Array]:
+        """A discrete variable, and those to keep."""
+        self._kind = _AROUND_ONE
+        seeds = self._seeds(x, None)
+        return int(seeds[0]), self._least_urgent(self._urge_near(seeds))
+
+    def _urge_near(self, seeds: Array) -> Array:
+        return self.nearness(seeds)[self._discrete] * np.exp(0.3 * self._random.normal(size=len(self._discrete)))
+
+    def _least_urgent(self, urge: Array) -> Array:
+        return self._discrete[np.argsort(-urge)[math.ceil(self._sizes[self._kind]) :]]
 
     def _seeds(self, x: Array, violations: Array | None) -> Array:
         """Variables of broken rows; else mostly units that are in use."""

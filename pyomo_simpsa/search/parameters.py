@@ -17,6 +17,7 @@ from pyomo_simpsa.search.moves.evolve import Evolve
 from pyomo_simpsa.search.moves.flip import Flip
 from pyomo_simpsa.search.moves.milp.contraction import Contraction
 from pyomo_simpsa.search.moves.milp.horizon import Horizon
+from pyomo_simpsa.search.moves.milp.kick import Kick
 from pyomo_simpsa.search.moves.milp.neighbourhood import Elastic, Neighbourhood, Tangent, Undercover
 from pyomo_simpsa.search.moves.milp.outer_approximation import OuterApproximation
 from pyomo_simpsa.search.moves.milp.topology import Topology
@@ -44,7 +45,7 @@ class Parameters:
     moves: Kinds = (
         Reroute, Anneal, Equations, Steer, Dive, Probe, OuterApproximation, Topology, Horizon, Window, Evolve, Scatter,
         Flip, Shake, Coordinates, SimplexRun, Magnitudes, Neighbourhood, Elastic, Undercover, Tangent, Contraction,
-        PartialDive,
+        PartialDive, Kick,
     )  # fmt: skip
     division: Division = Division()
     temperature: Temperature = Temperature()

@@ -142,3 +142,17 @@ def test_bounds_that_round_spare_the_tree_its_pivots():
     tree = Search.allocate(vertex, np.arange(size), math.inf, 0.0)
     assert not search_until(tree, math.inf) and not tree.best_points()
     assert tree.course["trials"] < size  # the simplex alone tries each count both ways
+
+
+def test_highs_is_not_given_a_program_whose_root_would_far_outlast_the_work_allowed():
+    program = random_program(1)
+    by_highs = TreeSizes(0, 0)
+    assert search(program, allowed=1e6, sizes=by_highs).points
+    refused = search(program, allowed=1.0, sizes=by_highs)
+    assert not (refused.points or refused.is_complete)
+
+
+@pytest.mark.parametrize(("integers", "is_held"), [(0, False), (3, True), (4, False)])
+def test_the_tree_takes_more_columns_only_for_a_short_search(integers, is_held):
+    program = random_program(0)._replace(integer=np.arange(14) < integers)
+    assert TreeSizes(largest=10, few_integers=3).holds(program) == is_held

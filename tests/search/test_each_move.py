@@ -51,7 +51,7 @@ MODELS = {
     chain: ["steer"],
 }
 OWN_TESTS = {"flat", "equations", "window", "topology", "superstructure", "given values", "one optimum", "evolve"}
-OWN_TESTS |= {"reroute", "horizon", "contraction", "elastic", "partial dive"}
+OWN_TESTS |= {"reroute", "horizon", "contraction", "elastic", "partial dive", "kick"}
 BY_NAME = {move.name: move for move in (*Parameters().opening, *Parameters().moves)}
 
 

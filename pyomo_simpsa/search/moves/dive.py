@@ -15,7 +15,7 @@ from pyomo_simpsa.nlp.refiner import WARM_MU, Approach
 from pyomo_simpsa.nlp.requests import Result
 from pyomo_simpsa.presolve.regions import centre, scattered_point
 from pyomo_simpsa.search.move import Move, Priority, Start, Steps, Turn, View
-from pyomo_simpsa.search.neighbourhoods import Neighbourhoods
+from pyomo_simpsa.search.neighbourhoods import LEAST_FOR_PARTS, Neighbourhoods
 from pyomo_simpsa.search.traits import Traits
 
 _DECIDED = 1e-4
@@ -27,7 +27,6 @@ _FIRST_DIVE_STEPS = 4
 _FIRST_RETREATS = 6  # from roundings that leave the relaxation unsolved, or no better than the best point
 _RETREATS_PER_STEP = 3  # in later dives, which are in no hurry for a first point
 _NOISES = 0.03, 0.1, 0.3  # on the fractions, so that dives from one root differ
-_LEAST_FOR_PARTS = 12  # discrete variables. With fewer, a part is nearly the whole
 _PARTIAL_SHARE = 2.0  # as for the MILPs that stand in for a nonconvex model
 _PARTIAL_STEPS = 6
 _MOST_PROBES = 40  # with more discrete variables, MILPs do better
@@ -159,7 +158,7 @@ class PartialDive(Dive):
 
     @staticmethod
     def applies(traits: Traits) -> bool:
-        return Dive.applies(traits) and traits.discrete >= _LEAST_FOR_PARTS and traits.continuous > 0
+        return Dive.applies(traits) and traits.discrete >= LEAST_FOR_PARTS and traits.continuous > 0
 
     def priority(self) -> Priority:
         return Priority(_PARTIAL_SHARE, needs_current=True)
