@@ -100,11 +100,11 @@ class Confirmer:
             is_near = point.is_refused and (converged or point.violation < _WORTH_PROJECTING)
         if not is_near:
             return point
+        if point is not None and not context.evaluator.passes(x, strictness=1.0) and context.evaluator.is_noise(x):
+            point = point._replace(excess=math.inf)  # or the search would stay at a pole
         repaired = None if context.variables["discrete"].all() else self.onto_rows(x)
         if repaired is not None or point is None:
             return repaired
-        if not context.evaluator.passes(x, strictness=1.0) and context.evaluator.is_noise(x):
-            return point._replace(merit=math.inf, excess=math.inf)  # or the search would stay at a pole
         return point._replace(merit=math.inf)
 
     def _drawn_in(self, x: Array) -> Array:
