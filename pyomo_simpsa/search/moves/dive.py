@@ -23,11 +23,11 @@ _NEARLY_MET = 1e-3  # of a row's typical size
 _LOOSELY = Approach(tolerance=1e-6)
 _ONWARD = _LOOSELY._replace(mu=WARM_MU)  # a step changes little, and should keep to its basin
 _PROBING = Approach(WARM_MU, tolerance=1e-5)
+_SHARE = 2.0  # a dive seldom sets a record itself, but the other moves go on from its designs
 _FIRST_DIVE_STEPS = 4
 _FIRST_RETREATS = 6  # from roundings that leave the relaxation unsolved, or no better than the best point
 _RETREATS_PER_STEP = 3  # in later dives, which are in no hurry for a first point
 _NOISES = 0.03, 0.1, 0.3  # on the fractions, so that dives from one root differ
-_PARTIAL_SHARE = 2.0  # as for the MILPs that stand in for a nonconvex model
 _PARTIAL_STEPS = 6
 _MOST_PROBES = 40  # with more discrete variables, MILPs do better
 _PROBE_DELAY = 60  # evaluations for each probe, which is a fraction of what it takes
@@ -82,6 +82,9 @@ class Dive(Diving):
 
     name = "dive"
     _flat_root: Array | None = None  # from a flat start, where the centre has led to none
+
+    def priority(self) -> Priority:
+        return Priority(_SHARE)
 
     def _root(self, view: View, box: Array) -> Array:
         refiner = self.cycle.refiner
@@ -161,7 +164,7 @@ class PartialDive(Dive):
         return Dive.applies(traits) and traits.discrete >= LEAST_FOR_PARTS and traits.continuous > 0
 
     def priority(self) -> Priority:
-        return Priority(_PARTIAL_SHARE, needs_current=True)
+        return Priority(_SHARE, needs_current=True)
 
     @cached_property
     def _neighbourhoods(self) -> Neighbourhoods:
