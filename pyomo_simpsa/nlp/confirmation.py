@@ -100,8 +100,6 @@ class Confirmer:
             is_near = point.is_refused and (converged or point.violation < _WORTH_PROJECTING)
         if not is_near:
             return point
-        if point is not None and not context.evaluator.passes(x, strictness=1.0) and context.evaluator.is_noise(x):
-            point = point._replace(excess=math.inf)  # or the search would stay at a pole
         repaired = None if context.variables["discrete"].all() else self.onto_rows(x)
         if repaired is not None or point is None:
             return repaired

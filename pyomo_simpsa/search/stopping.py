@@ -101,10 +101,9 @@ class StoppingRule:
         effort = self._effort * (self._patience.pursuit if pursues_goal else 1)
         wait = self._wait()
         idle = self._idle_work
-        has_tried_enough = self._idle_cycles >= self._patience.cycles * self._effort or idle > effort * (
-            self._longest + wait
-        )
-        return has_tried_enough and idle > effort * (wait + min(self._work_at_gain / 2, 4 * wait))
+        if self._idle_cycles < self._patience.cycles * self._effort and idle <= effort * (self._longest + wait):
+            return False
+        return idle > effort * (wait + min(self._work_at_gain / 2, 4 * wait))
 
     def _wait(self) -> float:
         confidence = (1 + self._returns / self._effort) * (1 + self._hits / self._effort)

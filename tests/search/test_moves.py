@@ -205,11 +205,3 @@ def test_every_move_and_engine_is_accounted_for(solve, capsys):
     assert 0.5 < sum(usage["share"] for usage in solver.engines.values()) <= 1
     assert sum(usage["gains"] for usage in solver.moves.values()) >= 1
     assert f"  {'flip':<20} {solver.moves['flip']['turns']:>9,}" in capsys.readouterr().out
-
-
-def test_a_point_that_meets_a_limit_only_by_rounding_noise_ranks_below_an_honest_miss(m):
-    m.x = pyo.Var(bounds=(0, 2))
-    m.effective = pyo.Constraint(expr=(1 - pyo.exp(-m.x)) / m.x >= 1.05)
-    with move_on(m, Scatter) as move:
-        at_pole, far = (move.cycle.judge(move.context.problem.encode([x])) for x in (1e-16, 1.0))
-    assert at_pole.violation == 0 and not at_pole.is_feasible and far.rank < at_pole.rank
