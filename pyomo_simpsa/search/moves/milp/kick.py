@@ -53,12 +53,13 @@ class Kick(MilpMove):
         if (here := self._here) is None:
             return Turn()
         cutoff = here.objective + self._heat * max(abs(here.objective), NEGLIGIBLE) * self.random.exponential()
+        has_risen = False
         for x in self._repaired(here.x, cutoff)[:1]:
             x[self.discrete] = np.round(x[self.discrete])
             point = (yield Start(x)).point
             if point is not None and point.merit <= cutoff:
+                has_risen = here.gains_on(point)
                 self._here = point
-        has_risen = here.gains_on(self._here)
         self._heat = min(self._heat * math.exp(_HEATING * (_RISING - has_risen)), 1.0)
         return Turn()
 
