@@ -55,7 +55,8 @@ class Diving(Move):
         root = self._root(view, box)
         if (whole := self.designs.rounded_within(*self._bottom(view, Relaxed(root, box)))) is not None:
             yield Start(whole, is_independent=True)
-        return Turn(relaxed=None if any(root is known for known in view.relaxed) else root)
+        is_new = not any(root is known for known in view.relaxed)
+        return Turn(priority=self.priority(), relaxed=root if is_new else None)
 
     def _root(self, view: View, box: Array) -> Array:
         """A solution of the relaxation."""
@@ -84,7 +85,8 @@ class Dive(Diving):
     _flat_root: Array | None = None  # from a flat start, where the centre has led to none
 
     def priority(self) -> Priority:
-        return Priority(_SHARE)
+        """The first dive waits its turn, since an annealer may have a first point sooner."""
+        return Priority(_SHARE if self._dives else 1.0)
 
     def _root(self, view: View, box: Array) -> Array:
         refiner = self.cycle.refiner
