@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pyomo_simpsa.annealing.cooling import COURSE, KIND, VariableWalk, anneal
+from pyomo_simpsa.annealing.cooling import KIND, PROGRESS, VariableWalk, anneal
 from pyomo_simpsa.annealing.definitions import reduce_to_decisions
 from pyomo_simpsa.annealing.network import NetworkBuilder
 from pyomo_simpsa.annealing.proposals import LONGEST_CHAIN, offered
@@ -39,39 +39,39 @@ class Annealer:
             builder.finish(kept), LONGEST_CHAIN + 2 * int(structure.families["groups"].max(initial=1))
         )
         kinds = np.array([(kind, 1, 1, 0) for kind in offered(structure)], KIND)
-        course = np.zeros(1, COURSE)
-        course["sweep"] = max(len(reduced.movable), _SHORTEST_SWEEP)
-        course["hottest"] = math.inf
+        progress = np.zeros(1, PROGRESS)
+        progress["sweep"] = max(len(reduced.movable), _SHORTEST_SWEEP)
+        progress["hottest"] = math.inf
         stream = np.array([(random.integers(2**63),)], draws.STREAM)
-        self.walk = VariableWalk(trial, structure, kinds, course, stream, np.zeros(size), np.zeros(size, np.int64))
+        self.walk = VariableWalk(trial, structure, kinds, progress, stream, np.zeros(size), np.zeros(size, np.int64))
         self.searched_continuous = int(np.count_nonzero(~presolved.variables["discrete"][reduced.movable]))
 
     @property
     def has_ended(self) -> bool:
-        return bool(self.walk.course["is_frozen"][0])
+        return bool(self.walk.progress["is_frozen"][0])
 
     @property
     def best_objective(self) -> float:
         """Of this anneal; infinite until it has met every row."""
-        return float(self.walk.course["best"][0])
+        return float(self.walk.progress["best"][0])
 
     @property
     def temperature(self) -> float:
-        return float(self.walk.course["temperature"][0])
+        return float(self.walk.progress["temperature"][0])
 
     @property
     def hottest(self) -> float:
-        return float(self.walk.course["hottest"][0])
+        return float(self.walk.progress["hottest"][0])
 
     @property
     def trials(self) -> int:
-        return int(self.walk.course["trials"][0])
+        return int(self.walk.progress["trials"][0])
 
     def start(self, x: Array, regions: Array, sweeps_per_stage: int, temperature: float = math.inf) -> bool:
         """At no more than the first temperature. Return whether there is any walk that keeps the groups."""
         walk = self.walk
         network = self.walk.trial.network
-        course = self.walk.course[0]
+        progress = self.walk.progress[0]
         network.sites["low"], network.sites["high"] = regions["low"], regions["high"]
         network.x[:] = np.clip(x, regions["low"], regions["high"])
         if not (len(walk.kinds) and place_on(walk.structure, network.x, self._random)):
@@ -79,10 +79,10 @@ class Annealer:
         walk.best[:] = network.x
         network.sites["differs_from_best"] = False
         network.cells["weight"] = network.cells["base_weight"]
-        course["temperature"] = math.inf if course["hottest"] == math.inf else min(temperature, course["hottest"])
-        course["sweeps_per_stage"] = sweeps_per_stage
-        course["best"] = math.inf
-        course["sweeps"] = course["quiet_stages"] = course["differing"] = course["is_frozen"] = 0
+        progress["temperature"] = math.inf if progress["hottest"] == math.inf else min(temperature, progress["hottest"])
+        progress["sweeps_per_stage"] = sweeps_per_stage
+        progress["best"] = math.inf
+        progress["sweeps"] = progress["quiet_stages"] = progress["differing"] = progress["is_frozen"] = 0
         refresh(walk.trial)
         return True
 

@@ -31,7 +31,7 @@ _LEAST_SHARE, _MEMORY = 0.1, 0.9  # of the work of the best kind of move; of a k
 _LONGEST_BLOCK = 1e7  # work on one kind of move, before the clock may be looked at
 
 KIND = table(kind="i8", trials="f8", work="f8", moved="f8")
-COURSE = table(
+PROGRESS = table(
     temperature="f8", hottest="f8", sweep="i8", sweeps_per_stage="i8", sweeps="i8", quiet_stages="i8", rises="i8",
     place="i8", moved="f8",
     cost="f8", count="f8", total="f8", squares="f8", trials="i8", best="f8", differing="i8", is_frozen="?",
@@ -43,7 +43,7 @@ class VariableWalk(Bundle):
     trial: Trial
     structure: Patterns
     kinds: Array
-    course: Array  # one element, as is the stream
+    progress: Array  # one element, as is the stream
     stream: Array
     best: Array  # the best feasible point of this anneal
     differing: Array  # the variables that have moved since, so that keeping a point costs only those
@@ -52,19 +52,19 @@ class VariableWalk(Bundle):
 @kernel
 def anneal(walk: VariableWalk, allowance: float) -> None:
     """Go on for about this much work, or until frozen. An infinite temperature only takes the model's measure."""
-    course = walk.course[0]
+    progress = walk.progress[0]
     state = walk.trial.state[0]
     pause = state.work + allowance
     _keep_if_best(walk)
-    while state.work < pause and not course.is_frozen:
+    while state.work < pause and not progress.is_frozen:
         _sweep(walk)
-        course.sweeps += 1
-        if course.temperature == math.inf:
+        progress.sweeps += 1
+        if progress.temperature == math.inf:
             _calibrate(walk)
             continue
         _reprice(walk)
-        if course.sweeps % course.sweeps_per_stage == 0:
-            _cool(course)
+        if progress.sweeps % progress.sweeps_per_stage == 0:
+            _cool(progress)
             refresh(walk.trial)
 
 
@@ -78,7 +78,7 @@ def _sweep(walk: VariableWalk) -> None:
     for k in range(len(kinds)):
         total += _trial_share(kinds[k], best)
     for k in range(len(kinds)):
-        _try_block(walk, kinds[k], 1 + int(walk.course[0].sweep * _trial_share(kinds[k], best) / total))
+        _try_block(walk, kinds[k], 1 + int(walk.progress[0].sweep * _trial_share(kinds[k], best) / total))
 
 
 @step
@@ -88,14 +88,15 @@ def _trial_share(kind: Record, best: float) -> float:
 
 @step
 def _try_block(walk: VariableWalk, kind: Record, count: int) -> None:
-    course = walk.course[0]
+    progress = walk.progress[0]
     state = walk.trial.state[0]
     began = state.work
-    course.moved = 0.0
+    progress.moved = 0.0
     is_plain = kind.kind == STEP and not len(walk.trial.network.users)
     tried = _try_steps(walk, count) if is_plain else _try_moves(walk, kind.kind, count)
-    course.trials += tried
-    kind.trials, kind.moved = _MEMORY * kind.trials + tried, _MEMORY * kind.moved + course.moved
+    progress.trials += tried
+    kind.trials = _MEMORY * kind.trials + tried
+    kind.moved = _MEMORY * kind.moved + progress.moved
     kind.work = _MEMORY * kind.work + state.work - began
 
 
@@ -103,13 +104,13 @@ def _try_block(walk: VariableWalk, kind: Record, count: int) -> None:
 def _try_moves(walk: VariableWalk, kind: int, count: int) -> int:
     trial = walk.trial
     stream = walk.stream[0]
-    temperature = walk.course[0].temperature
+    temperature = walk.progress[0].temperature
     state = trial.state[0]
     tried = 0
     pause = state.work + _LONGEST_BLOCK
     while tried < count and state.work < pause:
-        tried = tried + 1
-        state.work = state.work + work.PER_TRIAL
+        tried += 1
+        state.work += work.PER_TRIAL
         begin(trial)
         propose(trial, walk.structure, stream, kind)
         difference = rise(trial)
@@ -125,11 +126,11 @@ def _try_steps(walk: VariableWalk, count: int) -> int:
     """The tuned path: where every cell is a form, a step is only made once it is accepted. Variables take turns."""
     trial = walk.trial
     stream = walk.stream[0]
-    course = walk.course[0]
+    progress = walk.progress[0]
     loose = walk.structure.loose
     network = trial.network
-    temperature = course.temperature
-    place = course.place
+    temperature = progress.temperature
+    place = progress.place
     uses = 0
     for _ in range(count):
         place = place + 1 if place + 1 < len(loose) else 0
@@ -141,7 +142,8 @@ def _try_steps(walk: VariableWalk, count: int) -> int:
             begin(trial)
             change(trial, signed(j), value)
             _move_on(walk, rise(trial))
-    course.place, trial.state[0].work = place, trial.state[0].work + work.PER_USE * (count + uses)
+    progress.place = place
+    trial.state[0].work += work.PER_USE * (count + uses)
     return count
 
 
@@ -161,42 +163,45 @@ def _accepts(stream: Record, difference: float, temperature: float) -> bool:
 @step
 def _move_on(walk: VariableWalk, difference: float) -> None:
     trial = walk.trial
-    course = walk.course[0]
+    progress = walk.progress[0]
     accept(trial)
     trial.state[0].work += work.PER_TRIAL
     note_choices(trial, walk.structure)
     for c in range(trial.state[0].changes):
         site = trial.network.sites[trial.changes[c].variable]
         if not site.differs_from_best:
-            site.differs_from_best, walk.differing[course.differing] = True, trial.changes[c].variable
-            course.differing += 1
-    if course.temperature == math.inf:
+            site.differs_from_best = True
+            walk.differing[progress.differing] = trial.changes[c].variable
+            progress.differing += 1
+    if progress.temperature == math.inf:
         _measure_steps(trial)
     if abs(difference) < math.inf:
-        _observe(course, difference)
+        _observe(progress, difference)
     _keep_if_best(walk)
 
 
 @step
 def _keep_if_best(walk: VariableWalk) -> None:
     network = walk.trial.network
-    course = walk.course[0]
+    progress = walk.progress[0]
     state = walk.trial.state[0]
-    if state.broken == 0 and state.undefined == 0 and network.tape.values[network.objective] < course.best:
-        for j in walk.differing[: course.differing]:
+    if state.broken == 0 and state.undefined == 0 and network.tape.values[network.objective] < progress.best:
+        for j in walk.differing[: progress.differing]:
             walk.best[j] = network.x[j]
             network.sites[j].differs_from_best = False
-        course.best = network.tape.values[network.objective]
-        course.differing = 0
+        progress.best = network.tape.values[network.objective]
+        progress.differing = 0
 
 
 @step
-def _observe(course: Record, difference: float) -> None:
+def _observe(progress: Record, difference: float) -> None:
     """The cost is counted from the start of the stage."""
-    course.cost, course.moved = course.cost + difference, course.moved + abs(difference)
-    course.count, course.total = course.count + 1, course.total + course.cost
-    course.squares += course.cost**2
-    course.rises += difference > _FELT * course.temperature
+    progress.cost += difference
+    progress.moved += abs(difference)
+    progress.count += 1
+    progress.total += progress.cost
+    progress.squares += progress.cost**2
+    progress.rises += difference > _FELT * progress.temperature
 
 
 @step
@@ -205,19 +210,20 @@ def _measure_steps(trial: Trial) -> None:
         cell = trial.network.cells[c]
         length = abs(trial.network.tape.values[c] - cell.before)
         if 0 < length < math.inf:
-            cell.moved, cell.moves = cell.moved + math.log(length), cell.moves + 1
+            cell.moved += math.log(length)
+            cell.moves += 1
 
 
 @step
 def _calibrate(walk: VariableWalk) -> None:
     """Price a row's typical step as the objective's, and make a rise of that size as likely as the paper does."""
     network = walk.trial.network
-    course = walk.course[0]
+    progress = walk.progress[0]
     typical = _typical_step(network.cells[network.objective])
     for c in network.rows:
         network.cells[c].weight = network.cells[c].base_weight = typical / _typical_step(network.cells[c])
-    course.temperature = course.hottest = typical / -math.log(ACCEPTANCE)
-    course.cost = course.count = course.total = course.squares = 0.0
+    progress.temperature = progress.hottest = typical / -math.log(ACCEPTANCE)
+    progress.cost = progress.count = progress.total = progress.squares = 0.0
 
 
 @step
@@ -240,11 +246,11 @@ def _reprice(walk: VariableWalk) -> None:
 
 
 @step
-def _cool(course: Record) -> None:
-    count = max(course.count, 1.0)
-    sigma = math.sqrt(max(course.squares / count - (course.total / count) ** 2, 0.0))
-    course.temperature *= min(max(cooling_factor(_DELTA, sigma / course.temperature), _FASTEST), _SLOWEST)
-    course.quiet_stages = 0 if course.rises else course.quiet_stages + 1
-    course.is_frozen = course.quiet_stages >= _QUIET_STAGES or course.temperature < _COLDEST * course.hottest
-    course.cost = course.count = course.total = course.squares = 0.0
-    course.rises = 0
+def _cool(progress: Record) -> None:
+    count = max(progress.count, 1.0)
+    sigma = math.sqrt(max(progress.squares / count - (progress.total / count) ** 2, 0.0))
+    progress.temperature *= min(max(cooling_factor(_DELTA, sigma / progress.temperature), _FASTEST), _SLOWEST)
+    progress.quiet_stages = 0 if progress.rises else progress.quiet_stages + 1
+    progress.is_frozen = progress.quiet_stages >= _QUIET_STAGES or progress.temperature < _COLDEST * progress.hottest
+    progress.cost = progress.count = progress.total = progress.squares = 0.0
+    progress.rises = 0

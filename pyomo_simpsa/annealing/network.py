@@ -211,13 +211,15 @@ class NetworkBuilder:
         uses = np.zeros(len(use_keys), USE)
         use_of = np.searchsorted(use_keys, j * len(cells) + owner)
         uses["cell"] = use_keys % len(cells)
-        uses["linear"][use_of[is_linear]], uses["square"][use_of[is_square]] = factors[is_linear], factors[is_square]
+        uses["linear"][use_of[is_linear]] = factors[is_linear]
+        uses["square"][use_of[is_square]] = factors[is_square]
 
         own = np.append(i[~is_linear], j[is_product])
         other = np.append(j[~is_linear], i[is_product])
         links = np.zeros(len(own), LINK)
         order = np.lexsort((other, own))
-        links["other"], links["cell"] = other, np.append(owner[~is_linear], owner[is_product])
+        links["other"] = other
+        links["cell"] = np.append(owner[~is_linear], owner[is_product])
         links["coefficient"] = np.append((factors * (1 + is_square))[~is_linear], factors[is_product])
         links["use"] = np.searchsorted(use_keys, other * len(cells) + links["cell"])
 

@@ -174,7 +174,7 @@ def _relaxed(trial: Trial, structure: Patterns, stream: Record) -> None:
     done = 0
     while done < state.changes:
         role = structure.roles[trial.changes[done].variable]
-        done = done + 1
+        done += 1
         for k in range(role.first_rule, role.last_rule):
             rule = structure.rules[structure.rules_of[k]]
             while state.changes < LONGEST_CHAIN and (rule.guard < 0 or network.x[rule.guard] > 0.5):
@@ -198,7 +198,7 @@ def _move_rule(trial: Trial, structure: Patterns, stream: Record, rule: Record, 
         term = structure.terms[rule.first + place]
         j = signed(term.node)
         length = amount / term.coefficient
-        state.work = state.work + work.PER_LINK
+        state.work += work.PER_LINK
         site = network.sites[j]
         here = network.x[j]
         g = structure.roles[j].group

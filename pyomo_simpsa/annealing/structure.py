@@ -123,7 +123,8 @@ def lay_out(
     table_of["groups"] = [len(family.lines) for family in families]
     table_of["labels"] = [len(family.lines[0]) for family in families]
     table_of["is_permutation"] = [family.is_permutation for family in families]
-    table_of["first_group"], table_of["first_label"] = _firsts(table_of["groups"]), _firsts(table_of["labels"])
+    table_of["first_group"] = _firsts(table_of["groups"])
+    table_of["first_label"] = _firsts(table_of["labels"])
     groups = np.zeros(table_of["groups"].sum(), GROUP)
     groups["family"] = np.repeat(np.arange(len(families)), table_of["groups"])
     own = table_of[groups["family"]]
@@ -132,7 +133,8 @@ def lay_out(
     places = np.flatnonzero(members != NONE)
     owners = np.repeat(np.arange(len(groups)), own["labels"])[places]
     roles["group"] = NONE
-    roles["group"][members[places]], roles["label"][members[places]] = owners, places - groups["first"][owners]
+    roles["group"][members[places]] = owners
+    roles["label"][members[places]] = places - groups["first"][owners]
 
     rule_table, terms = _rule_tables(rules, cell)
     guarded = np.flatnonzero(rule_table["guard"] >= 0)
@@ -155,7 +157,8 @@ def _firsts(counts: Array) -> Array:
 def _rule_tables(rules: list[LinearRow], cell: Callable[[int], int]) -> tuple[Array, Array]:
     found = np.zeros(len(rules), RULE)
     counts = np.array([len(rule.terms) for rule in rules], np.int64)
-    found["cell"], found["guard"] = [cell(rule.node) for rule in rules], [rule.guard for rule in rules]
+    found["cell"] = [cell(rule.node) for rule in rules]
+    found["guard"] = [rule.guard for rule in rules]
     found["lower"], found["upper"] = [rule.lower for rule in rules], [rule.upper for rule in rules]
     found["first"], found["last"] = _firsts(counts), np.cumsum(counts)
     return found, np.array([term for rule in rules for term in rule.terms.items()], ops.TERM)

@@ -82,7 +82,7 @@ def gap(cell: Record, value: float) -> float:
 @step
 def begin(trial: Trial) -> None:
     state = trial.state[0]
-    state.stamp = state.stamp + 1
+    state.stamp += 1
     state.changes = 0
     state.touched = 0
 
@@ -104,7 +104,9 @@ def change(trial: Trial, j: int, value: float) -> None:
     entry.variable = j
     entry.before = before
     entry.step = length
-    network.x[np.uint64(j)], site.stamp, state.changes = value, state.stamp, state.changes + 1
+    network.x[np.uint64(j)] = value
+    site.stamp = state.stamp
+    state.changes += 1
     state.work += work.PER_USE * (1 + site.last_use - site.first_use)
 
 
@@ -128,7 +130,8 @@ def _touch(trial: Trial, c: int) -> None:
     cell = trial.network.cells[c]
     state = trial.state[0]
     if cell.stamp != state.stamp:
-        cell.stamp, cell.before = state.stamp, trial.network.tape.values[c]
+        cell.stamp = state.stamp
+        cell.before = trial.network.tape.values[c]
         trial.touched[np.uint64(state.touched)] = c
         state.touched += 1
 
@@ -275,7 +278,8 @@ def accept(trial: Trial) -> None:
         state.work += work.PER_LINK * (
             network.sites[entry.variable].last_link - network.sites[entry.variable].first_link
         )
-    state.broken, state.undefined = state.broken + state.newly_broken, state.undefined + state.newly_undefined
+    state.broken += state.newly_broken
+    state.undefined += state.newly_undefined
 
 
 @step

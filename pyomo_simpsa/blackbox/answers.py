@@ -25,7 +25,8 @@ class Answers:
         self._runs: dict[bytes, list[Sample]] = {}
 
     def begin(self) -> None:
-        self.latest, self._earlier = None, self._context.incumbents.pool.points.copy()
+        self.latest = None
+        self._earlier = self._context.incumbents.pool.points.copy()
 
     def see(self, sample: Sample) -> None:
         """Take a sample at its word, if it can be."""

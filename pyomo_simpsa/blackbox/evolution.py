@@ -250,7 +250,7 @@ class Evolution:
         keys = [x.tobytes() for x in points]
         new = {key: x for key, x in zip(keys, points, strict=True) if key not in self._met}
         samples = lab.sampler.run(list(new.values()))
-        self._idle = self._idle + len(points)
+        self._idle += len(points)
         is_complete = len(samples) == len(new)
         if is_complete:
             self._met.update(zip(new, samples, strict=True))
@@ -261,7 +261,9 @@ class Evolution:
                 lab.samples.append(sample)
                 lab.answers.see(sample)
                 if self._best is None or self._rank(sample) < self._rank(self._best):
-                    self._best, self._base, self._idle = sample, sample.x, 0
+                    self._best = sample
+                    self._base = sample.x
+                    self._idle = 0
         return [self._met[key] for key in keys] if is_complete else []
 
     def _choose_by_models(self, strategy: Strategy) -> None:

@@ -119,14 +119,17 @@ def _repeats(context: ChainContext, sampler: Sampler, line: list[Sample], nodes:
     """Whether the same arguments give the same outputs. A checkpoint may already say."""
     calls = {node: sampler.call_at[node] for node in nodes}
     untested = {call.box for call in calls.values() if call.box.memory.is_repeatable is None}
-    for sample in line[:_REPEATS] if untested else ():
-        tests = [(call, *sample.calls[node]) for node, call in calls.items() if call.box in untested]
-        call_side_by_side(context.budget, [(call, numbers) for call, numbers, _ in tests], again=True)
-        sampler.charge(len(tests), 1)
-        for call, numbers, value in tests:
-            again = call.recall(numbers) or 0.0
-            memory = call.box.memory
-            memory.is_repeatable = memory.is_repeatable is not False and not abs(again - value) > _EXACT * abs(value)
+    if untested:
+        for sample in line[:_REPEATS]:
+            tests = [(call, *sample.calls[node]) for node, call in calls.items() if call.box in untested]
+            call_side_by_side(context.budget, [(call, numbers) for call, numbers, _ in tests], again=True)
+            sampler.charge(len(tests), 1)
+            for call, numbers, value in tests:
+                again = call.recall(numbers) or 0.0
+                memory = call.box.memory
+                memory.is_repeatable = memory.is_repeatable is not False and not abs(again - value) > _EXACT * abs(
+                    value
+                )
     return all(call.box.memory.is_repeatable is not False for call in calls.values())
 
 

@@ -75,7 +75,8 @@ class Sampler:
     def preview(self, points: Sequence[Array], answer: Answer) -> list[Sample]:
         scout = self._scout
         samples = []
-        scout.answer, run = answer, scout.run()
+        scout.answer = answer
+        run = scout.run()
         checks = run.program.checks
         values = run.program.tape.values
         with scout.connected():

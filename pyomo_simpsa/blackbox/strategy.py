@@ -67,8 +67,10 @@ class Strategy:
 
     def _set_covariance(self, covariance: Array, growth: float) -> None:
         scales = np.sqrt(np.maximum(np.diag(covariance), _LEAST_EIGENVALUE))
-        self.deviations, self._path = self.deviations * scales * growth, self._path / scales
+        self.deviations = self.deviations * scales * growth
+        self._path = self._path / scales
         self._correlations = covariance / np.outer(scales, scales)
         values, vectors = np.linalg.eigh(self._correlations)
         roots = np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))
-        self._root, self._inverse_root = vectors * roots @ vectors.T, vectors / roots @ vectors.T
+        self._root = vectors * roots @ vectors.T
+        self._inverse_root = vectors / roots @ vectors.T

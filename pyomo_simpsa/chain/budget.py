@@ -65,11 +65,15 @@ class Budget:
 
     def _open_ledger(self) -> None:
         """Views of the busiest fields. Looking one up by name takes ten times as long as reading it."""
-        self._work, self._evaluations = self.ledger["work"], self.ledger["evaluations"]
-        self._stop, self._gains = self.ledger["stop"], self.ledger["gains"]
+        self._work = self.ledger["work"]
+        self._evaluations = self.ledger["evaluations"]
+        self._stop = self.ledger["stop"]
+        self._gains = self.ledger["gains"]
 
     def watch(self, clock: Clock, observer: Callable[[], Any] | None) -> None:
-        self.clock, self._observer, self._next_report = clock, observer, clock.elapsed + _REPORT_INTERVAL
+        self.clock = clock
+        self._observer = observer
+        self._next_report = clock.elapsed + _REPORT_INTERVAL
 
     @contextlib.contextmanager
     def answering(self, answer: Callable[[int], float]) -> Iterator[None]:
@@ -112,7 +116,8 @@ class Budget:
             self.explanation = self.explanation if explanation is None else explanation
 
     def fail(self, error: BaseException) -> None:
-        self.error, self.ledger["stop"] = error, Stop.FAILED
+        self.error = error
+        self.ledger["stop"] = Stop.FAILED
 
     def spend(self, work: float, evaluations: int = 0) -> None:
         """Account for effort outside the kernels."""

@@ -147,7 +147,8 @@ def _screen(ranking: Record, checks: Array, values: Array, x: Array) -> tuple[fl
         if gap > check.rounding:
             worst = max(worst, (gap - check.rounding) * check.scale, 2 * ranking.tolerance * check.exact)
         excess += check.weight * gap
-    ranking.violation, ranking.excess = max(ranking.violation, worst), ranking.excess + excess
+    ranking.violation = max(ranking.violation, worst)
+    ranking.excess += excess
     return above, below
 
 
@@ -205,7 +206,8 @@ def _tested_merit(run: Run, x: Array, strictness: float, is_thorough: bool) -> f
     if merit < admission or (is_thorough and ranking.objective < admission and ranking.violation < INF):
         run.ledger[0].work += work.FEASIBILITY_TEST * run.program.layout[0].cost
         share = worst_share(run.allowances, x, ranking.tolerance, strictness)
-        ranking.refused, ranking.doubts = not share <= 1, ranking.doubts + (share == INF)
+        ranking.refused = not share <= 1
+        ranking.doubts += share == INF
         if not ranking.refused:
             ranking.violation = min(ranking.violation, ranking.tolerance)
             return _merit(ranking)

@@ -92,7 +92,8 @@ class Incumbents:
 
     def restore(self, points: Array) -> None:
         """Go back to an earlier state of the pool."""
-        self.pool.points[:], self.pool.standards["admission"] = points, points[-1, 0]
+        self.pool.points[:] = points
+        self.pool.standards["admission"] = points[-1, 0]
 
     def replace(self, point: Point, successor: Point) -> None:
         """The successor keeps the point's rank."""

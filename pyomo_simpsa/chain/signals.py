@@ -32,9 +32,10 @@ class Interruption:
     @contextlib.contextmanager
     def caught(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
-            for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
-                if callable(handler := signal.getsignal(number)):
-                    stack.enter_context(self._wrapping(number, handler))
+            if threading.current_thread() is threading.main_thread():
+                for number in _SIGNALS:
+                    if callable(handler := signal.getsignal(number)):
+                        stack.enter_context(self._wrapping(number, handler))
             yield
 
     @contextlib.contextmanager
@@ -70,7 +71,8 @@ class Interruption:
         except BaseException as error:
             if is_black_boxes and self.can_raise and isinstance(error, Exception):
                 raise
-            self.happened, self.error = True, self.error or error
+            self.happened = True
+            self.error = self.error or error
         if self.happened and self.can_raise and not is_loading_registries(frame):
             self.can_raise = False
             raise KeyboardInterrupt

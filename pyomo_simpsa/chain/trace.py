@@ -42,11 +42,16 @@ def sample(trace: Trace, evaluations: int, best: float, bound: float, last: Reco
     cursor = trace.cursor[0]
     lines = trace.lines
     if cursor.length == len(lines):
-        cursor.length, cursor.stride = len(lines) // 2, 2 * cursor.stride
+        cursor.length = len(lines) // 2
+        cursor.stride = 2 * cursor.stride
         for k in range(cursor.length):
             copy_array(lines[2 * k], lines[k])
     line = lines[cursor.length]
-    line[0], line[1], line[2], line[3], line[4] = evaluations, best, last.objective, last.violation, cursor.temperature
+    line[0] = evaluations
+    line[1] = best
+    line[2] = last.objective
+    line[3] = last.violation
+    line[4] = cursor.temperature
     line[5] = min(bound, best)
     for i in range(len(line) - COLUMNS):
         line[COLUMNS + i] = x[trace.design[i]]

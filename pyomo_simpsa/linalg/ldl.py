@@ -94,12 +94,12 @@ def factorise(matrix: Matrix, size: int) -> int:
             length = _length(matrix, i)
             if length > _SHORT and _begins_block(matrix, size, place):
                 pivot -= _eliminate_block(matrix, i, k)
-                place = place + 4
-                multiplications = multiplications + 4 * length
+                place += 4
+                multiplications += 4 * length
             else:
                 pivot -= _eliminate(matrix, i, k, length)
-                place = place + 1
-                multiplications = multiplications + length
+                place += 1
+                multiplications += length
         if not 0 < abs(pivot) < math.inf:
             return -1
         matrix.inverse_pivots[k] = 1 / pivot
@@ -120,10 +120,15 @@ def _eliminate(matrix: Matrix, column: int, k: int, count: int) -> float:
     rows = matrix.factor_rows
     entries = matrix.factor_entries
     i = np.uint32(column)
-    value, dense[i], start, end = dense[i], 0.0, matrix.factor_starts[i], matrix.factor_ends[i]
+    value = dense[i]
+    dense[i] = 0.0
+    start = matrix.factor_starts[i]
+    end = matrix.factor_ends[i]
     for t in range(start, np.uint32(start + count)):
         dense[rows[t]] -= entries[t] * value
-    rows[end], entries[end], matrix.factor_ends[i] = k, value * matrix.inverse_pivots[i], end + 1
+    rows[end] = k
+    entries[end] = value * matrix.inverse_pivots[i]
+    matrix.factor_ends[i] = end + 1
     return entries[end] * value
 
 
@@ -178,10 +183,10 @@ def _scatter(matrix: Matrix, size: int, k: int) -> int:
             reach[np.uint32(length)] = i
             marks[i] = k
             i = matrix.parents[i]
-            length = length + 1
+            length += 1
         while length > 0:
-            top = top - 1
-            length = length - 1
+            top -= 1
+            length -= 1
             reach[np.uint32(top)] = reach[np.uint32(length)]
     return top
 
@@ -193,7 +198,9 @@ def solve(matrix: Matrix, size: int, right: Array, x: Array) -> float:
     scale = 1e-300
     error = 1.0
     for k in range(size):
-        x[k], residual[k], scale = 0.0, right[k], max(scale, abs(right[k]))
+        x[k] = 0.0
+        residual[k] = right[k]
+        scale = max(scale, abs(right[k]))
     for _ in range(_REFINEMENTS):
         _substitute(matrix, size, residual)
         for k in range(size):

@@ -95,7 +95,9 @@ def _form_element(graph: _Graph, pivot: int, used: int) -> int:
         is_element = other.kind == _ELEMENT
         for k in range(other.first if is_element else c, other.last if is_element else c + 1):
             if nodes[cells[k]].kind == _UNKNOWN and nodes[cells[k]].mark != pivot:
-                nodes[cells[k]].mark, cells[used], used = pivot, cells[k], used + 1
+                nodes[cells[k]].mark = pivot
+                cells[used] = cells[k]
+                used += 1
         other.kind = _GONE if is_element else other.kind
     nodes[pivot].first, nodes[pivot].last = first, used
     return used
@@ -126,8 +128,8 @@ def _prune(graph: _Graph, i: int, pivot: int) -> int:
         adds = other.outside if other.kind == _ELEMENT else 1 * (other.kind == _UNKNOWN and other.mark != pivot)
         if adds and cells[k] != pivot:
             cells[end] = cells[k]
-            end = end + 1
-            rest = rest + adds
+            end += 1
+            rest += adds
     cells[end] = pivot
     nodes[i].last = end + 1
     return rest
@@ -136,7 +138,9 @@ def _prune(graph: _Graph, i: int, pivot: int) -> int:
 @step
 def _enlist(graph: _Graph, i: int) -> None:
     node = graph.nodes[i]
-    node.previous, node.next, graph.heads[node.degree] = -1, graph.heads[node.degree], i
+    node.previous = -1
+    node.next = graph.heads[node.degree]
+    graph.heads[node.degree] = i
     if node.next >= 0:
         graph.nodes[node.next].previous = i
 

@@ -136,9 +136,10 @@ class Descent:
     def polished(self, problem: Problem, request: Request, budget: Budget) -> Result:
         """From a point that is all but optimal."""
         result = Result(request.x, Status.CONVERGED, duals=np.zeros(len(request.live)))
-        for result in self._solver.climb(request, _POLISHING_LADDER, budget) if self.is_free.any() else ():
-            if result.status in (Status.CONVERGED, Status.SADDLE):
-                break
+        if self.is_free.any():
+            for result in self._solver.climb(request, _POLISHING_LADDER, budget):
+                if result.status in (Status.CONVERGED, Status.SADDLE):
+                    break
         return result
 
     def projected(self, problem: Problem, x: Array, tolerance: float, budget: Budget) -> Iterator[Array]:

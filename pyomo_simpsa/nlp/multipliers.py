@@ -85,10 +85,8 @@ def _at_kinks(
     is_unique = rank == len(tight) + (np.linalg.matrix_rank(corners[:, is_inside]) if is_inside.any() else 0)
     costs = gradient - weights @ normals
     duals = np.zeros(len(rows))
-    duals[tight], noise = (
-        weights[: len(tight)],
-        _STATIONARY * (np.abs(gradient) + np.abs(weights) @ np.abs(normals)).max(),
-    )
+    duals[tight] = weights[: len(tight)]
+    noise = _STATIONARY * (np.abs(gradient) + np.abs(weights) @ np.abs(normals)).max()
     is_stationary = (np.abs(costs[is_inside]) <= noise).all()
     has_right_signs = not ((duals > noise) & ~is_low | (duals < -noise) & ~is_high).any()
     return (duals, costs * ~is_inside) if is_unique and is_stationary and has_right_signs else None

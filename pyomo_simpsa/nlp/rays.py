@@ -91,7 +91,7 @@ def _falls(context: ChainContext, point: Point, moved: Array, stride: float, cor
             factors = np.where(moved & (further.x * point.x > 0), further.x / point.x, 1.0) ** (1 / way)
         fastest = max(fastest, (point.objective - further.objective) / way)
         point = further
-        decades = decades + way * abs(math.log10(stride))
+        decades += way * abs(math.log10(stride))
     return True
 
 

@@ -118,13 +118,14 @@ class Refiner:
         passes = _PASSES if self._settings.propagates else 0
         self.context.budget.spend(work.propagation(_PASSES, self.functions.cost))
         margins = (0.0,) if approach.is_relative or not self.confirmer.has_poles else (_MARGIN, 0.0)
-        for is_loose in (False, True)[: 1 + (approach.held is not None)]:  # held values may meet their rows only nearly
-            for margin in margins:
-                trial = box.copy()
-                rows = presolved.loose_rows if is_loose else presolved.rows
-                if propagate(presolved.problem.tape, rows, trial, self._ranges, passes, margin) == NO_CONFLICT:
-                    restrict_regions(trial)
-                    return trial
+        versions = [presolved.rows]
+        if approach.held is not None:  # held values may meet their rows only nearly
+            versions.append(presolved.loose_rows)
+        for rows, margin in itertools.product(versions, margins):
+            trial = box.copy()
+            if propagate(presolved.problem.tape, rows, trial, self._ranges, passes, margin) == NO_CONFLICT:
+                restrict_regions(trial)
+                return trial
         return None
 
     def refine(self, x: Array, box: Array, approach: Approach = PLAIN) -> Refined:

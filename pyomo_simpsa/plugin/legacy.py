@@ -131,7 +131,8 @@ class LegacyMSimpsa:
         maximises = outcome.objective is not None and outcome.objective.sense == maximize
         problem.name = model.name
         problem.sense = maximize if maximises else minimize
-        problem.number_of_variables, problem.number_of_constraints = outcome.variable_count, outcome.row_count
+        problem.number_of_variables = outcome.variable_count
+        problem.number_of_constraints = outcome.row_count
         problem.number_of_objectives = int(outcome.objective is not None)
         problem.lower_bound, problem.upper_bound = -math.inf, math.inf
         if outcome.objective is not None:
@@ -233,8 +234,9 @@ def _deliver(model: Any, outcome: Outcome, results: SolverResults, load: bool, s
         for name in suffixes.intersection(SUFFIXES):
             multipliers = outcome.multipliers(k)
             entries = solution.constraint if name == "dual" else solution.variable
-            for component, value in multipliers.by_suffix(name) if multipliers else ():
-                entries.setdefault(symbols.getSymbol(component), {})[name[0].upper() + name[1:]] = value
+            if multipliers:
+                for component, value in multipliers.by_suffix(name):
+                    entries.setdefault(symbols.getSymbol(component), {})[name[0].upper() + name[1:]] = value
         results.solution.insert(solution)
     vars(results)["_smap"] = symbols
     results.solution.__class__ = _BestFirst

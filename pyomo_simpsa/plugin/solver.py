@@ -65,7 +65,8 @@ class MSimpsa(SolverBase):
         text = io.StringIO()
         outcome = self._run(model, options, limit, Log([text, *config.tee], bool(config.tee)))
         results = self._results(model, outcome)
-        results.solver_config, results.solver_log = config, text.getvalue()
+        results.solver_config = config
+        results.solver_log = text.getvalue()
         results.timing_info.start_timestamp = started
 
         StaleFlagManager.mark_all_as_stale()

@@ -28,7 +28,9 @@ class Meant(NamedTuple):
 
 
 def meant_data(problem: Problem, doubts_data: bool) -> Meant:
-    (nodes, terms), rows, variables = problem.graph.arrays(), problem.rows.copy(), problem.variables.copy()
+    nodes, terms = problem.graph.arrays()
+    rows = problem.rows.copy()
+    variables = problem.variables.copy()
     nodes = nodes.copy()
     is_big_m = np.zeros(len(terms), bool)
     is_whole = np.zeros(len(rows), bool)

@@ -72,7 +72,8 @@ class Presolved:
             return Elimination(problem.graph, self.program, self.continuous, self.discrete)
         graph = problem.graph.copy()
         column_of = np.full(len(self.variables), -1)
-        column_of[self.continuous], column_of[self.discrete] = self.continuous, self.discrete
+        column_of[self.continuous] = self.continuous
+        column_of[self.discrete] = self.discrete
         isolator = Isolator(graph, find_gradients(problem.tape, column_of, problem.results), self.ranges)
         definitions, unsolved = match(problem, self.variables, graph, isolator)
         nodes, terms = substitute(graph, problem.variable_nodes, definitions)
@@ -114,7 +115,8 @@ def substitute(graph: Graph, variable_nodes: Array, definitions: list[Definition
     links = np.zeros(len(definitions), ops.TERM)
     links["node"] = [definition.node for definition in definitions]
     places = variable_nodes[[definition.variable for definition in definitions]]
-    nodes["op"][places], nodes["a"][places] = ops.SETTLE, links["node"]
+    nodes["op"][places] = ops.SETTLE
+    nodes["a"][places] = links["node"]
     nodes["first"][places] = len(terms) + np.arange(len(links))
     nodes["last"][places] = nodes["first"][places] + 1
     return nodes, join(terms, links)

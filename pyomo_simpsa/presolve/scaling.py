@@ -148,7 +148,8 @@ class _Restater:
         if tuple(restated) != arguments:
             entry = self._nodes[node]
             self._terms["node"][entry["first"] : entry["last"]] = restated
-            entry["a"], entry["b"] = restated[0], restated[len(restated) > 1]
+            entry["a"] = restated[0]
+            entry["b"] = restated[len(restated) > 1]
 
     def _inherited_unit(self, node: int) -> float:
         """The unit of a product, quotient or power of its arguments as they are; NaN for any other node."""

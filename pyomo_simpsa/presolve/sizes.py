@@ -119,7 +119,11 @@ def _relate(clues: Array, count: int, node: int, a: int, by_a: float, factor: fl
     if not 0 < abs(factor) < math.inf:
         return count
     clue = clues[count]
-    clue.node, clue.a, clue.by_a, clue.level, clue.trust = node, a, by_a, math.log2(abs(factor)), trust
+    clue.node = node
+    clue.a = a
+    clue.by_a = by_a
+    clue.level = math.log2(abs(factor))
+    clue.trust = trust
     return count + 1
 
 
@@ -285,7 +289,8 @@ def _settle_sizes(
             size = max(size, 1.0)
         sizes[i] = _within(size, ranges.low[i], ranges.high[i])
         if node.op != ops.LINEAR:
-            moving[i], typical[i] = sizes[i] * moves, sizes[i]
+            moving[i] = sizes[i] * moves
+            typical[i] = sizes[i]
 
 
 @step
@@ -300,8 +305,8 @@ def _sizes_of_sum(node: Record, terms: Array, sizes: Array, moving: Array) -> tu
         if 0 < factor * sizes[argument] < math.inf:
             largest = max(largest, factor * sizes[argument])
             largest_moving = max(largest_moving, factor * moving[argument])
-            logarithms = logarithms + math.log2(factor * sizes[argument])
-            count = count + 1
+            logarithms += math.log2(factor * sizes[argument])
+            count += 1
     largest = largest if 0 < largest < math.inf else 1.0
     return largest, largest_moving, 2.0 ** (logarithms / count) if count else largest
 

@@ -59,5 +59,6 @@ def _move(run: Run, space: Space, point: Array, shares: Array, i: int, cost: flo
     if draws.metropolis(stream, trial - cost, temperature):
         shares[i] = min(1.05 * shares[i], 1.0)
         return trial
-    point[i], shares[i] = held, shares[i] / 1.05
+    point[i] = held
+    shares[i] = shares[i] / 1.05
     return cost

@@ -72,13 +72,13 @@ def _anneal(run: Run, landscape: Landscape, best: Array, work: Array, patience: 
             trial[i] = _generate(run, landscape.space, i, point[i], temperatures[i])
             counts[i] += 1
         reached = _stretched(run, landscape, trial)
-        idle = idle + 1
+        idle += 1
         temperature = first_temperature * math.exp(-c * accepted ** (1 / size))
         note_temperature(run, temperature)
         if not draws.metropolis(stream, reached - cost, temperature):
             continue
         cost = reached
-        accepted = accepted + 1
+        accepted += 1
         copy_array(trial, point)
         if cost < least:
             least = cost
@@ -110,8 +110,8 @@ def _mean_magnitude(run: Run, landscape: Landscape, centre: Array, trial: Array)
         draw_near(run, landscape.space, centre, 2.0, trial)
         cost = cost_at(run, landscape.space, trial)
         if cost < INFEASIBLE:
-            total = total + abs(cost)
-            count = count + 1
+            total += abs(cost)
+            count += 1
     return total / count if total > 0 else 1.0
 
 
@@ -123,7 +123,8 @@ def _sensitivities(run: Run, landscape: Landscape, best: Array, cost: float, tri
         nudge = 1e-3 * (high - low)
         trial[i] += nudge if best[i] + nudge <= high else -nudge
         change = abs(_stretched(run, landscape, trial) - cost)
-        slopes[i], trial[i] = change if change < INFEASIBLE else 0.0, best[i]
+        slopes[i] = change if change < INFEASIBLE else 0.0
+        trial[i] = best[i]
 
 
 @step

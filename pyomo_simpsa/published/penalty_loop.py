@@ -25,7 +25,8 @@ def search_under_penalty(context: ChainContext, inner: InnerSearch, space: Space
     if ranking["penalty"] < penalties.L_HALF or not len(context.problem.rows):
         return inner.search(context, space)
     checks = context.evaluator.run().program.checks
-    ranking["stiffness"], checks["weight"] = _FIRST_MU, _FIRST_MU if ranking["penalty"] == penalties.HYPERBOLIC else 1.0
+    ranking["stiffness"] = _FIRST_MU
+    checks["weight"] = _FIRST_MU if ranking["penalty"] == penalties.HYPERBOLIC else 1.0
     previous = np.full(len(space.free), math.inf)
     ends = []
     for _ in range(_MOST_ROUNDS):

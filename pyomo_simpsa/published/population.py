@@ -100,7 +100,7 @@ def _controlled_search(run: Run, population: Population, randomised: bool, toler
     failures = 0
     while failures < 1000 * len(costs) and not halted(run):
         cost = _reflect(run, population, 0, randomised, False)[1]
-        failures = failures + 1
+        failures += 1
         if cost < costs[worst]:  # equation 13
             _put(population, worst, population.trial, cost)
             worst = highest(costs)

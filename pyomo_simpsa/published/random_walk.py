@@ -53,8 +53,8 @@ def _walk(
     while length > least and not halted(run):
         _draw_direction(run, direction)
         stride = length
-        failures = failures + 1
-        steps = steps + 1
+        failures += 1
+        steps += 1
         reached = _step(run, space, point, direction, stride, trial)
         while reached < cost:
             cost = reached

@@ -82,14 +82,14 @@ def _assemble(
     kept = written = end = 0
     for r in range(len(counts)):
         first = end
-        end = end + counts[r]
+        end += counts[r]
         touched = signed(0)
         constant = 0.0
         size = 0.0
         for t in range(first, end if lower[r] > -INF or upper[r] < INF else first):
             touched, part = _add_node(columns, nodes[t], weights[t], touched)
-            constant = constant + part
-            size = size + abs(part)
+            constant += part
+            size += abs(part)
         low, high = lower[r] - constant - _CANCELLED * size, upper[r] - constant + _CANCELLED * size
         if lower[r] == upper[r]:
             low = high = lower[r] - constant
@@ -108,15 +108,15 @@ def _assemble(
             else:
                 new_columns[written] = j
                 new_entries[written] = entry
-                written = written + 1
-                least = least + down
-                most = most + up
-                steepest = steepest + abs(entry)
+                written += 1
+                least += down
+                most += up
+                steepest += abs(entry)
         if written > start and steepest + 1e-3 * size < largest and (least < low or most > high):
             new_counts[kept] = written - start
             new_lower[kept] = low
             new_upper[kept] = high
-            kept = kept + 1
+            kept += 1
         else:
             written = start
     return kept, written
@@ -152,7 +152,7 @@ def _add_term(columns: _Columns, node: int, weight: float, touched: int) -> tupl
     if not columns.is_touched[node]:
         columns.is_touched[node] = True
         columns.touched[touched] = node
-        touched = touched + 1
+        touched += 1
     columns.dense[node] += weight
     return touched, constant
 

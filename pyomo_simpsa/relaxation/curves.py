@@ -38,7 +38,9 @@ def collect(code: Array, nodes: Array, needs: Array) -> Array:
     code = code[kept]
     numbers = first["constant"][kept]
     curves = np.zeros(len(code), CURVE)
-    curves["node"], curves["a"], curves["sides"] = code["out"], code["b"], needs[code["out"]]
+    curves["node"] = code["out"]
+    curves["a"] = code["b"]
+    curves["sides"] = needs[code["out"]]
     curves["kind"], p, factor = _TABLE[code["op"]].T
     curves["p"] = np.where(code["op"] == ops.POW, np.log(numbers), np.where(np.isnan(p), code["constant"], p))
     curves["factor"] = np.where(np.isnan(factor), numbers, factor)
@@ -118,7 +120,9 @@ def clearances(curves: Array, low: Array, high: Array, slopes: Array) -> tuple[A
     """
     centre = np.where(curves["kind"] == ops.SIN, (low + high) / 2, np.clip(_centres(curves, low), low, high))
     grid = np.concatenate([low + _GRID[:-1] * (centre - low), centre + _GRID * (high - centre)])
-    (values, own_slopes), widths, slopes = evaluate(curves, grid), np.diff(grid, axis=0), slopes[..., None, :]
+    values, own_slopes = evaluate(curves, grid)
+    widths = np.diff(grid, axis=0)
+    slopes = slopes[..., None, :]
     heights = values - slopes * grid
     rises = own_slopes - slopes
     forward = heights[..., :-1, :] + rises[..., :-1, :] * widths

@@ -74,7 +74,8 @@ class Cuts:
         rows = rows.select(wanted)
         nodes = np.append(self._nodes, nodes[wanted])
         is_recent = np.arange(len(nodes))[::-1] < _LEAST_ROOM + _CUTS_PER_NODE * self.count
-        self.rows, self._nodes = Rows.stack([self.rows, rows]).select(is_recent), nodes[is_recent]
+        self.rows = Rows.stack([self.rows, rows]).select(is_recent)
+        self._nodes = nodes[is_recent]
         return rows
 
     def _tangents(self, columns: Array, x: Array) -> tuple[Rows, Array]:

@@ -38,7 +38,8 @@ class Hulls:
             return low[:0], high[:0], []
         is_open = np.bincount(self._choice, (low < high)[self._switches]) > 0
         is_kept = is_open[self._choice]
-        columns, rows = first_column + np.cumsum(is_kept) - 1, self._rows.select(is_open[self._row_choice])
+        columns = first_column + np.cumsum(is_kept) - 1
+        rows = self._rows.select(is_open[self._row_choice])
         rows = rows._replace(
             columns=np.where(rows.columns < 0, columns[np.maximum(-1 - rows.columns, 0)], rows.columns)
         )

@@ -146,7 +146,8 @@ class Structure:
 def _products(code: Array, needs: Array) -> Array:
     products = np.zeros(len(code), PRODUCT)
     is_quotient = code["op"] == ops.DIV
-    products["node"], products["b"] = code["out"], code["b"]
+    products["node"] = code["out"]
+    products["b"] = code["b"]
     products["result"], products["a"] = np.where(is_quotient, (code["a"], code["out"]), (code["out"], code["a"]))
     products["sides"] = np.where(is_quotient, BOTH, needs[code["out"]])
     return products

@@ -54,7 +54,8 @@ class BlackBoxCycle(Cycle):
     @cached_property
     def spreads(self) -> tuple[float, Array]:
         """The models of the black boxes say nothing of how much the objective varies."""
-        (objective, rows), best = super().spreads, self.context.incumbents.best
+        objective, rows = super().spreads
+        best = self.context.incumbents.best
         return objective if best is None else 1 + abs(best.objective), rows
 
     def get_ready(self, starts: list[Array]) -> list[Array]:

@@ -168,8 +168,9 @@ class Cycle:
         """The points that will be reported, once the search has ended by itself."""
         ranges = self.context.presolved.ranges
         objective = self.context.problem.objective
-        for point in points if self._settings.refinement and ranges.low[objective] < ranges.high[objective] else []:
-            self.refiner.polish(point)
+        if self._settings.refinement and ranges.low[objective] < ranges.high[objective]:
+            for point in points:
+                self.refiner.polish(point)
 
     def perfect(self, points: list[Point]) -> None:
         for point in points:

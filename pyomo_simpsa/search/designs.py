@@ -60,8 +60,10 @@ class Designs:
 
     def untried_neighbours(self, x: Array) -> list[Array]:
         """x with one discrete variable moved by one, if there are few such designs."""
+        if len(self._discrete) > _FEW:
+            return []
         found = []
-        for j, step in itertools.product(self._discrete if len(self._discrete) <= _FEW else (), (-1, 1)):
+        for j, step in itertools.product(self._discrete, (-1, 1)):
             wanted = x + step * (np.arange(len(x)) == j)
             if self._remembers and self._variables["lower"][j] <= wanted[j] <= self._variables["upper"][j]:
                 found.append(self.rounded(wanted, np.append(j, self._discrete[self._discrete != j])))

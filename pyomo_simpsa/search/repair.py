@@ -74,7 +74,7 @@ def _try_value(repairer: Repairer, box: Array, j: int, value: float) -> bool:
         counts[0] -= 1
         r = repairer.pending[counts[0]]
         repairer.is_pending[r] = False
-        patience = patience - 1
+        patience -= 1
         if possible and patience > 0:
             possible = _propagate_row(repairer, box, r)
     for k in range(counts[1]):
@@ -116,8 +116,10 @@ def _propagate_row(repairer: Repairer, box: Array, r: int) -> bool:
     open_below = open_above = 0
     for t in range(first, last):
         least, most = scaled(linear.entries[t], box[linear.columns[t]].lower, box[linear.columns[t]].upper)
-        least_total, most_total = least_total + finite_part(least), most_total + finite_part(most)
-        open_below, open_above = open_below + (least == -INF), open_above + (most == INF)
+        least_total += finite_part(least)
+        most_total += finite_part(most)
+        open_below += least == -INF
+        open_above += most == INF
     spare_above = row.upper - least_total + _SLACK + _ROUNDING * abs(least_total)
     spare_below = most_total - row.lower + _SLACK + _ROUNDING * abs(most_total)
     broken = (open_below == 0 and spare_above < 0) or (open_above == 0 and spare_below < 0)

@@ -73,14 +73,19 @@ class StoppingRule:
             self._optima.add(f"{round(point.objective, 9) + 0.0:.4e}")
         leaders = self._incumbents.solutions() if self._incumbents.size > 1 and point.is_feasible else [point]
         if has_gained(self._leaders, leaders, self._margin):
-            self._leaders, self._work_at_gain, self._idle_work = leaders, self._budget.work, 0.0
+            self._leaders = leaders
+            self._work_at_gain = self._budget.work
+            self._idle_work = 0.0
             self._returns = self._hits = self._rediscoveries = self._idle_cycles = 0
-            self._is_exhausted, self._pool_hits = False, [0] * self._incumbents.size
+            self._is_exhausted = False
+            self._pool_hits = [0] * self._incumbents.size
         elif point.is_feasible:
-            for place, leader in enumerate(self._leaders if is_independent else []):
-                self._pool_hits[place] += not (leader.gains_on(point) or point.gains_on(leader))
+            if is_independent:
+                for place, leader in enumerate(self._leaders):
+                    self._pool_hits[place] += not (leader.gains_on(point) or point.gains_on(leader))
             if not self._leaders[0].gains_on(point):
-                self._returns, self._hits = self._returns + leads, self._hits + is_independent
+                self._returns += leads
+                self._hits += is_independent
                 self._rediscoveries += leads or is_independent
 
     def observe_failure(self, is_independent: bool) -> None:

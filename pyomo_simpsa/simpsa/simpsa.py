@@ -67,6 +67,6 @@ def mean_cost(costs: Array) -> float:
     count = 0
     for cost in costs:
         if cost < INFEASIBLE:
-            total = total + cost
-            count = count + 1
+            total += cost
+            count += 1
     return total / count if count else math.inf

@@ -116,8 +116,9 @@ class Coordinator:
                 wait(list(self._futures), _RETURN_TIME)
                 self._collect()
         finally:
-            for future in self._futures if not self._workers.works_here else ():
-                future.cancel()
+            if not self._workers.works_here:
+                for future in self._futures:
+                    future.cancel()
             more = [] if self._partner is None else self._partner.finish(self._best(), self.stop)
         return [report for track in self._tracks if (report := track.report_by(self._last_round)) is not None] + more
 
@@ -235,8 +236,11 @@ class Coordinator:
     def _run_here(self, track: _Track) -> None:
         chain: Chain = pickle.loads(track.chain) if isinstance(track.chain, bytes) else track.chain
         for box, original in zip(chain.context.problem.black_boxes, self._boxes, strict=True):
-            box.memory, box.runner = original.memory, original.runner
-        track.chain, track.busy, self._here = chain, True, (track, chain.context)
+            box.memory = original.memory
+            box.runner = original.runner
+        track.chain = chain
+        track.busy = True
+        self._here = (track, chain.context)
         report = run_round(chain, *self._orders(track), self._clock, lambda: self._observe(chain.context))
         self._here = None
         self._record(track, report)
@@ -267,7 +271,8 @@ class Coordinator:
                 self._record(track, report)
 
     def _lose_round(self, track: _Track, error: Exception) -> None:
-        track.busy, track.lost_rounds = False, track.lost_rounds + 1
+        track.busy = False
+        track.lost_rounds += 1
         track.finished = track.lost_rounds >= _MOST_LOST_ROUNDS
         _logger.warning(
             "A worker failed (%r). Its chain %s.", error, "is given up" if track.finished else "repeats the round"
@@ -286,6 +291,7 @@ class Coordinator:
             self._last_round = min(self._last_round, track.rounds)
         track.reports[track.rounds] = report
         track.reports.pop(track.rounds - 5, None)
-        track.rounds = track.rounds + 1
+        track.rounds += 1
         track.lost_rounds = 0
-        track.busy, track.finished = False, report.stop != Stop.RUNNING
+        track.busy = False
+        track.finished = report.stop != Stop.RUNNING

@@ -128,7 +128,8 @@ class Watcher:
             self.save(points())
         if self._options.callback is None or merit >= self._called_merit:
             return False
-        self._called_merit, values = merit, self._problem.decode(points()[0].x)
+        self._called_merit = merit
+        values = self._problem.decode(points()[0].x)
         verdict = self._check(values)
         if not verdict.is_feasible:
             return False

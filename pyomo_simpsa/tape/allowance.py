@@ -79,7 +79,9 @@ class Allowances(Bundle):
         for field in ("node", "guard", "lower", "upper"):
             rows[field] = problem.rows[field]
         nodes["size"][problem.objective] = min(nodes["size"][problem.objective], problem.sizes.objective)
-        rows["size"], rows["unit"], rows["residue"] = problem.sizes.rows, problem.units.rows, problem.sizes.residues
+        rows["size"] = problem.sizes.rows
+        rows["unit"] = problem.units.rows
+        rows["residue"] = problem.sizes.residues
         if problem.calls:
             rows["opaque"] = depends_on(tape, nodes_with(tape, ops.CALL))[rows["node"]]
         is_continuous = ~variables["discrete"]
@@ -238,7 +240,10 @@ def _measure_node(allowances: Allowances, node: Record) -> None:
     if node.op != ops.LINEAR and _has_lost_argument(allowances, node):
         noisy = True
         error = max(error, own.size)
-    own.error, own.magnitude, own.reach, own.lost = error, magnitude, min(reach, magnitude), lost
+    own.error = error
+    own.magnitude = magnitude
+    own.reach = min(reach, magnitude)
+    own.lost = lost
     own.vanished = value if _has_vanished(allowances, node, vanished) else vanished
     own.noisy = noisy and error > _NOISE * value  # noise that is lost in a larger sum does no harm
 
@@ -387,8 +392,8 @@ def _allow(allowances: Allowances, row: Record, x: Array, tolerance: float, stri
         slope = abs(gradients.entries[k])
         is_open |= allowances.open_sizes[j] < math.inf and x[j] != 0
         if allowances.is_continuous[j] and 0 < slope < math.inf:
-            sensitivity = sensitivity + slope * abs(x[j])
-            floor = floor + slope * allowances.local_floors[j]
+            sensitivity += slope * abs(x[j])
+            floor += slope * allowances.local_floors[j]
             resting += slope * x[j] if strictness == 1 and 0 < x[j] < 1.01 * allowances.epsilons[j] else 0.0
             worth = max(worth, allowances.worths[j] / slope)
     # A black box has no known slopes, and may well return zero.
@@ -419,7 +424,7 @@ def _has_term_between(allowances: Allowances, row: Record, limit: float, least: 
     constant = -limit
     node = allowances.tape.code[allowances.nodes[row.node].place]
     while node.op == ops.LINEAR and node.last - node.first == 1:
-        constant = constant + factor * node.constant
+        constant += factor * node.constant
         factor = factor * terms[node.first].coefficient
         node = allowances.tape.code[allowances.nodes[node.a].place]
     if node.op != ops.LINEAR:

@@ -137,7 +137,8 @@ class BlackBox:
         if self._last_slopes is None or self._last_slopes[0] != request:
             self._last_slopes = request, None
             for _, reply in _replies(self.runner, [(self._gradient, request)], must_stop):
-                self._last_slopes, self._refusals = (request, reply.value), (self._refusals + 1) * bool(reply.error)
+                self._last_slopes = (request, reply.value)
+                self._refusals = self._refusals + 1 if reply.error else 0
                 if reply.error is not None:
                     self.tally.first_failure = self.tally.first_failure or self._describe(arguments, reply.error)
         slopes = self._last_slopes[1]
@@ -177,7 +178,8 @@ class BlackBox:
         if error is not None:
             self.tally.failures += 1
             if self.first_exception is None:
-                self.first_exception, self.tally.first_failure = error, self._describe(arguments, error)
+                self.first_exception = error
+                self.tally.first_failure = self._describe(arguments, error)
 
     def _numbers(self, value: Any) -> tuple[float, ...]:
         numbers = (float(value),) if self.outputs is None else tuple(map(float, value))

@@ -172,7 +172,8 @@ def _unite_columns(tape: Tape, column_of: Array, layout: _Layout) -> tuple[int, 
             done += 1
         if count < 0:
             return count, swept
-        layout.start[node.out], layout.stop[node.out] = first, count
+        layout.start[node.out] = first
+        layout.stop[node.out] = count
         layout.first_sweep[node.out], layout.last_sweep[node.out] = first_sweep, swept
     return count, swept
 
@@ -187,12 +188,16 @@ def _take_in_arguments(tape: Tape, layout: _Layout, place: int, owner: int, coun
         if layout.is_swept[argument] and seen_by[-1 - argument] != owner:
             if swept == len(layout.sweeps):
                 return signed(-1), swept
-            seen_by[-1 - argument], layout.sweeps[swept], swept = owner, layout.places[argument], swept + 1
+            seen_by[-1 - argument] = owner
+            layout.sweeps[swept] = layout.places[argument]
+            swept += 1
         for k in range(layout.start[argument], layout.stop[argument]):
             if seen_by[columns[k]] != owner:
                 if count == len(columns):
                     return signed(-1), swept
-                seen_by[columns[k]], columns[count], count = owner, columns[k], count + 1
+                seen_by[columns[k]] = owner
+                columns[count] = columns[k]
+                count += 1
     return count, swept
 
 

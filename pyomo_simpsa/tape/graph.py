@@ -54,7 +54,8 @@ class Graph:
 
     def copy(self) -> Graph:
         other = copy.copy(self)
-        other.nodes, other._numbers = self.nodes.copy(), self._numbers.copy()
+        other.nodes = self.nodes.copy()
+        other._numbers = self._numbers.copy()
         return other
 
     def add(
@@ -199,7 +200,9 @@ def _flatten(source: list[Node], first_node: int, first_term: int) -> tuple[Arra
     places = list(itertools.accumulate(map(len, arguments), initial=first_term))
     nodes = np.zeros(len(source), ops.NODE)
     terms = np.zeros(places[-1] - first_term, ops.TERM)
-    nodes["op"], nodes["constant"], nodes["out"] = codes, constants, np.arange(first_node, first_node + len(source))
+    nodes["op"] = codes
+    nodes["constant"] = constants
+    nodes["out"] = np.arange(first_node, first_node + len(source))
     nodes["first"], nodes["last"] = places[:-1], places[1:]
     nodes["a"] = [own[0] if own else 0 for own in arguments]
     nodes["b"] = [own[len(own) > 1] if own else 0 for own in arguments]

@@ -288,14 +288,18 @@ def _backward(node: Record, terms: Array, ranges: Ranges, margin: float) -> bool
 def _backward_sum(node: Record, terms: Array, ranges: Ranges) -> bool:
     above, below = ranges.high[node.out] - node.constant, ranges.low[node.out] - node.constant
     least_total = most_total = 0.0
-    least_size, most_size = abs(above) + abs(node.constant), abs(below) + abs(node.constant)
+    least_size = abs(above) + abs(node.constant)
+    most_size = abs(below) + abs(node.constant)
     open_below = open_above = 0  # how many terms have no bound on that side
     for t in range(node.first, node.last):
         least, most = scaled(terms[t].coefficient, ranges.low[terms[t].node], ranges.high[terms[t].node])
-        open_below, open_above = open_below + (least == -INF), open_above + (most == INF)
+        open_below += least == -INF
+        open_above += most == INF
         least, most = finite_part(least), finite_part(most)
-        least_total, most_total = least_total + least, most_total + most
-        least_size, most_size = least_size + abs(least), most_size + abs(most)
+        least_total += least
+        most_total += most
+        least_size += abs(least)
+        most_size += abs(most)
     above, below = above + _ROUNDING * least_size, below - _ROUNDING * most_size
     for t in range(node.first, node.last):
         argument = terms[t].node

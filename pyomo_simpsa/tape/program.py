@@ -62,7 +62,8 @@ def assemble(
     blocks["first_tear"] = np.cumsum(blocks["size"]) - blocks["size"]
     blocks["first"], blocks["last"] = ends[blocks["first_tear"]], ends[blocks["first_tear"] + blocks["size"]]
     tears["variable"] = [j for _, variables in recycles for j in variables]
-    tears["node"], tears["target"] = roots[torn], rows["lower"][torn]
+    tears["node"] = roots[torn]
+    tears["target"] = rows["lower"][torn]
 
     cheap_code = ends[len(torn) + np.count_nonzero(~expensive)]
     layout = np.array(
@@ -87,7 +88,8 @@ def _checks(problem: Problem, order: Array) -> Array:
     checks = np.zeros(len(order), CHECK)
     for name in ("node", "guard", "lower", "upper"):
         checks[name] = problem.rows[name][order]
-    checks["scale"], checks["exact"] = 1 / problem.sizes.rows[order], problem.sizes.is_exact[order]
+    checks["scale"] = 1 / problem.sizes.rows[order]
+    checks["exact"] = problem.sizes.is_exact[order]
     checks["rounding"] = typical_rounding(problem)[order]
     checks["weight"] = 1.0
     checks["source"] = order
@@ -113,14 +115,14 @@ def close_recycle(program: Program, block: Record, x: Array, variables: Array) -
         _gauss(program.matrix, block.size)
         fraction = 1.0
         reached = math.inf
-        runs = runs + block.size
+        runs += block.size
         for _ in range(_HALVINGS):
             for i in range(block.size):
                 variable = variables[tears[i].variable]
                 moved = tears[i].origin - fraction * program.matrix[i, block.size]
                 x[tears[i].variable] = clip(moved, variable.lower, variable.upper)
             reached = _residual(program, block, x, variables)
-            runs = runs + 1
+            runs += 1
             if reached < error:
                 break
             fraction *= 0.3

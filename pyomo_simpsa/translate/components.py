@@ -62,7 +62,8 @@ def statement_names(model: Any) -> list[str]:
     pending = [model]
     for block in pending:
         for component in block.component_objects(active=True, descend_into=False):
-            names += [member.name for member in _active(component)] if component.ctype in _STATEMENTS else []
+            if component.ctype in _STATEMENTS:
+                names += [member.name for member in _active(component)]
             pending += _active(component) if _is_block(component.ctype) or component.ctype is Disjunct else []
     return names
 
@@ -205,8 +206,9 @@ class _Collector:
         """A disjunction inside a disjunct makes its choices depend on that disjunct, wherever they are declared."""
         parents = defaultdict(list)
         for component, parent in self._contents.statements:
-            for disjunct in component.disjuncts if component.ctype is Disjunction else ():
-                parents[id(disjunct)].append((disjunct, parent))
+            if component.ctype is Disjunction:
+                for disjunct in component.disjuncts:
+                    parents[id(disjunct)].append((disjunct, parent))
         for block in self._switched_off:
             is_unchosen = block.ctype is Disjunct and block.transformation_block is None
             for choice in (

@@ -112,7 +112,8 @@ class Walker:
 
     def walk(self, source: Any, expression: Any, needed: Value = 1.0) -> Value:
         """The value of an expression that belongs to the component `source`."""
-        self._source, self._pending = source, [(expression, Context(needed, False))]
+        self._source = source
+        self._pending = [(expression, Context(needed, False))]
         while True:
             self._waiting.clear()
             value = self._value(*self._pending[-1], _DEEPEST)
@@ -301,7 +302,7 @@ class Walker:
             return None
         call = Call(self.boxes[id(node._fcn)], tuple(template), tuple(computed), externals.output_of(node))
         number = self.calls.setdefault(call, len(self.calls))
-        self._calls_met = self._calls_met + 1
+        self._calls_met += 1
         self.has_hidden_data = True
         return self._graph.apply(ops.CALL, context.needed, *computed.values(), constant=float(number))
 

@@ -86,7 +86,8 @@ def _serve(output: int, parent: int) -> None:
     os.dup2(output, 1)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    sys.path[:], inbox = pickle.load(requests), queue.SimpleQueue[bytes]()
+    sys.path[:] = pickle.load(requests)
+    inbox = queue.SimpleQueue[bytes]()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
     if IS_POSIX:
         threading.Thread(target=_watch, args=(parent,), daemon=True).start()

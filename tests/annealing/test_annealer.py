@@ -52,11 +52,11 @@ def test_after_any_moves_and_undos_the_values_are_those_of_a_full_evaluation(exp
         except Infeasible:
             assume(False)
         annealer.advance(1.0)
-        annealer.walk.course["temperature"] *= 0.05  # at which many trials are undone
+        annealer.walk.progress["temperature"] *= 0.05  # at which many trials are undone
         annealer.advance(3e5)
         network, state = annealer.walk.trial.network, annealer.walk.trial.state
         values, counts = network.tape.values.copy(), (state["broken"][0], state["undefined"][0])
-        annealer.walk.course["best"] = math.inf
+        annealer.walk.progress["best"] = math.inf
         exact = run(problem, annealer.point())[problem.objective]
         refresh(annealer.walk.trial)
     assert annealer.trials > 100

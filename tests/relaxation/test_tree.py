@@ -141,7 +141,7 @@ def test_bounds_that_round_spare_the_tree_its_pivots():
     assert solve_root(vertex, math.inf, math.inf, lambda: False)
     tree = Search.allocate(vertex, np.arange(size), math.inf, 0.0)
     assert not search_until(tree, math.inf) and not tree.best_points()
-    assert tree.course["trials"] < size  # the simplex alone tries each count both ways
+    assert tree.progress["trials"] < size  # the simplex alone tries each count both ways
 
 
 def test_highs_is_not_given_a_program_whose_root_would_far_outlast_the_work_allowed():

@@ -135,7 +135,7 @@ def measure_trial(iterate: Iterate) -> None:
         below, above = slot.trial - slot.lower, slot.upper - slot.trial
         product *= (below if below < INF else 1.0) * (above if above < INF else 1.0)
         if not 1e-150 < product < 1e150:  # a logarithm for each slot would cost as much as the model
-            logarithms = logarithms + math.log(product)
+            logarithms += math.log(product)
             product = 1.0
         merit += (progress.mu * _drift(slot) + (slot.cost if k >= progress.variables else 0.0)) * slot.trial
     progress.merit = merit - progress.mu * (logarithms + math.log(product))

@@ -122,7 +122,8 @@ def _watch_steps(iterate: Iterate, length: float) -> None:
     progress.tiny_steps = progress.tiny_steps + 1 if length < _TINY_STEP else 0
     if progress.tiny_steps < _JAM:
         return
-    progress.tiny_steps, progress.jams = 0, progress.jams + 1
+    progress.tiny_steps = 0
+    progress.jams += 1
     if progress.jams >= _MOST_JAMS:
         progress.status = STALLED
     elif progress.violation > _FAR:
@@ -158,7 +159,8 @@ def _update_stage(iterate: Iterate) -> None:
             progress.status = CONVERGED
         progress.stage_began = progress.iterations
         progress.mu = max(last_mu, min(_SHRINK * progress.mu, progress.mu**_SHRINK_POWER))
-        progress.filtered, progress.setbacks = 0, progress.setbacks // 2
+        progress.filtered = 0
+        progress.setbacks = progress.setbacks // 2
         measure_trial(iterate)
 
 
@@ -197,14 +199,16 @@ def _watch_violation(iterate: Iterate) -> None:
     """At too low a price the objective buys violations, and the barrier problem may have no solution at all."""
     progress = iterate.progress[0]
     if progress.violation < 0.5 * progress.watched_violation or progress.violation < _MET:
-        progress.watched_violation, progress.watched_since = progress.violation, progress.iterations
+        progress.watched_violation = progress.violation
+        progress.watched_since = progress.iterations
     elif (
         progress.iterations >= progress.watched_since + _WATCH
         and progress.price < _MOST_EAGER_PRICE
         and _stretch(iterate) > max(0.1 * progress.violation, 1e3 * progress.mu / progress.price)
     ):
         _raise_price(iterate, 10.0)
-        progress.watched_violation, progress.watched_since = progress.violation, progress.iterations
+        progress.watched_violation = progress.violation
+        progress.watched_since = progress.iterations
 
 
 @step
@@ -214,10 +218,12 @@ def _raise_price(iterate: Iterate, factor: float) -> None:
     for k in range(progress.variables, progress.slots):
         slot = iterate.slots[k]
         if slot.cost > 0:
-            slot.cost, slot.pull, slot.lower_dual = slot.cost + rise, slot.pull + rise, slot.lower_dual + rise
+            slot.cost += rise
+            slot.pull += rise
+            slot.lower_dual += rise
             if slot.value * slot.cost < 1e3 * factor * progress.mu:
                 slot.value = slot.trial = slot.value / factor
-    progress.price = progress.price + rise
+    progress.price += rise
     progress.filtered = 0
     measure_trial(iterate)
 

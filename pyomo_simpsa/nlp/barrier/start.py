@@ -61,7 +61,10 @@ def _add_row(iterate: Iterate, given: Record, unknown: int, push: float) -> bool
     factor = min(factor, 1 / max(given.lower - value, value - given.upper, 1e-300))
     iterate.system.scales[unknown] = factor
     progress.rows = i + 1
-    row.unknown, row.node, row.first_slot, row.dual = unknown, given.node, progress.slots, 0.0
+    row.unknown = unknown
+    row.node = given.node
+    row.first_slot = progress.slots
+    row.dual = 0.0
     row.lower, row.upper, row.body = (
         factor * given.lower,
         factor * given.upper,

@@ -83,7 +83,8 @@ def cut_down(system: System) -> int:
             for t in range(system.starts[k], system.starts[k + 1]):
                 partner = system.partners[t]
                 if system.scales[partner] > 0:
-                    matrix.rows[count], system.live_sources[count] = system.places[partner], system.sources[t]
+                    matrix.rows[count] = system.places[partner]
+                    system.live_sources[count] = system.sources[t]
                     system.live_factors[count] = system.scales[unknown] * system.scales[partner]
                     count += 1
             size += 1

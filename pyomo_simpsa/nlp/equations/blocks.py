@@ -30,7 +30,9 @@ class Incidence:
 
     def pairing(self, rows: Array) -> Block:
         """The cheapest. A redundant equation is left out, and so is an unknown that is a degree of freedom."""
-        costs, (_, width), count = self._costs[rows].tocoo(), self._costs.shape, len(rows)
+        costs = self._costs[rows].tocoo()
+        _, width = self._costs.shape
+        count = len(rows)
         spare = np.arange(count, dtype=np.int32)
         where = np.append(costs.row, spare), np.append(costs.col, width + spare)
         padded = csr_array((np.append(costs.data, np.full(count, _UNMATCHED)), where), shape=(count, width + count))

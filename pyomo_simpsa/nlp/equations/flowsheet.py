@@ -228,7 +228,7 @@ def _by_homotopy(newton: Newton, x: Array) -> bool:
         before = x[newton.block.variables]
         newton.targets = targets + max(left - stride, 0.0) * offsets
         if newton.solve(x, _CORRECTOR_STEPS):
-            left = left - stride
+            left -= stride
             stride = 2 * stride
         else:
             x[newton.block.variables] = before

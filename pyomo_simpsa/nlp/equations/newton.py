@@ -125,7 +125,8 @@ class Newton:
     @cached_property
     def _is_affordable(self) -> bool:
         """Whatever the pivots, the factors fit into those of A'A, which fills in much as [I A; A' 0] does."""
-        (rows, columns), size = self._where, len(self._nodes)
+        rows, columns = self._where
+        size = len(self._nodes)
         return size <= _ALWAYS_AFFORDABLE or affordable_order((rows + size, columns), 2 * size) is not None
 
     def _factorised(self, entries: Array, damping: float) -> Callable[[Array], Array]:
@@ -153,7 +154,8 @@ class Newton:
 
     def _damped_step(self, entries: Array, damping: float, right: Array) -> Array:
         """By [I A; A' -damping I] (remainder, step) = (right, 0)."""
-        (rows, columns), size = self._where, len(self._nodes)
+        rows, columns = self._where
+        size = len(self._nodes)
         diagonal = np.arange(2 * size)
         where = np.concatenate([rows, columns + size, diagonal]), np.concatenate([columns + size, rows, diagonal])
         weights = np.concatenate([entries, entries, np.ones(size), np.full(size, -damping)])

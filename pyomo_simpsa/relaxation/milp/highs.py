@@ -129,7 +129,8 @@ class Model:
         info = highs.getInfo()
         status = highs.getModelStatus()
         spent = self._work(max(info.simplex_iteration_count, 0))
-        self._is_warm, is_complete = True, status in (_STATUS.kOptimal, _STATUS.kInfeasible)
+        self._is_warm = True
+        is_complete = status in (_STATUS.kOptimal, _STATUS.kInfeasible)
         if status == _STATUS.kInfeasible:
             return LinearResult([], INF, True, spent)
         if self.is_mixed:

@@ -80,7 +80,8 @@ class Prover:
             return self.solve_linear(allowed)
         if not self._candidates and (self._shrinkage > _WORTH_REPEATING or self._has_new_cutoff()):
             self._candidates = [(j, sign) for j in self._nonconvex_variables().tolist() for sign in (1.0, -1.0)]
-            self._shrinkage, self._tightened_for = 0.0, self._cutoff()
+            self._shrinkage = 0.0
+            self._tightened_for = self._cutoff()
         return self._tighten(allowed) if self._candidates else self._divide_or_branch(allowed)
 
     def _divide_or_branch(self, allowed: float) -> Progress:
@@ -109,7 +110,8 @@ class Prover:
         return Progress(points)
 
     def solve_linear(self, allowed: float = INF) -> Progress:
-        self._is_cut, relaxation = True, self._relax()
+        self._is_cut = True
+        relaxation = self._relax()
         if relaxation is None:
             return EMPTY
         program, factor = self._restated(relaxation)

@@ -77,7 +77,7 @@ class Anneal(Move):
     def _begin(self, view: View) -> bool:
         annealer = self._annealer
         sweeps = math.ceil(_GROWTH**self._anneals)
-        self._anneals = self._anneals + 1
+        self._anneals += 1
         if self._anneals % 2 or view.best is None:
             return annealer.start(random_point(self.random, self.variables), self.variables, sweeps)
         heat = self._frozen_at * (annealer.hottest / self._frozen_at) ** self.random.uniform(_DEEPEST_REHEAT, 0.6)

@@ -41,7 +41,7 @@ class Coordinates(Move):
             return Turn(is_spent=True)
         x = random_point(self.random, self.variables) if current is None else current.x.copy()
         run = self.cycle.priced_run()
-        self._runs = self._runs + 1
+        self._runs += 1
         temperature = self.cycle.spreads[0] / len(movable) * 10 ** self.random.uniform(-3, 0)
         sweeps = _SWEEPS * self._runs**0.5 if self.cycle.can_relax else _SWEEPS_OF_CALLS
         context.evaluator.begin_step(min(sweeps * (len(movable) + 4) * self.traits.evaluation, _MOST_WORK))

@@ -43,7 +43,7 @@ class Equations(Move):
             return Turn(is_spent=True)
         context = self.context
         solver = self.cycle.flowsheet
-        self._runs = self._runs + 1
+        self._runs += 1
         given = given_point(context.problem.start, context.problem.variables, centre(self.variables))
         is_afresh = self.traits.has_values and self._runs % 4
         x = self.designs.repaired(given) if view.current is None or is_afresh else view.current.x.copy()

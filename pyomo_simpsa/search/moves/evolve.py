@@ -56,7 +56,7 @@ class Evolve(Move):
         if view.current is not None:
             x = np.where(np.isin(np.arange(len(x)), self.cycle.refiner.sampler.inputs), x, view.current.x)
         size = min(_GROWTH**self._runs, _MOST_GROWTH)
-        self._runs = self._runs + 1
+        self._runs += 1
         with self.context.budget.metered("evolution"):
             found = Evolution(parts, parts.onto_rows(self.designs.repaired(x)), self.variables, _WIDE, size).run()
         if found is not None and self.cycle.noise.is_exact and found.merit <= self.context.incumbents.best_merit:

@@ -47,7 +47,8 @@ class LibraryRoutine:
 
     def _call(self, request: Any) -> float:
         """A function that fails returns any number, and says why in `Errmsg`, which it may write into `Tempmem`."""
-        (function, information, _), blocks = self._entry, []
+        function, information, _ = self._entry
+        blocks = []
 
         def allocate(_: Any, size: int) -> int:
             blocks.append(ctypes.create_string_buffer(size))

@@ -27,7 +27,7 @@ _NONE = -1
 # A node narrows one integer of its parent. `distance` is how far that has to move, and negative if down.
 _NODE = table(parent="i8", integer="i8", lower="f8", upper="f8", objective="f8", bound="f8", distance="f8")
 _INTEGER = table(column="i8", is_switch="?", down="f8", downs="f8", up="f8", ups="f8")
-_COURSE = table(
+_PROGRESS = table(
     node="i8", nodes="i8", open="i8", found="i8", backtracks="i8", has_failed="?", is_empty="?",
     cutoff="f8", gap="f8", rises="f8", trials="f8",
 )  # fmt: skip
@@ -42,31 +42,32 @@ class Search(Bundle):
     nodes: Array
     open: Array  # the numbers of nodes
     points: Array  # the last ones found, in a ring
-    course: Array  # one element
+    progress: Array  # one element
 
     @classmethod
     def allocate(cls, vertex: Vertex, columns: Array, cutoff: float, gap: float) -> Search:
         """For a vertex of the root, and its integer columns. Each point gains the relative gap on the last."""
         integers = np.zeros(len(columns), _INTEGER)
-        course = np.zeros(1, _COURSE)
+        progress = np.zeros(1, _PROGRESS)
         bounds = vertex.constraints[columns]
-        integers["column"], integers["is_switch"] = columns, bounds["upper"] - bounds["lower"] <= 1
-        course["cutoff"] = cutoff
-        course["gap"] = gap
+        integers["column"] = columns
+        integers["is_switch"] = bounds["upper"] - bounds["lower"] <= 1
+        progress["cutoff"] = cutoff
+        progress["gap"] = gap
         nodes = np.empty(_LEAST_ROOM + _ROOM_PER_INTEGER * len(columns), _NODE)
         points = np.empty((_POINTS_KEPT, len(vertex.cost)))
         places = np.full(len(vertex.cost), _NONE)
         places[columns] = np.arange(len(columns))
         implied = Domains.allocate(vertex, columns)
-        return cls(vertex, implied, integers, places, nodes, np.empty(len(nodes), np.int64), points, course)
+        return cls(vertex, implied, integers, places, nodes, np.empty(len(nodes), np.int64), points, progress)
 
     @property
     def has_failed(self) -> bool:
-        return bool(self.course[0]["has_failed"])
+        return bool(self.progress[0]["has_failed"])
 
     @property
     def found(self) -> int:
-        return int(self.course[0]["found"])
+        return int(self.progress[0]["found"])
 
     def best_points(self) -> list[Array]:
         return [self.points[k % _POINTS_KEPT] for k in range(self.found)[: -_POINTS_KEPT - 1 : -1]]
@@ -75,42 +76,44 @@ class Search(Bundle):
 @kernel
 def search_until(search: Search, allowed: float) -> bool:
     """Go on until the work has reached `allowed`. Return whether nodes are left."""
-    course = search.course[0]
+    progress = search.progress[0]
     vertex = search.vertex
-    if course.nodes == 0:
+    if progress.nodes == 0:
         search.nodes[0].parent = _NONE
         search.nodes[0].distance = 0.0
-        course.nodes = 1
-    while course.node != _NONE or _open_next(search):
-        ending = EMPTY if course.is_empty else dual_simplex.solve(vertex, course.cutoff, allowed)
+        progress.nodes = 1
+    while progress.node != _NONE or _open_next(search):
+        ending = EMPTY if progress.is_empty else dual_simplex.solve(vertex, progress.cutoff, allowed)
         if ending == PAUSED:
             return True
-        course.has_failed |= ending == FAILED
-        _learn(search, search.nodes[course.node], vertex.tally[0].objective if ending == SOLVED else course.cutoff)
+        progress.has_failed |= ending == FAILED
+        _learn(search, search.nodes[progress.node], vertex.tally[0].objective if ending == SOLVED else progress.cutoff)
         if ending == SOLVED:
             _divide(search)
         else:
-            course.node = _NONE
+            progress.node = _NONE
     return False
 
 
 @step
 def _open_next(search: Search) -> bool:
     """Return whether a node was left."""
-    course = search.course[0]
-    while course.open and search.nodes[search.open[course.open - 1]].bound >= course.cutoff:
-        course.open -= 1
-    if not course.open:
+    progress = search.progress[0]
+    while progress.open and search.nodes[search.open[progress.open - 1]].bound >= progress.cutoff:
+        progress.open -= 1
+    if not progress.open:
         return False
-    best = course.open - 1
-    course.backtracks = course.backtracks + 1
-    for p in range(course.open if course.backtracks % _BACKTRACKS == 0 else 0):
-        best = p if search.nodes[search.open[p]].bound < search.nodes[search.open[best]].bound else best
-    course.nodes = search.open[course.open - 1] + 1  # no open node descends from a later one
-    course.node, course.open = search.open[best], course.open - 1
-    for p in range(best, course.open):
+    best = progress.open - 1
+    progress.backtracks += 1
+    if progress.backtracks % _BACKTRACKS == 0:
+        for p in range(progress.open):
+            best = p if search.nodes[search.open[p]].bound < search.nodes[search.open[best]].bound else best
+    progress.nodes = search.open[progress.open - 1] + 1  # no open node descends from a later one
+    progress.node = search.open[best]
+    progress.open -= 1
+    for p in range(best, progress.open):
         search.open[p] = search.open[p + 1]
-    _load(search, course.node)
+    _load(search, progress.node)
     return True
 
 
@@ -126,8 +129,8 @@ def _load(search: Search, number: int) -> None:
 @step
 def _enter(search: Search) -> None:
     """Give the simplex the integers' bounds, as the rows narrow them."""
-    search.course[0].is_empty = not domains.propagate(search.domains)
-    if search.course[0].is_empty:
+    search.progress[0].is_empty = not domains.propagate(search.domains)
+    if search.progress[0].is_empty:
         return
     for p in range(len(search.integers)):
         j = search.integers[p].column
@@ -145,40 +148,44 @@ def _narrow(search: Search, node: Record) -> None:
 @step
 def _learn(search: Search, node: Record, objective: float) -> None:
     """An infeasible child counts as twice the usual rise."""
-    course = search.course[0]
+    progress = search.progress[0]
     if node.distance == 0:
         return
     integer = search.integers[node.integer]
-    rise = max(objective - node.objective, 0.0) / abs(node.distance) if objective < INF else 2 * _usual_rise(course)
+    rise = max(objective - node.objective, 0.0) / abs(node.distance) if objective < INF else 2 * _usual_rise(progress)
     if node.distance > 0:
-        integer.up, integer.ups = integer.up + rise, integer.ups + 1
+        integer.up += rise
+        integer.ups += 1
     else:
-        integer.down, integer.downs = integer.down + rise, integer.downs + 1
-    course.rises, course.trials, node.distance = course.rises + rise, course.trials + 1, 0.0
+        integer.down += rise
+        integer.downs += 1
+    progress.rises += rise
+    progress.trials += 1
+    node.distance = 0.0
 
 
 @step
-def _usual_rise(course: Record) -> float:
-    return (course.rises + _WHOLE) / (course.trials + 1)
+def _usual_rise(progress: Record) -> float:
+    return (progress.rises + _WHOLE) / (progress.trials + 1)
 
 
 @step
 def _divide(search: Search) -> None:
     """Branch at the vertex, or keep it if it is whole."""
-    course = search.course[0]
+    progress = search.progress[0]
     vertex = search.vertex
     p, down, up = _choose(search)
     if p == _NONE:
         if dual_simplex.is_accurate(vertex):
             _keep(search)
         elif vertex.tally[0].restarts > 1:
-            course.node = _NONE
-            course.has_failed = True
+            progress.node = _NONE
+            progress.has_failed = True
         return
-    if course.nodes + len(search.integers) + 2 > len(search.nodes):
-        course.node = _NONE
-        course.open = 0
-        course.has_failed = True
+    if progress.nodes + len(search.integers) + 2 > len(search.nodes):
+        progress.node = _NONE
+        progress.open = 0
+        progress.has_failed = True
         return
     _price_out(search)
     value = vertex.constraints[search.integers[p].column].value
@@ -187,47 +194,49 @@ def _divide(search: Search) -> None:
     first = _add_node(search, p, -INF, below, objective + down, below - value)
     second = _add_node(search, p, below + 1, INF, objective + up, below + 1 - value)
     goes_up = value - below > (_UP_FROM if search.integers[p].is_switch else 0.5)
-    if (goes_up or objective + down >= course.cutoff) and objective + up < course.cutoff:
+    if (goes_up or objective + down >= progress.cutoff) and objective + up < progress.cutoff:
         first, second = second, first
-    search.open[course.open], course.open, course.node = second, course.open + 1, first
+    search.open[progress.open] = second
+    progress.open += 1
+    progress.node = first
     _narrow(search, search.nodes[first])
     _enter(search)
 
 
 @step
 def _keep(search: Search) -> None:
-    course = search.course[0]
+    progress = search.progress[0]
     vertex = search.vertex
-    point = search.points[course.found % len(search.points)]
+    point = search.points[progress.found % len(search.points)]
     objective = vertex.tally[0].objective
     for j in range(len(point)):
         point[j] = vertex.constraints[j].value
-    course.found = course.found + 1
-    course.node = _NONE
-    course.cutoff = objective - course.gap * abs(objective)
+    progress.found += 1
+    progress.node = _NONE
+    progress.cutoff = objective - progress.gap * abs(objective)
 
 
 @step
 def _add_node(search: Search, p: int, lower: float, upper: float, bound: float, distance: float) -> int:
-    course = search.course[0]
-    node = search.nodes[course.nodes]
-    course.nodes = course.nodes + 1
-    node.parent = course.node
+    progress = search.progress[0]
+    node = search.nodes[progress.nodes]
+    progress.nodes += 1
+    node.parent = progress.node
     node.integer = p
     node.lower = lower
     node.upper = upper
     node.objective = search.vertex.tally[0].objective
     node.bound = bound
     node.distance = distance
-    return course.nodes - 1
+    return progress.nodes - 1
 
 
 @step
 def _choose(search: Search) -> tuple[int, float, float]:
     """The integer to branch on, and how much each child's objective is certain to rise."""
-    course = search.course[0]
+    progress = search.progress[0]
     vertex = search.vertex
-    usual = _usual_rise(course)
+    usual = _usual_rise(progress)
     best = -1.0
     chosen = (signed(_NONE), 0.0, 0.0)
     for p in range(len(search.integers)):
@@ -237,7 +246,7 @@ def _choose(search: Search) -> tuple[int, float, float]:
         if fraction > _WHOLE:
             down, up = _least_rises(vertex, integer.column)
             down, up = down * fraction, up * (1 - fraction)
-            room = min(course.cutoff - vertex.tally[0].objective, _SCORE_RANGE * usual)
+            room = min(progress.cutoff - vertex.tally[0].objective, _SCORE_RANGE * usual)
             likely_down = max(min(down, room), fraction * (integer.down / integer.downs if integer.downs else usual))
             likely_up = max(min(up, room), (1 - fraction) * (integer.up / integer.ups if integer.ups else usual))
             score = (likely_down + usual / _SCORE_RANGE) * (likely_up + usual / _SCORE_RANGE)
@@ -268,14 +277,16 @@ def _least_rises(vertex: Vertex, column: int) -> tuple[float, float]:
 @step
 def _price_out(search: Search) -> None:
     """No integer can move further from its bound than its reduced cost allows."""
-    course = search.course[0]
+    progress = search.progress[0]
     vertex = search.vertex
-    room = course.cutoff - vertex.tally[0].objective
-    for k in range(len(vertex.slots) if room < INF else 0):
+    room = progress.cutoff - vertex.tally[0].objective
+    if not room < INF:
+        return
+    for k in range(len(vertex.slots)):
         slot = vertex.slots[k]
         bounds = vertex.constraints[slot.constraint]
         p = search.places[slot.constraint] if slot.constraint < len(vertex.slots) else _NONE
         if p != _NONE and slot.side * slot.multiplier * (bounds.upper - bounds.lower) > room:
             reach = np.floor(room / abs(slot.multiplier) + _WHOLE)
-            course.node = _add_node(search, p, bounds.value - reach, bounds.value + reach, 0.0, 0.0)
-            _narrow(search, search.nodes[course.node])
+            progress.node = _add_node(search, p, bounds.value - reach, bounds.value + reach, 0.0, 0.0)
+            _narrow(search, search.nodes[progress.node])

@@ -56,7 +56,8 @@ def narrow(domains: Domains, j: int, lower: float, upper: float) -> None:
     for t in range(rows.starts[j] + 1, rows.starts[j + 1]):  # the first is the column's own bound
         if not domains.is_pending[rows.indices[t]]:
             domains.is_pending[rows.indices[t]] = True
-            domains.pending[queue.last % len(domains.pending)], queue.last = rows.indices[t], queue.last + 1
+            domains.pending[queue.last % len(domains.pending)] = rows.indices[t]
+            queue.last += 1
 
 
 @step
@@ -67,7 +68,7 @@ def propagate(domains: Domains) -> bool:
     patience = queue.first + _MOST_PASSES * len(domains.pending)
     while queue.first < queue.last:
         i = domains.pending[queue.first % len(domains.pending)]
-        queue.first = queue.first + 1
+        queue.first += 1
         if is_possible and queue.first < patience:
             is_possible = _propagate_row(domains, i)
         domains.is_pending[i] = False
@@ -86,8 +87,8 @@ def _propagate_row(domains: Domains, i: int) -> bool:
     for t in range(rows.starts[i], rows.starts[i + 1]):
         column = domains.columns[rows.indices[t]]
         a, b = rows.entries[t] * column.lower, rows.entries[t] * column.upper
-        least = least + min(a, b)
-        most = most + max(a, b)
+        least += min(a, b)
+        most += max(a, b)
         widest = max(widest, abs(a - b))
         slack += _SLACK * abs(rows.entries[t])
     domains.vertex.tally[0].work += work.PER_SPARSE_ENTRY * (8 + 2 * (rows.starts[i + 1] - rows.starts[i]))

@@ -28,7 +28,9 @@ def restart(vertex: Vertex) -> None:
         row = vertex.inverse[j]
         for k in range(count):
             row[k] = 0.0
-        row[j], slot.constraint, slot.multiplier = 1.0, j, vertex.cost[j]
+        row[j] = 1.0
+        slot.constraint = j
+        slot.multiplier = vertex.cost[j]
         bounds.value = bounds.lower if vertex.cost[j] > 0 else bounds.upper
     tally.work += work.PER_DENSE_ENTRY * count * count
     for i in range(len(vertex.constraints)):
@@ -47,7 +49,7 @@ def _recompute(vertex: Vertex) -> float:
     size = 1.0
     for j in range(len(vertex.cost)):
         term = vertex.cost[j] * constraints[j].value
-        value = value + term
+        value += term
         size = max(size, abs(term))
     drift = abs(value - tally.objective) / size
     tally.objective = value
@@ -57,7 +59,7 @@ def _recompute(vertex: Vertex) -> float:
         size = 1.0
         for t in range(rows.starts[i], rows.starts[i + 1]):
             term = rows.entries[t] * constraints[rows.indices[t]].value
-            value = value + term
+            value += term
             size = max(size, abs(term))
         drift = max(drift, abs(value - constraints[i].value) / size)
         constraints[i].value = value
@@ -163,7 +165,8 @@ def _find_slopes(vertex: Vertex, i: int) -> int:
         _add_multiple(slopes, rows.entries[t], vertex.inverse[rows.indices[t]])
     for k in range(len(slopes)):
         is_there = abs(slopes[k]) > ZERO
-        vertex.places[count], slopes[k] = k, slopes[k] if is_there else 0.0
+        vertex.places[count] = k
+        slopes[k] = slopes[k] if is_there else 0.0
         count += is_there
     vertex.tally[0].work += work.PER_DENSE_ENTRY * len(slopes) * (6 + rows.starts[i + 1] - rows.starts[i])
     return count

@@ -60,8 +60,8 @@ class MilpMove(Move):
         """Its points are those of the problem."""
         relaxer = self.cycle.relaxer
         answer = relaxer.branch(program, allowed, GAP, cutoff if len(self.discrete) else INF, patience)
-        for point in answer.points[:1]:
-            relaxer.cuts.separate(relaxation.nodes_at(point))
+        if answer.points:
+            relaxer.cuts.separate(relaxation.nodes_at(answer.points[0]))
         return answer._replace(points=[relaxation.variables_at(point) for point in answer.points])
 
     @property

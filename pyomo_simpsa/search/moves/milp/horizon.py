@@ -57,8 +57,8 @@ class Horizon(MilpMove):
         if self._ahead:
             return Turn(coverage=Coverage.REGION, has_leads=True, keeps_turn=True)
         found = None
-        for point in answer.points[:1]:
-            x = relaxation.variables_at(point)
+        if answer.points:
+            x = relaxation.variables_at(answer.points[0])
             x[self.discrete] = np.round(x[self.discrete])
             found = (yield Start(x)).point
         is_spent = self._passes == _PASSES

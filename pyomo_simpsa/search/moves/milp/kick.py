@@ -54,7 +54,8 @@ class Kick(MilpMove):
             return Turn()
         cutoff = here.objective + self._heat * max(abs(here.objective), NEGLIGIBLE) * self.random.exponential()
         has_risen = False
-        for x in self._repaired(here.x, cutoff)[:1]:
+        if points := self._repaired(here.x, cutoff):
+            x = points[0]
             x[self.discrete] = np.round(x[self.discrete])
             point = (yield Start(x)).point
             if point is not None and point.merit <= cutoff:

@@ -169,8 +169,10 @@ class Undercover(Neighbourhood):
         """A point that is feasible as it stands is kept, since a barrier may lead away from it."""
         if not len(self._cover.draw(self.random)):
             return Turn(is_spent=True)
-        (points, coverage), found = self._search(view), None
-        for x in points[:1]:
+        points, coverage = self._search(view)
+        found = None
+        if points:
+            x = points[0]
             x[self.discrete] = np.round(x[self.discrete])
             found = self.cycle.judge(x)
         yield from self._tried(points)

@@ -32,7 +32,8 @@ class OuterApproximation(MilpMove):
     def __init__(self, cycle: Cycle, traits: Traits) -> None:
         super().__init__(cycle, traits)
         self._excluded: list[Rows] = []
-        self._patience, self._allowed = _FIRST_PATIENCE, _WORK * self._usual_work
+        self._patience = _FIRST_PATIENCE
+        self._allowed = _WORK * self._usual_work
         self._needs_highs = traits.discrete + traits.continuous > cycle.relaxer.tree.largest
 
     def priority(self) -> Priority:
@@ -44,8 +45,8 @@ class OuterApproximation(MilpMove):
     def turn(self, view: View) -> Steps:
         is_spent = False
         if not self._excluded:
-            for x in view.relaxed[:1]:
-                self.cycle.relaxer.touch(x)
+            if view.relaxed:
+                self.cycle.relaxer.touch(view.relaxed[0])
             proposal = self._propose_any()
         if self._excluded or (proposal.is_complete and not proposal.points):
             proposal = self._propose_untried()
