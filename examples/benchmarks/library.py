@@ -109,6 +109,12 @@ def solve(model, solver, seconds, seed=0, target=None, gap=None):
     return results
 
 
+def warm_up(solver):
+    """Imports and compiling stay out of the timings. A first solve leaves some kernels to the second."""
+    for build_example in (msimpsa_paper.five, msimpsa_paper.seven):
+        solve(build_example(), solver, 3)
+
+
 def proven_gap(model, results):
     """Between the point and the solver's own bound, relative to the larger. So it is at most 2."""
     objective, problem = objective_of(model), results.problem
@@ -233,8 +239,8 @@ def read_arguments(arguments=None, description=__doc__):
 
 def main(arguments=None):
     given, models = read_arguments(arguments)
-    for solver in given.solvers:  # imports and compiling stay out of the timings
-        solve(msimpsa_paper.five(), solver, 3)
+    for solver in given.solvers:
+        warm_up(solver)
     tasks = [
         (*model, solver, seed) for model in models.items() for seed in range(given.seeds) for solver in given.solvers
     ]

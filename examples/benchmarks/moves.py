@@ -5,7 +5,6 @@ python -m examples.benchmarks.moves FOLDER FOLDER/minlplib.solu --set fresh plan
 
 import statistics
 
-from examples import msimpsa_paper
 from examples.benchmarks import library
 from examples.benchmarks._common import print_header, print_row
 
@@ -25,7 +24,7 @@ def report(title, runs, given):
 
 if __name__ == "__main__":
     given, models = library.read_arguments(description=__doc__)
-    library.solve(msimpsa_paper.five(), "msimpsa", 3)
+    library.warm_up("msimpsa")
     paths = {path.stem: (path, best) for path, best in models.items()}
     tasks = [(*model, "msimpsa", seed) for model in models.items() for seed in range(given.seeds)]
     whole = list(library.run_all(tasks, given))
