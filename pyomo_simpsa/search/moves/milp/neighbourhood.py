@@ -104,6 +104,7 @@ class Elastic(Neighbourhood):
     """
 
     name = "elastic"
+    _share = 12.0  # it ends with the first feasible point, and the other neighbourhoods seldom reach one
 
     def turn(self, view: View) -> Steps:
         if view.best is not None:
