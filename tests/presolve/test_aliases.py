@@ -1,5 +1,8 @@
 """Variables that a row makes equal or proportional are searched as one."""
 
+import math
+import random
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -120,3 +123,45 @@ def test_an_alias_gives_no_guess_to_its_namesakes(m):
     for _ in range(5):
         guess = guesses.from_like_variables(x, np.flatnonzero(~is_known), np.zeros(0, int), is_known, at_random=True)
         assert guess[~is_known] == 368
+
+
+def with_multiples(seed, as_copies):
+    """Each term reads a bounded multiple of a flow. That is either written out, or the end of a line of copies."""
+    draw = random.Random(seed)
+    m = pyo.ConcreteModel()
+    m.flow = pyo.Var(range(3), bounds=(-4, 4))
+    m.on = pyo.Var(range(3), domain=pyo.Binary)
+    m.copies = pyo.VarList()
+    m.rows = pyo.ConstraintList()
+
+    def read(flow):
+        factors = draw.choices([1, 1, -1, 0.01, 100, -0.3], k=3)
+        whole = math.prod(factors)
+        low, high = sorted([whole * draw.uniform(-5, -1), whole * draw.uniform(1, 5)])
+        if not as_copies:
+            m.rows.add((low, whole * flow, high))
+            return flow
+        for factor in factors:
+            copy = m.copies.add()
+            m.rows.add(copy == factor * flow)
+            flow = copy
+        flow.bounds = low, high
+        return flow / whole
+
+    for k in range(3):
+        m.rows.add(read(m.flow[k]) ** 2 <= 16 * m.on[k])
+    a, b, c = map(read, m.flow.values())
+    m.rows.add(a * b + c >= draw.uniform(0, 1))
+    a, b, c = map(read, m.flow.values())
+    m.cost = pyo.Objective(expr=a * b + draw.uniform(-2, 2) * c + sum(m.on.values()) + 50)
+    return m
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_lines_of_copies_change_neither_the_optimum_nor_its_proof(solve, seed):
+    plain, copied = (with_multiples(seed, as_copies) for as_copies in (False, True))
+    assert alias_count(copied) > 20
+    expected, results = (solve(model, gap=1e-5) for model in (plain, copied))
+    assert results.solver.is_proven and expected.solver.is_proven
+    assert results.solver.objective == pytest.approx(expected.solver.objective, rel=2e-5)
+    assert results.problem.lower_bound <= expected.solver.objective + 1e-6
