@@ -62,14 +62,20 @@ def _checked(check: Checker, presolved: Presolved, point: Point, options: Option
     return None
 
 
+def with_idle_units_shut(presolved: Presolved, x: Array) -> Array | None:
+    """None if that changes nothing."""
+    if presolved.problem.calls:
+        return None
+    shut = shut_exactly(presolved.problem, presolved.rows, presolved.variables, x)
+    return None if np.array_equal(shut, x) else shut
+
+
 def _versions(presolved: Presolved, x: Array, options: Options) -> Iterator[tuple[Array, bool]]:
     """The point with its idle units shut exactly; as it was found; and, since Pyomo may round to the other side of a
     domain's edge, projected. With each, whether it will do even if its objective is worse.
     """
-    if not presolved.problem.calls:
-        shut = shut_exactly(presolved.problem, presolved.rows, presolved.variables, x)
-        if not np.array_equal(shut, x):
-            yield shut, False
+    if (shut := with_idle_units_shut(presolved, x)) is not None:
+        yield shut, False
     yield x, True
     with refining(presolved, options, Clock(None)) as refiner:
         projected = refiner.confirmer.projected(x, snap=False, exactly=True)

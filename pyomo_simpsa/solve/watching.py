@@ -16,6 +16,7 @@ from pyomo_simpsa.errors import CheckpointError
 from pyomo_simpsa.options import Options
 from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.results import NewBest, Standing
+from pyomo_simpsa.solve.answer import with_idle_units_shut
 from pyomo_simpsa.solve.checking import Checker
 from pyomo_simpsa.solve.checkpoint import Checkpoint, Saved
 from pyomo_simpsa.solve.log import Log
@@ -129,8 +130,12 @@ class Watcher:
         if self._options.callback is None or merit >= self._called_merit:
             return False
         self._called_merit = merit
-        values = self._problem.decode(points()[0].x)
+        x = points()[0].x
+        values = self._problem.decode(x)
         verdict = self._check(values)
+        if not verdict.is_feasible and (shut := with_idle_units_shut(self._presolved, x)) is not None:
+            values = self._problem.decode(shut)
+            verdict = self._check(values)
         if not verdict.is_feasible:
             return False
         answer = self._options.callback(NewBest(verdict.objective, self._by_name(values), evaluations, now))

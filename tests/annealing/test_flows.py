@@ -10,12 +10,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from examples import plant_wide_network
+from examples.benchmarks._common import presolve
 from examples.benchmarks.networks import annealer_of, exchangers, sparse_start
 from pyomo_simpsa.annealing.flows.balances import CONSTANT
 from pyomo_simpsa.nlp.local import LocalSolver
 from pyomo_simpsa.nlp.refiner import WARM
 from pyomo_simpsa.search.moves.redraw import Scatter
 from pyomo_simpsa.search.parameters import Parameters
+from pyomo_simpsa.solve.checking import Checker
+from pyomo_simpsa.solve.watching import Watcher
 from tests.annealing.superstructures import pipelines, transport, water
 from tests.clocks import ticking
 from tests.search.moves import move_on
@@ -138,3 +141,26 @@ def test_a_stream_table_from_a_spreadsheet_reads_the_same(tmp_path):
     text = plant_wide_network.TABLE.read_text().replace("name,kind", "Name, Kind").replace("\n", ",,\r\n") + ",,,\r\n"
     (tmp_path / "table.csv").write_bytes(text.encode("utf-8-sig"))
     assert plant_wide_network.read_table(tmp_path / "table.csv") == plant_wide_network.read_table()
+
+
+def test_the_callback_gets_a_point_that_only_a_trace_in_an_idle_unit_spoils(m, solve, monkeypatch):
+    """The final answer shuts such a unit before it is checked, and so must the callback's."""
+    m.on = pyo.Var(domain=pyo.Binary)
+    m.flow = pyo.Var(bounds=(0, 9))
+    m.switch = pyo.Constraint(expr=m.flow <= 9 * m.on)
+    m.cost = pyo.Objective(expr=5 * m.on + (m.flow - 1) ** 2)
+    watch = Watcher.__call__
+    check = Checker.__call__
+
+    def with_a_trace(self, points, *others):
+        return watch(self, lambda: [point._replace(x=point.x + 1e-20 * is_flow) for point in points()], *others)
+
+    def refusing_traces(self, values, *others):
+        return check(self, [99 if 0 < value < 1e-15 else value for value in values], *others)
+
+    is_flow = ~presolve(m).variables["discrete"]
+    monkeypatch.setattr(Watcher, "__call__", with_a_trace)
+    monkeypatch.setattr(Checker, "__call__", refusing_traces)
+    seen = []
+    solve(m, callback=seen.append)
+    assert seen[-1].values == {"on": 0, "flow": 0}
