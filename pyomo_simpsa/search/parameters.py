@@ -40,7 +40,7 @@ Kinds = tuple[type[Move], ...]
 class Parameters:
     # In this order.
     opening: Kinds = (
-        Flat, Contraction, Reroute, Equations, GivenValues, Enumeration, Superstructure, OneOptimum, Evolve,
+        Contraction, Flat, Reroute, Equations, GivenValues, Enumeration, Superstructure, OneOptimum, Evolve,
     )  # fmt: skip
     moves: Kinds = (
         Reroute, Anneal, Equations, Steer, Dive, Probe, OuterApproximation, Topology, Horizon, Window, Evolve, Scatter,

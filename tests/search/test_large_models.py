@@ -134,6 +134,15 @@ def test_contraction_leads_to_the_best_blend(m):
         assert objective_at(move, point) == pytest.approx(-400, rel=1e-5)
 
 
+@pytest.mark.parametrize(("balances", "opens"), [(2, False), (300, True)])
+def test_contraction_goes_before_a_local_solve_only_in_a_network(m, balances, opens):
+    m.x = pyo.Var(range(600), bounds=(0, 1))
+    m.rows = pyo.Constraint(range(balances), rule=lambda m, k: m.x[2 * k] * m.x[2 * k + 1] >= 0.1)
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    with move_on(m, Contraction) as move:
+        assert move.opens() == opens
+
+
 def test_contraction_leaves_products_of_unbounded_factors_alone(m):
     m.x, m.y = pyo.Var(), pyo.Var()
     m.row = pyo.Constraint(expr=m.x * m.y >= 1)

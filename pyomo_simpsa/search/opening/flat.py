@@ -25,6 +25,8 @@ class Flat(Move):
         return traits.refines and not (traits.discrete or traits.has_values) and traits.continuous >= FLAT_FROM
 
     def turn(self, view: View) -> Steps:
+        if view.best is not None:
+            return Turn(is_spent=True)
         starts = flat_starts(self.context.problem)
         if (found := self.cycle.refiner.solve_as_given(starts, FLAT_MULTIPLICATIONS)) is not None:
             yield Start(found, NEARBY)

@@ -19,6 +19,7 @@ from pyomo_simpsa.search.traits import Traits
 _SHARE, _DELAY = 2.0, 5.0  # the second is times a neighbourhood's
 _ROOTS = 4.0  # the work of a turn, in first linear programs. Those in small boxes are quicker
 _LARGE = 600  # variables, from which it opens the search. In a smaller model, random starts are cheap
+_NETWORK_ROWS = 0.25  # for each variable. With fewer balances, a local solve is the quicker way to a first point
 _MOSTLY = 0.8  # of what is not convex must be products, whose envelopes close with the square of the box
 _FIRST_RATE, _RATES = 0.6, (0.4, 0.75)  # by which a step shrinks the box
 _LAST_WIDTH = 2e-3  # of the ranges. A local solve closes the rest
@@ -39,7 +40,8 @@ class Contraction(MilpMove):
 
     def opens(self) -> bool:
         traits = self.traits
-        return traits.continuous >= _LARGE and not (traits.discrete or traits.has_values)
+        is_network = traits.continuous >= _LARGE and traits.rows >= _NETWORK_ROWS * traits.continuous
+        return is_network and not (traits.discrete or traits.has_values)
 
     def priority(self) -> Priority:
         return Priority(_SHARE, _DELAY * self._delay, _ROOTS * self._root_work)
