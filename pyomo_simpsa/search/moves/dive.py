@@ -127,12 +127,18 @@ class Dive(Diving):
 
     def _is_promising(self, relaxed: Relaxed, result: Result, cutoff: float) -> bool:
         """A solve that stalls beside its rows says as much as one that converges."""
-        if result.is_hopeless or not self._objective(relaxed) < cutoff:
+        if result.is_hopeless:
             return False
+        functions = self.cycle.refiner.functions
+        values = functions.run(relaxed.x, relaxed.box, True)
+        if not values[functions.objective] < cutoff:
+            return False
+        if result.converged:
+            return True
         rows = self.context.problem.rows
-        bodies = self.cycle.refiner.functions.tape.values[rows["node"]]
+        bodies = values[rows["node"]]
         is_met = np.maximum(rows["lower"] - bodies, bodies - rows["upper"]) < _NEARLY_MET
-        return result.converged or bool(is_met[rows["guard"] < 0].all())
+        return bool(is_met[rows["guard"] < 0].all())
 
     def _roundings(self, here: Relaxed, noise: float, share: float) -> Iterator[Array]:
         """Boxes that round the variables nearest their next integer; then fewer; then the first, up or else down."""
