@@ -20,6 +20,7 @@ from pyomo_simpsa.chain.calls import Request, call_black_box, call_side_by_side,
 from pyomo_simpsa.chain.context import ChainContext
 from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
+from pyomo_simpsa.tape.rows import violations
 
 _ITERATIONS = 60
 _FIRST_RADIUS, _LEAST_RADIUS = 0.5, 1e-7  # as shares of each variable's region
@@ -102,11 +103,8 @@ class TrustRegion:
 
     def _predict(self, x: Array, box: Array) -> tuple[float, float]:
         """The models' objective and sum of violations."""
-        rows = self._context.problem.rows
         values = self.functions.run(x, box)
-        rows = rows[(rows["guard"] < 0) | (x[rows["guard"]] > 0.5)]
-        gaps = np.maximum(rows["lower"] - values[rows["node"]], values[rows["node"]] - rows["upper"])
-        return float(values[self.functions.objective]), float(np.maximum(gaps, 0).sum())
+        return float(values[self.functions.objective]), float(violations(self._context.problem.rows, values, x).sum())
 
     def _call_ahead(self, x: Array, box: Array, free: Array) -> None:
         """With workers to spare, a point's differences run beside the point itself, in case it is accepted."""

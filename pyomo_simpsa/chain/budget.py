@@ -47,7 +47,6 @@ class Budget:
         self.ledger["pause"] = math.inf
         self.ledger["reports_gains"] = reports_gains
         self.clock = Clock(None)
-        self.explanation = ""  # of a stop that the method chose
         self.error: BaseException | None = None
         self.moves: dict[str, Usage] = {}
         self.engines: dict[str, Usage] = {}
@@ -109,11 +108,10 @@ class Budget:
     def stopped(self) -> bool:
         return self._stop.item() != Stop.RUNNING
 
-    def stop(self, reason: Stop, explanation: str | None = None) -> None:
+    def stop(self, reason: Stop) -> None:
         """The first reason stands."""
         if reason != Stop.RUNNING and not self.stopped:
             self.ledger["stop"] = reason
-            self.explanation = self.explanation if explanation is None else explanation
 
     def fail(self, error: BaseException) -> None:
         self.error = error

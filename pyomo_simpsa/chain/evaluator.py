@@ -22,6 +22,7 @@ from pyomo_simpsa.presolve.reduction import Presolved
 from pyomo_simpsa.stop import Stop
 from pyomo_simpsa.tape.allowance import Allowances, has_noise, worst_share
 from pyomo_simpsa.tape.program import Program
+from pyomo_simpsa.tape.rows import is_enforced
 
 INF = math.inf
 _SAFETY = 0.99  # of the tolerance, since the model's own arithmetic may round otherwise
@@ -135,7 +136,7 @@ class Evaluator:
         if self.passes(x, 1.0):
             return True
         rows = self.run(eliminate=False).allowances.rows
-        rows = rows[(rows["guard"] < 0) | (x[rows["guard"]] > 0.5)]
+        rows = rows[is_enforced(rows, x)]
         allowed = np.maximum(rows["allowed"], _LAST_DIGITS * rows["sensitivity"])
         return bool((rows["gap"] <= allowed).all()) and not self.is_noise(x)
 

@@ -19,6 +19,7 @@ from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.projection import Projector
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.functions import Functions
+from pyomo_simpsa.tape.rows import is_enforced, violations
 from pyomo_simpsa.tape.schedule import depends_on, feeds, nodes_with
 
 STRICT = 1e-3  # the share of the tolerance that a point may use while it is not known to be needed
@@ -77,8 +78,7 @@ class Confirmer:
         return slopes
 
     def enforced_rows(self, x: Array) -> Array:
-        guards = self._problem.rows["guard"]
-        return np.flatnonzero((guards < 0) | (x[guards] > 0.5))
+        return np.flatnonzero(is_enforced(self._problem.rows, x))
 
     def partial_functions(self, rows: Array) -> Array:
         """The roots and logarithms that these rows or the objective need, and whose argument may be negative."""
@@ -122,12 +122,9 @@ class Confirmer:
         return x
 
     def _faults(self, x: Array) -> Array:
-        """The violation of each enforced row, and then the objective."""
-        rows = self._problem.rows[self.enforced_rows(x)]
+        """The violation of each row, and then the objective."""
         values = self._functions.run(x.copy(), self._problem.variables)
-        bodies = values[rows["node"]]
-        violations = np.maximum(np.maximum(rows["lower"] - bodies, bodies - rows["upper"]), 0.0)
-        return np.append(violations, values[self._problem.objective])
+        return np.append(violations(self._problem.rows, values, x), values[self._problem.objective])
 
     def perfect(self, point: Point) -> None:
         """Report a point with no more than rounding error in its rows, if one is found close by."""

@@ -31,6 +31,7 @@ from pyomo_simpsa.presolve.sizes import sized
 from pyomo_simpsa.tape.derivatives import find_gradients
 from pyomo_simpsa.tape.functions import Functions
 from pyomo_simpsa.tape.problem import Problem
+from pyomo_simpsa.tape.rows import is_enforced, violations
 
 _SMALL = 50  # free variables, up to which POUNCE takes less time than starting Ipopt does
 _BLOCK_ATTEMPTS = 2
@@ -145,8 +146,7 @@ class Descent:
     def projected(self, problem: Problem, x: Array, tolerance: float, budget: Budget) -> Iterator[Array]:
         """x moved onto its rows, and then with its dust made zero. The problem must have its sizes."""
         projector = Projector(problem, self.functions, tolerance, budget)
-        guards = problem.rows["guard"]
-        rows = np.flatnonzero((guards < 0) | (x[guards] > 0.5))
+        rows = np.flatnonzero(is_enforced(problem.rows, x))
         # At a double root, such as a reactant that is used up, a solver stops far above its own tolerance.
         is_trace = np.abs(x) < _TRACE * request_as_given(problem, self.functions, x, tolerance, 0).scales
         emptied = np.clip(np.where(is_trace, 0.0, x), problem.variables["lower"], problem.variables["upper"])
@@ -198,9 +198,8 @@ class Descent:
     def measure(self, problem: Problem, x: Array) -> tuple[float, float]:
         """The objective, and the largest violation beside its row's limit."""
         values = self.functions.run(x.copy(), problem.variables, forgiving=True)
-        rows = problem.rows[(problem.rows["guard"] < 0) | (x[problem.rows["guard"]] > 0.5)]
-        bodies = values[rows["node"]]
-        gaps = np.maximum(rows["lower"] - bodies, bodies - rows["upper"]) / np.maximum(np.abs(bodies), 1.0)
+        rows = problem.rows[is_enforced(problem.rows, x)]
+        gaps = violations(rows, values, x) / np.maximum(np.abs(values[rows["node"]]), 1.0)
         return float(values[problem.objective]), float(gaps.max(initial=0.0))
 
 

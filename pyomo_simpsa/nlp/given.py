@@ -10,6 +10,7 @@ from pyomo_simpsa.nlp.requests import Request
 from pyomo_simpsa.presolve.regions import given_point
 from pyomo_simpsa.tape.functions import Functions
 from pyomo_simpsa.tape.problem import Problem
+from pyomo_simpsa.tape.rows import is_enforced
 
 COLD_MU = 0.1  # Ipopt's
 NEAR_MU = 1e-5
@@ -27,8 +28,7 @@ def flat_starts(problem: Problem) -> list[Array]:
 
 def request_as_given(problem: Problem, functions: Functions, x: Array, tolerance: float, iterations: int) -> Request:
     is_free = problem.variables["lower"] < problem.variables["upper"]
-    guards = problem.rows["guard"]
-    live = moved_rows(problem, functions, is_free) & ((guards < 0) | (x[guards] > 0.5))
+    live = moved_rows(problem, functions, is_free) & is_enforced(problem.rows, x)
     scales = _scales(problem, x) * is_free
     return Request(x, problem.variables, scales, problem.rows, live, tolerance, COLD_MU, iterations, most_push=_PUSH)
 

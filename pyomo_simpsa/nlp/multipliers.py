@@ -10,6 +10,7 @@ from pyomo_simpsa.nlp.refiner import FINAL, Refiner
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.functions import Functions
 from pyomo_simpsa.tape.problem import Problem
+from pyomo_simpsa.tape.rows import is_enforced
 
 _TOUCHING = 1e-6  # of a size: nearer than this, a point is on a kink, a limit or a bound
 _STATIONARY = 1e-4  # of the gradient's terms: what the multipliers may leave of it
@@ -26,7 +27,7 @@ def multipliers_at(refiner: Refiner, x: Array) -> tuple[Array, Array] | None:
     box["low"], box["high"] = context.variables["low"], context.variables["high"]
     box["lower"][box["discrete"]] = box["upper"][box["discrete"]] = x[box["discrete"]]
     movable = moved_rows(problem, functions, box["lower"] < box["upper"])
-    live = movable & ((rows["guard"] < 0) | (x[rows["guard"]] > 0.5))
+    live = movable & is_enforced(rows, x)
     before = functions.run(x.copy(), box)[problem.objective]
     if len(kinks := kinks_met(problem, functions, problem.sizes.nodes)):
         return _at_kinks(problem, functions, x, box, live, kinks)

@@ -17,6 +17,7 @@ from pyomo_simpsa.errors import ModelError
 from pyomo_simpsa.tape.derivatives import compute_hessian
 from pyomo_simpsa.tape.functions import Functions
 from pyomo_simpsa.tape.problem import Problem
+from pyomo_simpsa.tape.rows import is_enforced
 
 # All in units in which the variables, the rows' slopes and the objective's are about 1.
 _WEAK = 2e-5  # the barrier leaves both the slack and the multiplier of a limit that barely binds at about this
@@ -60,14 +61,14 @@ def respond(problem: Problem, functions: Functions, x: Array, duals: Array, size
     lengths = abs(normals * sizes).max(axis=1).toarray().ravel()
     bodies = np.append(x, values[problem.rows["node"]])
     lower, upper = (np.append(problem.variables[side], problem.rows[side]) for side in ("lower", "upper"))
-    is_enforced = (problem.rows["guard"] < 0) | (x[problem.rows["guard"]] > 0.5)
-    is_enforced = np.append(sizes > 0, is_enforced)
+    enforced = is_enforced(problem.rows, x)
+    enforced = np.append(sizes > 0, enforced)
     is_low = bodies - lower < upper - bodies
     slacks = np.where(is_low, bodies - lower, upper - bodies) / np.where(lengths > 0, lengths, np.abs(bodies) + 1.0)
     forces = np.abs(np.append(gradient - jacobian.T @ duals, duals)) * lengths * weight
-    is_weak = is_enforced & (lower < upper) & (np.maximum(slacks, forces) < _WEAK)
+    is_weak = enforced & (lower < upper) & (np.maximum(slacks, forces) < _WEAK)
     is_weak &= (lengths == 0) | (forces < slacks / _WEAK**0.5)
-    is_binding = is_enforced & ~is_weak & ((lower == upper) | (forces > slacks))
+    is_binding = enforced & ~is_weak & ((lower == upper) | (forces > slacks))
     limits = sparse.diags_array(1.0 * is_low) @ changes.lower + sparse.diags_array(1.0 * ~is_low) @ changes.upper
     demands = (limits - normals @ changes.held).toarray()
 

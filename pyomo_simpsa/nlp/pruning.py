@@ -15,6 +15,7 @@ from pyomo_simpsa.tape.functions import Functions
 from pyomo_simpsa.tape.intervals import Ranges, propagate
 from pyomo_simpsa.tape.pressures import BOTH, DOWN, UP, slope_signs, spread_pressures
 from pyomo_simpsa.tape.problem import Problem
+from pyomo_simpsa.tape.rows import is_enforced
 from pyomo_simpsa.tape.schedule import Tape
 
 PASSES = 4  # one each for a unit's cost, its area, its mean temperature difference and its approaches
@@ -25,14 +26,14 @@ def with_idle_variables_held(problem: Problem, box: Array, x: Array, ranges: Ran
     """No optimum is lost: each variable that is held is at a value that suits all that it enters."""
     box = box.copy()
     rows = problem.rows
-    is_enforced = (rows["guard"] < 0) | (box["lower"][rows["guard"]] > 0.5)
+    enforced = is_enforced(rows, box["lower"])
     slack = REDUNDANT * problem.sizes.rows
     for _ in range(PASSES):
         propagate(problem.tape, rows, box, ranges, 0, 0.0)
         pressures = np.zeros(len(ranges.low), np.int64)
         pressures[problem.objective] = DOWN
-        pressures[rows["node"][is_enforced & (ranges.high[rows["node"]] > rows["upper"] + slack)]] |= DOWN
-        pressures[rows["node"][is_enforced & (ranges.low[rows["node"]] < rows["lower"] - slack)]] |= UP
+        pressures[rows["node"][enforced & (ranges.high[rows["node"]] > rows["upper"] + slack)]] |= DOWN
+        pressures[rows["node"][enforced & (ranges.low[rows["node"]] < rows["lower"] - slack)]] |= UP
         spread_pressures(problem.tape, ranges, slope_signs(problem.tape, ranges), pressures)
         ways = pressures[problem.variable_nodes]
         values = np.where(ways == DOWN, box["lower"], np.where(ways == UP, box["upper"], x))

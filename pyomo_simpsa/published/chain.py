@@ -93,7 +93,7 @@ class PublishedChain:
         if points and self._runs == 0:
             self._resume_from = points[0]
 
-    def advance(self, mark: float) -> None:
+    def advance(self, mark: float) -> str:
         """One whole run, however much work that is."""
         context = self.context
         x = self._resume_from if self._resume_from is not None else random_point(context.random, context.variables)
@@ -115,6 +115,7 @@ class PublishedChain:
         context.budget.stop(verdict_on_model(context))
         if not (pressed or self._wants_another_run()):
             context.budget.stop(Stop.CONVERGED)
+        return ""
 
     def _wants_another_run(self) -> bool:
         incumbents = self.context.incumbents

@@ -53,7 +53,7 @@ class Cuts:
         if not self.count:
             return
         values = np.append(self._functions.run(self._inside(x), self._variables), 1.0)
-        slacks = -_excess(self.rows, values)
+        slacks = -self.rows.excess(values)
         is_touched = np.zeros(len(values), bool)
         is_touched[self._nodes[slacks <= closeness * np.abs(values[self._nodes])]] = True
         rows, nodes = self._tangents(values, x)
@@ -64,7 +64,7 @@ class Cuts:
         if not self.count:
             return Rows.stack([])
         rows, nodes = self._tangents(columns, columns[self._structure.problem.variable_nodes])
-        return self._keep(rows, nodes, _excess(rows, np.append(columns, 1.0)) > _VIOLATED)
+        return self._keep(rows, nodes, rows.excess(np.append(columns, 1.0)) > _VIOLATED)
 
     def guide(self, x: Array, nodes: Array) -> Guide:
         return Guide(self._linearised(x, nodes, self._structure.needs[nodes])[0])
@@ -130,8 +130,3 @@ class Cuts:
             np.where(sides & CEILING, levels, INF),
         )
         return rows.select(np.isfinite(levels)), nodes[np.isfinite(levels)]
-
-
-def _excess(rows: Rows, columns: Array) -> Array:
-    bodies = rows.times(columns)
-    return np.maximum(rows.lower - bodies, bodies - rows.upper)

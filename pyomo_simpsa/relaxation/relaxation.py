@@ -15,6 +15,7 @@ from pyomo_simpsa.relaxation.cuts import Cuts
 from pyomo_simpsa.relaxation.milp.programs import LinearProgram, Rows
 from pyomo_simpsa.relaxation.structure import MOST_EXPANDED_RANGE, Structure
 from pyomo_simpsa.tape.intervals import Ranges
+from pyomo_simpsa.tape.rows import is_enforced
 
 INF = math.inf
 LARGEST_ENTRY, LARGEST_CUT_ENTRY = 1e9, 1e6  # in the model's own rows, and in those that are only derived
@@ -116,7 +117,7 @@ class Relaxation:
         """A row that a switch guards gets the smallest big M that its interval allows."""
         rows = self._structure.problem.rows.copy()
         rows["lower"], rows["upper"] = (self._structure.presolved.rows[side][:-1] for side in ("lower", "upper"))
-        is_certain = (rows["guard"] < 0) | (box["lower"][rows["guard"]] > 0.5)
+        is_certain = is_enforced(rows, box["lower"])
         certain = rows[is_certain]
         guarded = rows[~is_certain]
         node = guarded["node"]

@@ -50,12 +50,13 @@ class DefaultSearch:
         self._given: list[Array] | None = None  # the user's own start, once the search has begun
         self._relaxed: list[Array] = []
         self._moves_made = 0
+        self._explanation = ""  # of its end, or of why it has no point
 
     def share(self, points: list[Array]) -> None:
         """Take in points from other searches or from a checkpoint. NaN marks an auxiliary variable's unknown value."""
         self._inbox = points + self._inbox
 
-    def advance(self, mark: float) -> None:
+    def advance(self, mark: float) -> str:
         budget = self._budget
         self._take_in_points()
         while budget.work < min(mark, budget.most_work) and not budget.poll():
@@ -72,6 +73,7 @@ class DefaultSearch:
             self._cycle.without_idle_units(best)
         if budget.reason in (Stop.CONVERGED, Stop.OPTIMAL, Stop.TIME, Stop.EVALUATIONS):
             self._cycle.perfect(self._incumbents.solutions(final=True)[: 1 if budget.reason is Stop.TIME else None])
+        return self._explanation
 
     def rehearse(self, *more: type[Move]) -> None:
         """Give each move a turn."""
@@ -178,7 +180,7 @@ class DefaultSearch:
         if turn.relaxed is not None and len(self._relaxed) < _RELAXATIONS_KEPT:
             self._relaxed.append(turn.relaxed)
         self._incumbents.raise_bound(turn.bound)
-        self._budget.explanation = turn.complaint or self._budget.explanation
+        self._explanation = turn.complaint or self._explanation
         return turn, cycles + (turn.found is not None)
 
     def _try(self, start: Start) -> Refined:
@@ -210,9 +212,9 @@ class DefaultSearch:
     def _end_if_due(self, turn: Turn) -> None:
         can_raise_bound = self._selector.bound is not None
         if self._moves_made == _DOUBT_AFTER and self._incumbents.best is None and contradicts_itself(self.context):
-            self._budget.stop(Stop.INFEASIBLE, "")
+            self._stop(Stop.INFEASIBLE, "")
         elif turn.bound == math.inf and not self._goal.has_a_point:
-            self._budget.stop(Stop.INFEASIBLE, "The relaxation proved the model infeasible.")
+            self._stop(Stop.INFEASIBLE, "The relaxation proved the model infeasible.")
         elif turn.coverage is Coverage.EVERY_DESIGN and not self._incumbents.has_target:
             self._finish("every design has been tried")
         elif turn.coverage is Coverage.ONE_OPTIMUM and not self._goal.is_pursued(can_raise_bound):
@@ -233,7 +235,12 @@ class DefaultSearch:
         is_proven = self._incumbents.is_within(self._settings.closing_gap)
         stop = Stop.OPTIMAL if is_proven and self._settings.gap else Stop.CONVERGED
         verdict = Stop.RUNNING if is_proven else self._cycle.last_verdict()
-        self._budget.stop(verdict or stop, explanation if self._goal.has_a_point and not verdict else None)
+        self._stop(verdict or stop, explanation if self._goal.has_a_point and not verdict else self._explanation)
+
+    def _stop(self, reason: Stop, explanation: str) -> None:
+        if not self._budget.stopped:
+            self._explanation = explanation
+            self._budget.stop(reason)
 
     def _close_convex_gap(self) -> None:
         """Tangents at a convex model's optimum prove it at once. A branch and bound around us needs that."""

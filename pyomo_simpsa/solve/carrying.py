@@ -20,6 +20,7 @@ from pyomo_simpsa.solve.searching import Finding, Job
 from pyomo_simpsa.solve.session import Session
 from pyomo_simpsa.stop import Stop
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
+from pyomo_simpsa.tape.rows import violations
 from pyomo_simpsa.tape.values import run_tape
 
 _ROUNDS = 6
@@ -151,9 +152,6 @@ class _Carrier:
 
     def _worst_block(self, x: Array) -> int:
         problem = self._prepared.presolved.problem
-        rows = problem.rows
         run_tape(problem.tape, x.copy(), problem.variables, 0, len(problem.tape.code), 0)
-        bodies = problem.tape.values[rows["node"]]
-        gaps = np.nan_to_num(np.maximum(rows["lower"] - bodies, bodies - rows["upper"]).clip(0.0), nan=1.0)
-        gaps *= (rows["guard"] < 0) | (x[rows["guard"]] > 0.5)
+        gaps = np.nan_to_num(violations(problem.rows, problem.tape.values, x), nan=1.0)
         return int(np.bincount(self._blocks.row_owners + 1, gaps).argmax()) - 1

@@ -15,6 +15,7 @@ from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.allowance import Allowances, has_noise, objective_rounding, worst_share
 from pyomo_simpsa.tape.derivatives import find_gradients
 from pyomo_simpsa.tape.problem import Problem
+from pyomo_simpsa.tape.rows import is_enforced
 from pyomo_simpsa.tape.schedule import Tape
 from pyomo_simpsa.tape.values import run_tape
 from pyomo_simpsa.translate.model import Translation
@@ -70,7 +71,7 @@ class Checker:
         allowances = self._measured_at(values, True)
         x = self._problem.encode(values)
         rows = allowances.rows
-        return has_noise(allowances, x) or bool(rows["drowned"][(rows["guard"] < 0) | (x[rows["guard"]] > 0.5)].any())
+        return has_noise(allowances, x) or bool(rows["drowned"][is_enforced(rows, x)].any())
 
     def rounding_of_objective(self, values: list[float]) -> float:
         return float(objective_rounding(self._measured_at(values, True)))

@@ -23,8 +23,8 @@ class Chain(Protocol):
 
     def share(self, points: list[Array]) -> None: ...
 
-    def advance(self, mark: float) -> None:
-        """Search until the budget has stopped or its total work has passed this mark."""
+    def advance(self, mark: float) -> str:
+        """Search until the budget has stopped or its work has passed this mark. Return why it stopped, if it knows."""
 
 
 class Report(NamedTuple):
@@ -50,10 +50,11 @@ def run_round(
     context = chain.context
     budget = context.budget
     evaluator = context.evaluator
+    explanation = ""
     with context.running(clock, observer):
         try:
             chain.share(shared)
-            chain.advance(mark)
+            explanation = chain.advance(mark)
         except KeyboardInterrupt:
             budget.stop(Stop.INTERRUPTED)
         except BaseException as error:  # the best point must outlive any fault
@@ -65,7 +66,7 @@ def run_round(
     memories = [box.memory.portable() for box in context.problem.black_boxes]
     return Report(
         budget.reason, solutions, evaluator.closest, budget.evaluations, evaluator.trace.samples(), undefined, tallies,
-        memories, budget.error, context.incumbents.bound, budget.explanation, dict(budget.moves),
+        memories, budget.error, context.incumbents.bound, explanation, dict(budget.moves),
         dict(budget.engines), budget.work,
     )  # fmt: skip
 

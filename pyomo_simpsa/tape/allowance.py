@@ -19,6 +19,7 @@ from pyomo_simpsa.compiled.jit import Array, Record, kernel, signed, step, table
 from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.derivatives import Gradients, compute_gradients
 from pyomo_simpsa.tape.problem import Problem
+from pyomo_simpsa.tape.rows import is_enforced
 from pyomo_simpsa.tape.schedule import Tape, depends_on, nodes_with
 
 EPSILON = 2.0**-53  # the relative error of one operation
@@ -192,9 +193,7 @@ def has_noise(allowances: Allowances, x: Array) -> bool:
     """After `worst_share`: whether the objective or an enforced row is rounding noise."""
     rows = allowances.rows
     noisy = allowances.nodes["noisy"]
-    return bool(
-        noisy[allowances.objective] or noisy[rows["node"]][(rows["guard"] < 0) | (x[rows["guard"]] > 0.5)].any()
-    )
+    return bool(noisy[allowances.objective] or noisy[rows["node"]][is_enforced(rows, x)].any())
 
 
 @step

@@ -32,8 +32,8 @@ def test_a_budget_stops_with_its_clock_and_keeps_its_first_reason():
     assert not budget.poll()
     now[0] = 1.0
     assert budget.poll()
-    budget.stop(Stop.CONVERGED, "too late")
-    assert (budget.reason, budget.explanation) == (Stop.TIME, "")
+    budget.stop(Stop.CONVERGED)
+    assert budget.reason == Stop.TIME
 
 
 def test_work_is_put_down_to_the_outer_engine():

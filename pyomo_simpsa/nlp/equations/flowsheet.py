@@ -16,6 +16,7 @@ from pyomo_simpsa.nlp.equations.guesses import Guesses
 from pyomo_simpsa.nlp.equations.newton import Newton
 from pyomo_simpsa.nlp.refiner import Approach, Refiner
 from pyomo_simpsa.presolve.regions import scattered_point
+from pyomo_simpsa.tape.rows import is_enforced
 
 _WARM_STEPS = 8
 _STEPS = 40
@@ -85,8 +86,8 @@ class FlowsheetSolver:
 
     def _equalities(self, box: Array) -> Array:
         rows = self._problem.rows
-        is_enforced = (rows["guard"] < 0) | (box["lower"][rows["guard"]] > 0.5)
-        return np.flatnonzero(is_enforced & (rows["lower"] == rows["upper"]))
+        enforced = is_enforced(rows, box["lower"])
+        return np.flatnonzero(enforced & (rows["lower"] == rows["upper"]))
 
     def _pair(self, x: Array, box: Array) -> Block:
         # Propagated bounds would hem Newton's steps in, and would hide which row computes a variable.

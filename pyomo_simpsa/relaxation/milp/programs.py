@@ -60,6 +60,11 @@ class Rows(NamedTuple):
     def times(self, x: Array) -> Array:
         return np.bincount(self.owners, self.entries * x[self.columns], len(self.counts))
 
+    def excess(self, x: Array) -> Array:
+        """By how much x passes each row's limits. It is negative inside them."""
+        bodies = self.times(x)
+        return np.maximum(self.lower - bodies, bodies - self.upper)
+
     def select(self, kept: Array) -> Rows:
         entries = np.repeat(kept, self.counts)
         return Rows(self.counts[kept], self.columns[entries], self.entries[entries], self.lower[kept], self.upper[kept])

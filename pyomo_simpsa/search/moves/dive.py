@@ -17,6 +17,7 @@ from pyomo_simpsa.presolve.regions import centre, scattered_point
 from pyomo_simpsa.search.move import Move, Priority, Start, Steps, Turn, View
 from pyomo_simpsa.search.neighbourhoods import LEAST_FOR_PARTS, Neighbourhoods
 from pyomo_simpsa.search.traits import Traits
+from pyomo_simpsa.tape.rows import violations
 
 _DECIDED = 1e-4
 _NEARLY_MET = 1e-3  # of a row's typical size
@@ -136,9 +137,7 @@ class Dive(Diving):
         if result.converged:
             return True
         rows = self.context.problem.rows
-        bodies = values[rows["node"]]
-        is_met = np.maximum(rows["lower"] - bodies, bodies - rows["upper"]) < _NEARLY_MET
-        return bool(is_met[rows["guard"] < 0].all())
+        return bool((violations(rows[rows["guard"] < 0], values, relaxed.x) < _NEARLY_MET).all())
 
     def _roundings(self, here: Relaxed, noise: float, share: float) -> Iterator[Array]:
         """Boxes that round the variables nearest their next integer; then fewer; then the first, up or else down."""

@@ -48,7 +48,6 @@ class MilpMove(Move):
         """Start from the first few new designs. Later relaxations then touch the model where those ended."""
         tried = 0
         for x in points:
-            x[self.discrete] = np.round(x[self.discrete])
             if tried < _PROPOSALS_TRIED and (not self.designs.times_tried(x) or (not tried and self._is_nonconvex)):
                 tried += 1
                 if (point := (yield Start(x)).point) is not None:
@@ -57,12 +56,16 @@ class MilpMove(Move):
     def _solve(
         self, relaxation: Relaxation, program: LinearProgram, cutoff: float, allowed: float, patience: float = INF
     ) -> LinearResult:
-        """Its points are those of the problem."""
+        """Its points are those of the problem, with whole numbers in the design."""
         relaxer = self.cycle.relaxer
         answer = relaxer.branch(program, allowed, GAP, cutoff if len(self.discrete) else INF, patience)
         if answer.points:
             relaxer.cuts.separate(relaxation.nodes_at(answer.points[0]))
-        return answer._replace(points=[relaxation.variables_at(point) for point in answer.points])
+        return answer._replace(points=[self._whole(relaxation.variables_at(point)) for point in answer.points])
+
+    def _whole(self, x: Array) -> Array:
+        """A MILP leaves its integers a little off."""
+        return np.where(self.variables["discrete"], np.round(x), x)
 
     @property
     def _is_nonconvex(self) -> bool:
@@ -82,7 +85,7 @@ class MilpMove(Move):
     def _unlike(self, x: Array, binaries: Array) -> Rows:
         """At least one of these must differ from its value in x."""
         signs = np.where(x[binaries] > self.context.presolved.variables["lower"][binaries] + 0.5, -1.0, 1.0)
-        here = float(signs @ np.round(x[binaries]))
+        here = float(signs @ x[binaries])
         return Rows.one(here + 1, self.context.problem.variable_nodes[binaries], signs, INF)
 
     def _with_rows(self, relaxation: Relaxation, rows: list[Rows]) -> LinearProgram:

@@ -67,7 +67,6 @@ class Contraction(MilpMove):
         self._turns += 1
         if (x := self._contracted(view)) is None:
             return Turn()
-        x[self.discrete] = np.round(x[self.discrete])
         found = self.cycle.judge(x)
         yield Start(x, _CLOSING)
         return Turn(found=found if found is not None and found.is_feasible else None, coverage=Coverage.REGION)

@@ -58,9 +58,7 @@ class Horizon(MilpMove):
             return Turn(coverage=Coverage.REGION, has_leads=True, keeps_turn=True)
         found = None
         if answer.points:
-            x = relaxation.variables_at(answer.points[0])
-            x[self.discrete] = np.round(x[self.discrete])
-            found = (yield Start(x)).point
+            found = (yield Start(self._whole(relaxation.variables_at(answer.points[0])))).point
         is_spent = self._passes == _PASSES
         is_beaten = found is not None and found.is_feasible and view.best is not None and not found.gains_on(view.best)
         return Turn(is_spent, coverage=Coverage.REGION, keeps_turn=not (is_spent or is_beaten))

@@ -7,8 +7,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from pyomo_simpsa.chain.point import NEGLIGIBLE, Point
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.search.cycle import Cycle
@@ -55,9 +53,7 @@ class Kick(MilpMove):
         cutoff = here.objective + self._heat * max(abs(here.objective), NEGLIGIBLE) * self.random.exponential()
         has_risen = False
         if points := self._repaired(here.x, cutoff):
-            x = points[0]
-            x[self.discrete] = np.round(x[self.discrete])
-            point = (yield Start(x)).point
+            point = (yield Start(points[0])).point
             if point is not None and point.merit <= cutoff:
                 has_risen = here.gains_on(point)
                 self._here = point

@@ -16,6 +16,7 @@ from pyomo_simpsa.search.moves.milp.base import INF, MilpMove, cutoff_of
 from pyomo_simpsa.search.moves.milp.cover import Cover
 from pyomo_simpsa.search.neighbourhoods import LONG_HORIZON, Neighbourhoods
 from pyomo_simpsa.search.traits import Traits
+from pyomo_simpsa.tape.rows import violations
 
 _AMONG_DISJUNCTS = 4.0  # times its share and work: there, MILPs make the late gains, and hulls slow them
 _LARGE, _WHEN_LARGE = 100, 2.0  # variables, from which cheap moves seldom find the optimum; times its share
@@ -115,19 +116,16 @@ class Elastic(Neighbourhood):
         return view.nearest
 
     def _violations(self, x: Array) -> Array:
-        rows = self.context.problem.rows
-        bodies = self.cycle.relaxer.functions.run(x, self.variables)[rows["node"]]
-        is_enforced = (rows["guard"] < 0) | (x[rows["guard"]] > 0.5)
-        excess = np.nan_to_num(np.maximum(rows["lower"] - bodies, bodies - rows["upper"]), nan=1.0, posinf=1.0)
-        return np.where(is_enforced & (excess > _BROKEN), excess, 0.0)
+        values = self.cycle.relaxer.functions.run(x, self.variables)
+        excess = np.nan_to_num(violations(self.context.problem.rows, values, x), nan=1.0, posinf=1.0)
+        return np.where(excess > _BROKEN, excess, 0.0)
 
     def _steered(self, relaxation: Relaxation, program: LinearProgram, current: Point) -> LinearProgram:
         nodes = self.cycle.relaxer.functions.run(current.x, self.variables)
         columns = np.full(len(program.cost), np.nan)  # a row that reads an added column is not known to be broken
         columns[: len(nodes)] = nodes
         rows = program.rows
-        bodies = rows.times(columns)
-        is_broken = np.maximum(rows.lower - bodies, bodies - rows.upper) > _BROKEN
+        is_broken = rows.excess(columns) > _BROKEN
         program = program._replace(cost=_FAINT * program.cost, rows=rows.select(~is_broken))
         return _with_priced(program, rows.select(is_broken), current)
 
@@ -171,11 +169,7 @@ class Undercover(Neighbourhood):
         if not len(self._cover.draw(self.random)):
             return Turn(is_spent=True)
         points, coverage = self._search(view)
-        found = None
-        if points:
-            x = points[0]
-            x[self.discrete] = np.round(x[self.discrete])
-            found = self.cycle.judge(x)
+        found = self.cycle.judge(points[0]) if points else None
         yield from self._tried(points)
         return Turn(found=found if found is not None and found.is_feasible else None, coverage=coverage)
 

@@ -75,7 +75,8 @@ class OuterApproximation(MilpMove):
                 return proposal
             is_exhaustive = proposal.is_exhaustive
         progress = self.cycle.prover.solve_mixed(self._allowed, divide=False)
-        return _Proposal(progress.points, not progress.was_cut_short, is_exhaustive=is_exhaustive)
+        points = [self._whole(x) for x in progress.points]
+        return _Proposal(points, not progress.was_cut_short, is_exhaustive=is_exhaustive)
 
     def _propose_untried(self) -> _Proposal:
         """This bounds nothing, since the designs that it leaves out were only searched."""

@@ -41,7 +41,7 @@ class Topology(MilpMove):
         if not (choices := self._solve(relaxation, program, cutoff, allowed).points):
             return Turn(is_spent=True)
         self._excluded += (self._unlike(choices[0], switches),)
-        box["lower"][switches] = box["upper"][switches] = np.round(choices[0][switches])
+        box["lower"][switches] = box["upper"][switches] = choices[0][switches]
         if (relaxation := relaxer.relax(box, cutoff)) is not None:
             yield from self._tried(self._solve(relaxation, relaxation.program, cutoff, allowed).points)
         return Turn(coverage=Coverage.REGION, has_leads=len(self._excluded) <= _CHOICES_AWAITED)
