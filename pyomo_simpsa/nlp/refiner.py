@@ -26,6 +26,7 @@ from pyomo_simpsa.tape import ops
 from pyomo_simpsa.tape.functions import Functions
 from pyomo_simpsa.tape.graph import join
 from pyomo_simpsa.tape.intervals import NO_CONFLICT, Ranges, propagate
+from pyomo_simpsa.tape.rows import violations
 
 ENGINE = "local solver"
 TOLERANCE = 1e-8
@@ -36,6 +37,7 @@ _PASSES = 6
 _ITERATIONS = 300
 _MOST_RESUMPTIONS = 4
 _OUTGROWN = 100  # times its scale. In so small a unit, a variable that has gone this far looks stationary anywhere
+_RUNAWAY = 1e6  # times its scale
 _TRACE = 1e-4  # a value this far below its typical size is polished once more, by its own size
 _ROUNDED_DATA = 0.1  # of the tolerance: how far rows give way once they are known to disagree
 _MU_DECADES = (-3.5, -1.0)  # a small barrier stays near the start, and a large one smooths the way; neither always wins
@@ -148,6 +150,9 @@ class Refiner:
             solution = self.solve(x, box, approach)
             if solution.is_hopeless and approach.cutoff < math.inf:
                 break
+            if approach.weight == 1 and self._has_run_away(x, solution, box):
+                approach = approach._replace(mu=_FAINT_MU, weight=_FAINT)
+                continue
             is_final = approach.tolerance < TOLERANCE
             if (is_final or not solution.converged) and len(edges := self._edges_at(solution.x, box)):
                 held = self.solve(solution.x, box, approach._replace(mu=_RESUMING_MU), edges=edges)
@@ -175,6 +180,13 @@ class Refiner:
                 break
             approach = approach._replace(mu=_RESUMING_MU if point.is_feasible else None)
         return best
+
+    def _has_run_away(self, start: Array, solution: Result, box: Array) -> bool:
+        """Whether the objective has bought violations without end. No price brings a solve back from out there."""
+        if solution.converged or not (np.abs(solution.x - start) > _RUNAWAY * self.scales_at(start, box)).any():
+            return False
+        values = self.functions.run(solution.x.copy(), box, True)
+        return not violations(self.context.problem.rows, values, solution.x).max(initial=0.0) < _ALMOST
 
     def _is_trace(self, point: Point, approach: Approach) -> bool:
         """Whether the objective is so far below its typical size that the solve's tolerance hides much of it."""

@@ -1,4 +1,4 @@
-"""Optima at which many streams are shut."""
+"""Optima at which many streams are shut, or whose multipliers are huge."""
 
 import math
 import random
@@ -68,3 +68,14 @@ def test_a_solve_that_stalls_on_huge_multipliers_still_gives_a_point(m):
     m.area = pyo.Objective(expr=-math.pi / count * sum(m.radius.values()))
     with move_on(m, Scatter) as move:
         assert objective_at(move, turn(move)[0]) == pytest.approx(-4.2757, rel=1e-3)
+
+
+@pytest.mark.parametrize("room", [8.0, 11.0, 11.9])
+def test_an_optimum_with_a_huge_multiplier_is_reached_far_along_a_missing_bound(solve, room):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(1, None)), pyo.Var()
+    m.above = pyo.Constraint(expr=m.x <= m.y)
+    m.below = pyo.Constraint(expr=m.y <= m.x + room - pyo.log(m.x))
+    m.profit = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    solve(m, max_evaluations=5000)
+    assert m.x.value == pytest.approx(math.exp(room), rel=1e-5)
