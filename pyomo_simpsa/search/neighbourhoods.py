@@ -13,6 +13,7 @@ from pyomo_simpsa.presolve.reduction import Presolved
 
 _FIRST_FREE, _LEAST_FREE = 40, 4  # discrete variables
 _EASY, _GROWTH, _SHRINKAGE = 0.4, 1.3, 0.7  # a MILP that takes less than this share of its work was too small
+_MOST_SHRINKS = 4.0  # at once. One that overruns its work shrinks in proportion, or such turns would take most of it
 _SPREADING_STEPS = 6
 _GUIDED, _AROUND_ONE, _AROUND_SEVERAL, _IN_TIME = _KINDS = range(4)
 LEAST_FOR_PARTS = 12  # discrete variables. With fewer, a part is nearly the whole
@@ -78,12 +79,14 @@ class Neighbourhoods:
         in_use = self._discrete[x[self._discrete] > self._lower[self._discrete]]
         return random.choice(in_use if len(in_use) and random.random() < 0.7 else self._discrete, count)
 
-    def adapt(self, effort: float) -> None:
+    def adapt(self, effort: float, is_complete: bool) -> None:
         """`effort` is the share of its allowed work that the last neighbourhood's MILP took."""
+        if not is_complete:
+            effort = max(effort, 1.0)
         if effort < _EASY:
             self.grow()
         elif effort >= 1:
-            self.shrink()
+            self._resize(_SHRINKAGE ** min(effort, _MOST_SHRINKS))
 
     def grow(self) -> None:
         self._resize(_GROWTH)

@@ -13,6 +13,7 @@ from pyomo_simpsa.search.moves.milp.base import MilpMove, with_continuous
 from pyomo_simpsa.search.neighbourhoods import LONG_HORIZON
 from pyomo_simpsa.search.traits import Traits
 
+_SHARE = 3.0  # a pass may take seconds, so it waits for the quick ways to a first point, but not for the slow ones
 _WINDOWS = 6
 _WORK = 6.0  # for one window, times a neighbourhood's
 _GAP = 1e-2  # the later windows are only estimates, so a closer answer would be no better
@@ -39,7 +40,7 @@ class Horizon(MilpMove):
         return traits.has_milps and traits.discrete >= LONG_HORIZON
 
     def priority(self) -> Priority:
-        return Priority(delay=self._usual_work)
+        return Priority(_SHARE, self._usual_work / _SHARE)
 
     def turn(self, view: View) -> Steps:
         relaxation = self._relaxation if self._ahead else self._begin_pass()

@@ -43,8 +43,8 @@ class Kick(MilpMove):
         return Priority(_SHARE, _DELAY * self._usual_work, self._root_work, needs_current=True)
 
     def turn(self, view: View) -> Steps:
-        """Envelopes would let the MILP repair a trial in ways that the model forbids."""
-        if self._is_nonconvex:
+        """Envelopes would let the MILP repair a trial in ways that the model forbids. HiGHS allows too few trials."""
+        if self._is_nonconvex or len(self.variables) > self.cycle.relaxer.tree.largest:
             return Turn(is_spent=True)
         if view.best is not None and (self._origin is None or view.best.gains_on(self._origin)):
             self._origin = self._here = view.best
@@ -75,5 +75,5 @@ class Kick(MilpMove):
             return []
         allowed = _WORK * self._usual_work
         answer = self._solve(relaxation, relaxation.program, cutoff, allowed)
-        self._neighbourhoods.adapt(answer.work / allowed if answer.is_complete else 1.0)
+        self._neighbourhoods.adapt(answer.work / allowed, answer.is_complete)
         return answer.points

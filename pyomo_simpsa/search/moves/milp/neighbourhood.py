@@ -79,7 +79,7 @@ class Neighbourhood(MilpMove):
         must_change = len(self._binaries) == len(self.discrete) > 0 and middle.is_feasible
         program = self._with_rows(relaxation, [self._unlike(x, self._binaries)] if must_change else [])
         answer = self._solve(relaxation, self._steered(relaxation, program, middle), cutoff, self._allowed)
-        neighbourhoods.adapt(answer.work / self._allowed if answer.is_complete else 1.0)
+        neighbourhoods.adapt(answer.work / self._allowed, answer.is_complete)
         self._allowed *= _GROWTH
         is_whole = not len(kept) and not self._is_nonconvex and cutoff == cutoff_of(best) < INF
         coverage = Coverage.RELAXATION if is_whole and not answer.points else Coverage.REGION
