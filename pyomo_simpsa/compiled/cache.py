@@ -24,22 +24,10 @@ _IMPORT = re.compile(r"^from (pyomo_simpsa[\w.]*) import (\([^)]*\)|.*)", re.MUL
 
 
 def enable_caching(dispatcher: Any) -> None:
-    if not has_known_cache(dispatcher):
-        with contextlib.suppress(RuntimeError):  # which Numba raises if it finds no folder
-            dispatcher.enable_caching()
-    elif (root := _cache_root()) is not None:
+    if (root := _cache_root()) is not None:
         # Numba notices changes to the kernel's own file only, so the name stands for its imports too.
         name = _fingerprint(dispatcher.__module__), dispatcher.__qualname__, numba.__version__, sys.version
         dispatcher._cache = _KernelFile(root / f"{hashlib.sha256(repr(name).encode()).hexdigest()[:16]}.nbi")
-
-
-def has_known_cache(dispatcher: Any) -> bool:
-    """Whether Numba saves and loads a kernel in the way that `_KernelFile` expects."""
-    cache = getattr(dispatcher, "_cache", None)
-    result = getattr(compiler, "CompileResult", None)
-    return all(hasattr(cache, name) for name in ("load_overload", "save_overload", "cache_path")) and all(
-        hasattr(result, name) for name in ("_reduce", "_rebuild")
-    )
 
 
 class _KernelFile:
@@ -50,11 +38,9 @@ class _KernelFile:
         self.cache_path = str(path.parent)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        for loader in (_LoadingContext(context), context):
-            with contextlib.suppress(Exception):
-                loader.refresh()
-                payload = self._read().get((signature, context.codegen().magic_tuple()))
-                return payload and compiler.CompileResult._rebuild(loader, *payload)
+        with contextlib.suppress(Exception):
+            payload = self._read().get((signature, context.codegen().magic_tuple()))
+            return payload and compiler.CompileResult._rebuild(_LoadingContext(context), *payload)
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -95,13 +81,10 @@ class _LoadingContext:
         """Numba does this itself before it compiles."""
 
     def codegen(self) -> Any:
-        generator = self._context.codegen()
-        has_known_layout = isinstance(getattr(getattr(generator, "_engine", None), "_defined_symbols", None), set)
-        return _MachineCodeLoader(generator) if has_known_layout else generator
+        return _MachineCodeLoader(self._context.codegen())
 
     def get_executable(self, library: Any, description: Any, environment: Any) -> Any:
-        if isinstance(generator := self.codegen(), _MachineCodeLoader):
-            generator._engine._defined_symbols.add(description.llvm_cpython_wrapper_name)
+        self._context.codegen()._engine._defined_symbols.add(description.llvm_cpython_wrapper_name)
         return self._context.get_executable(library, description, environment)
 
 
@@ -116,7 +99,7 @@ class _MachineCodeLoader:
 
     def unserialize_library(self, state: tuple[str, str, Any]) -> Any:
         name, kind, data = state
-        if kind != "object" or not hasattr(self._generator._library_class, "_get_module_for_linking"):
+        if kind != "object":
             return self._generator.unserialize_library(state)
         library = self._generator.unserialize_library((name, kind, (data[0], _empty_bitcode())))
         library._get_module_for_linking = functools.cache(lambda: binding.parse_bitcode(data[1]))

@@ -17,7 +17,7 @@ from typing import Any, TypeAlias, TypeVar
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import compiler, cpu
+from numba.core import compiler
 from numba.extending import intrinsic, register_jitable
 
 from pyomo_simpsa.compiled.cache import enable_caching
@@ -34,41 +34,31 @@ _AROUND_COMPILING: ContextVar[Any] = ContextVar("around compiling", default=None
 _SAVINGS = {"_nrt": False, "no_cfunc_wrapper": True}  # private options of Numba
 
 
-class _LinkOnlyCompiler(getattr(compiler, "Compiler", object)):  # type: ignore[misc]
+class _LinkOnlyCompiler(compiler.Compiler):
     """Leaves optimisation and machine code to the kernel that links the function in.
 
     Numba would do both for every helper, together with all that it calls, which doubles the time to compile.
-    If a later Numba renames these methods, that time is all that is lost.
     """
 
     def define_pipelines(self) -> Any:
-        with contextlib.suppress(AttributeError):
-            generator = copy.copy(self.state.targetctx.codegen())
-            if hasattr(generator, "_add_module") and hasattr(generator, "set_env"):
-                generator._add_module = generator.set_env = lambda *_: None
-                library = generator.create_library(self.state.func_id.func_qualname)
-                library._optimize_final_module = lambda: None
-                self.state.library = library
+        generator = copy.copy(self.state.targetctx.codegen())
+        generator._add_module = generator.set_env = lambda *_: None
+        library = generator.create_library(self.state.func_id.func_qualname)
+        library._optimize_final_module = lambda: None
+        self.state.library = library
         return super().define_pipelines()
-
-
-def has_known_compiler() -> bool:
-    options = getattr(cpu, "CPUTargetOptions", None)
-    return hasattr(_LinkOnlyCompiler, "compile_extra") and all(hasattr(options, name) for name in _SAVINGS)
 
 
 def step(function: Function) -> Function:
     """Mark a helper of kernels. It is compiled into each kernel that calls it."""
-    savings = _SAVINGS | {"pipeline_class": _LinkOnlyCompiler} if has_known_compiler() else {}
-    return register_jitable(error_model="numpy", **savings)(function)
+    return register_jitable(error_model="numpy", pipeline_class=_LinkOnlyCompiler, **_SAVINGS)(function)
 
 
 def kernel(function: Function) -> Function:
     """Mark a function that Python calls. It is compiled on first use and cached on disk."""
     with _jit_enabled():
-        dispatcher = numba.njit(nogil=True, error_model="numpy", **(_SAVINGS if has_known_compiler() else {}))(function)
-    if has_known_compiler() and hasattr(getattr(dispatcher, "_compiler", None), "compile"):
-        dispatcher._compiler.compile = functools.partial(_compile, dispatcher._compiler.compile)
+        dispatcher = numba.njit(nogil=True, error_model="numpy", **_SAVINGS)(function)
+    dispatcher._compiler.compile = functools.partial(_compile, dispatcher._compiler.compile)
     enable_caching(dispatcher)
     return dispatcher
 

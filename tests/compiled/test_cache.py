@@ -87,15 +87,3 @@ def test_a_damaged_cache_costs_only_time(tmp_path):
 def test_a_full_disk_costs_only_time(tmp_path):
     assert cache_hits(tmp_path, "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (999, 999))") == 0
     assert [file for file in tmp_path.rglob("*") if file.is_file()] == []
-
-
-def test_plain_numba_serves_where_its_internals_are_not_as_expected(tmp_path):
-    unknown = (
-        "from pyomo_simpsa.compiled import cache, jit\n"
-        "assert jit.has_known_compiler() and not cache.has_known_cache(object())\n"
-        "jit._SAVINGS, jit.compiler = {'_renamed': True}, None\n"
-        "cache.compiler = None\n"
-        "assert not jit.has_known_compiler()\n"
-    )
-    assert [cache_hits(tmp_path, unknown), cache_hits(tmp_path, unknown)] == [0, 1]
-    assert list(tmp_path.rglob("*.nbc"))  # which only Numba's own cache writes
