@@ -77,7 +77,8 @@ def _reprice(run: Run, x: Array) -> float:
     for i in range(len(checks)):
         check = checks[i]
         gap = max(check.lower - values[check.node], values[check.node] - check.upper, 0.0)
-        gap = gap if check.guard < 0 or x[check.guard] > 0.5 else 0.0
+        if check.guard >= 0 and x[check.guard] <= 0.5:
+            gap = 0.0
         if gap > ranking.tolerance:
             check.weight = min(check.weight * (1 + _REPRICING), 1e30)
         elif ranking.violation <= ranking.tolerance:

@@ -12,7 +12,7 @@ from pyomo_simpsa.annealing.trial import Trial, change
 from pyomo_simpsa.chain import draws
 from pyomo_simpsa.compiled.jit import Record, signed, step
 
-STEP, PAIR, CHOOSE, EXCHANGE, REORDER, MENDED_STEP, MENDED_CHOICE = KINDS = tuple(range(7))
+STEP, PAIR, CHOOSE, EXCHANGE, REORDER, REPAIRED_STEP, REPAIRED_CHOICE = KINDS = tuple(range(7))
 LONGEST_CHAIN = 256  # changes
 _FINEST_STEP = 1e-4  # of a continuous variable's region
 _MET = 1e-9  # relative
@@ -28,18 +28,18 @@ def offered(structure: Patterns) -> list[int]:
         CHOOSE: has_choices,
         EXCHANGE: len(structure.paired_groups),
         REORDER: len(structure.ordered_groups),
-        MENDED_STEP: loose and has_rules,
-        MENDED_CHOICE: has_choices and has_rules,
+        REPAIRED_STEP: loose and has_rules,
+        REPAIRED_CHOICE: has_choices and has_rules,
     }
     return [kind for kind in KINDS if uses[kind]]
 
 
 @step
 def propose(trial: Trial, structure: Patterns, stream: Record, kind: int) -> None:
-    if kind in (STEP, PAIR, MENDED_STEP):
+    if kind in (STEP, PAIR, REPAIRED_STEP):
         j = _any(stream, structure.loose)
         change(trial, j, stepped(stream, trial.network.sites[j], trial.network.x[j]))
-    elif kind in (CHOOSE, MENDED_CHOICE):
+    elif kind in (CHOOSE, REPAIRED_CHOICE):
         _choose_another(trial, structure, stream, _any(stream, structure.open_groups))
     elif kind == EXCHANGE:
         _exchange(trial, structure, stream)
@@ -47,8 +47,8 @@ def propose(trial: Trial, structure: Patterns, stream: Record, kind: int) -> Non
         _reorder(trial, structure, stream)
     if kind == PAIR:
         _offset(trial, structure, stream)
-    elif kind >= MENDED_STEP:
-        _relaxed(trial, structure, stream)
+    elif kind >= REPAIRED_STEP:
+        _repair_rules(trial, structure, stream)
 
 
 @step
@@ -164,8 +164,8 @@ def _offset(trial: Trial, structure: Patterns, stream: Record) -> None:
 
 
 @step
-def _relaxed(trial: Trial, structure: Patterns, stream: Record) -> None:
-    """Mend each rule that a change breaks by a further change: an ejection chain, which moves no variable twice.
+def _repair_rules(trial: Trial, structure: Patterns, stream: Record) -> None:
+    """Repair each rule that a change breaks by a further one: an ejection chain, which moves no variable twice.
 
     This keeps implications, counts, budgets, the transitivity of order variables, and the rows of a disjunct.
     """
@@ -202,7 +202,8 @@ def _move_rule(trial: Trial, structure: Patterns, stream: Record, rule: Record, 
         site = network.sites[j]
         here = network.x[j]
         g = structure.roles[j].group
-        length = math.copysign(np.floor(abs(length) + bias), length) if site.discrete else length
+        if site.discrete:
+            length = math.copysign(np.floor(abs(length) + bias), length)
         value = min(max(here + length, site.low), site.high)
         if value == here or site.stamp == state.stamp:
             continue

@@ -42,7 +42,8 @@ class Answers:
         if self.noise.is_repeatable:  # they only break ties that rounding has made
             if best is not None and sample.objective == best.objective and (point := self._sampler.offer(sample)):
                 is_kept = point.is_feasible and context.evaluator.supersede(best, point, context.evaluator.strictness)
-                self.latest = point if is_kept else self.latest
+                if is_kept:
+                    self.latest = point
             return
         if not estimate.is_feasible and self.latest is not None and self.latest.is_feasible:
             return

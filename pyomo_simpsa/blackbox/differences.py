@@ -84,7 +84,8 @@ class TrustRegion:
                 if trial is None
                 else point.objective - trial.objective + weight * (point.excess - trial.excess)
             )
-            best = trial if trial is not None and trial.rank < best.rank else best
+            if trial is not None and trial.rank < best.rank:
+                best = trial
             if trial is not None and (gain > 1e-3 * expected or self._corrects(trial, point, promised)):
                 point = trial
                 fitted = False
@@ -112,9 +113,9 @@ class TrustRegion:
             return
         values = self.functions.run(x, box)
         requests = list[Request]()
-        for site in (
-            site for site in self._tape.sites if values[site.needed] > 0.5 and not self._sampler.is_nested[site.node]
-        ):
+        for site in self._tape.sites:
+            if not values[site.needed] > 0.5 or self._sampler.is_nested[site.node]:
+                continue
             centre = values[site.arguments]
             nudges = [] if site.call.box.has_gradient else self._nudges(site, centre, free)
             requests += [(site.call, numbers) for numbers in [centre.tolist(), *(moves[0] for _, moves in nudges)]]

@@ -52,7 +52,7 @@ class EvolutionParts:
 class Evolution:
     def __init__(self, parts: EvolutionParts, x: Array, box: Array, share: float, size: float = 1.0) -> None:
         """The first deviations are this `share` of the regions. The population is `size` times the usual one."""
-        self._lab = parts
+        self._parts = parts
         self._box = box
         self._base = x.copy()
         inputs = parts.sampler.inputs
@@ -74,19 +74,19 @@ class Evolution:
         self._idle = 0  # samples since the best one
 
     def run(self) -> Point | None:
-        lab = self._lab
+        parts = self._parts
         strategy = self._strategy
         if strategy is None:
-            return lab.answers.at(self._base)
-        lab.answers.begin()
+            return parts.answers.at(self._base)
+        parts.answers.begin()
         self._take([self._base])
-        while not lab.context.budget.poll() and self._generation(strategy):
+        while not parts.context.budget.poll() and self._generation(strategy):
             pass
-        return lab.answers.latest
+        return parts.answers.latest
 
     def _generation(self, strategy: Strategy) -> bool:
         """Return whether the run should go on."""
-        lab = self._lab
+        parts = self._parts
         count = len(self._own)
         strategy.deviations = np.clip(strategy.deviations, _LEAST_INTEGER_DEVIATION * self._is_whole, self._widths)
         draws, points = map(list, zip(*(self._draw(strategy) for _ in range(strategy.population)), strict=True))
@@ -102,49 +102,48 @@ class Evolution:
         spread = _spread(costs)
         deviations = strategy.deviations
         strategy.update(np.array(draws)[np.argsort(costs, kind="stable")])
-        if self._best is not None and not lab.answers.noise.is_exact:
+        if self._best is not None and not parts.answers.noise.is_exact:
             is_binding = np.any([(sample.gaps > 0) & sample.is_defined for sample in population], axis=0)
-            self._noise = lab.fit.cost_noise(self._best, lab.answers.noise, self._prices * is_binding)
+            self._noise = parts.fit.cost_noise(self._best, parts.answers.noise, self._prices * is_binding)
         is_at_floor = spread < _SIGNAL * self._noise
         if is_at_floor:
             strategy.deviations *= max(1.0, 1.1 * float(np.exp(np.mean(np.log(deviations / strategy.deviations)))))
         self._at_floor += (len(self._own) - count) * (spread < 2 * _SIGNAL * self._noise)
         self._idle += len(self._own) == count
-        if has_models and not lab.answers.noise.is_exact:
+        if has_models and not parts.answers.noise.is_exact:
             self._choose_by_models(strategy)
         return not self._has_ended(strategy, spread)
 
     def _has_ended(self, strategy: Strategy, spread: float) -> bool:
-        lab = self._lab
+        parts = self._parts
         best = self._best
-        incumbent = self._lab.context.incumbents.best_merit
-        patience = lab.fit.window + _IDLE_GENERATIONS * strategy.population
-        patience *= 1 if lab.answers.noise.is_repeatable else 4  # a lucky call is hard to beat
+        incumbent = self._parts.context.incumbents.best_merit
+        patience = parts.fit.window + _IDLE_GENERATIONS * strategy.population
+        patience *= 1 if parts.answers.noise.is_repeatable else 4  # a lucky call is hard to beat
         if best is None:
             return self._idle > patience
         if (
             best.is_feasible
             and best.objective - incumbent > _HOPELESS * (spread + self._noise)
-            and lab.context.incumbents.size == 1
+            and parts.context.incumbents.size == 1
         ):
-            return len(self._own) > lab.fit.window
+            return len(self._own) > parts.fit.window
         if self._at_floor:
-            settling = _SETTLING if lab.answers.noise.is_repeatable else _NOISY_SETTLING
-            return self._at_floor > lab.effort * settling * lab.fit.window
-        is_narrow = (strategy.deviations < _CONVERGED * self._widths)[
-            ~self._is_whole
-        ].all() and not self._is_whole.all()
+            settling = _SETTLING if parts.answers.noise.is_repeatable else _NOISY_SETTLING
+            return self._at_floor > parts.effort * settling * parts.fit.window
+        has_shrunk = strategy.deviations < _CONVERGED * self._widths
+        is_narrow = has_shrunk[~self._is_whole].all() and not self._is_whole.all()
         return bool(self._idle > patience or is_narrow or spread <= _CONVERGED * abs(best.objective))
 
     def _draw(self, strategy: Strategy) -> tuple[Array, Array]:
         """What the strategy is to learn from, and the point."""
         for _ in range(_REDRAWS):
-            drawn = strategy.draw(self._lab.context.random)
+            drawn = strategy.draw(self._parts.context.random)
             x = self._placed(drawn)
-            if self._lab.sampler.admits(x):
+            if self._parts.sampler.admits(x):
                 break
         else:
-            x = self._lab.onto_rows(x)
+            x = self._parts.onto_rows(x)
         stays = self._is_whole & (x[self._moving] == np.round(strategy.mean)) & (np.abs(drawn - x[self._moving]) <= 0.5)
         return np.where(stays, drawn, x[self._moving]), x
 
@@ -155,10 +154,10 @@ class Evolution:
         return np.clip(x, box["lower"], box["upper"]) + 0.0
 
     def _nearest(self, strategy: Strategy) -> list[Sample]:
-        samples = self._lab.samples[-50 * self._lab.fit.window :]
-        window = self._lab.fit.window
+        samples = self._parts.samples[-50 * self._parts.fit.window :]
+        window = self._parts.fit.window
         points = np.array([sample.x for sample in samples])
-        others = np.setdiff1d(self._lab.sampler.inputs, self._moving, assume_unique=True)
+        others = np.setdiff1d(self._parts.sampler.inputs, self._moving, assume_unique=True)
         alike = np.flatnonzero((points[:, others] == self._base[others]).all(axis=1))
         centre = self._base[self._moving] if self._streak else strategy.mean
         distances = strategy.distances(points[alike][:, self._moving] - centre + strategy.mean)
@@ -167,20 +166,20 @@ class Evolution:
         return [samples[k] for k in alike[np.argsort(distances)[:window]].tolist()]
 
     def _refit(self, strategy: Strategy) -> bool:
-        self._window = self._nearest(strategy) if self._lab.samples else []
+        self._window = self._nearest(strategy) if self._parts.samples else []
         if len(self._window) < len(self._moving) + 2:
             return False
-        self._lab.fit.to(self._window, evenly=self._at_floor > 0)
+        self._parts.fit.to(self._window, evenly=self._at_floor > 0)
         return True
 
     def _descend(self, strategy: Strategy) -> Array:
         """Follow the models' minima for as long as each is the best so far. Return the last good one, or the first."""
         self._streak = 0
         x = self._models_minimum(strategy)
-        while self._lab.sampler.width == 1 and self._lab.answers.noise.is_repeatable and not self._at_floor:
+        while self._parts.sampler.width == 1 and self._parts.answers.noise.is_repeatable and not self._at_floor:
             best = self._best
             samples = self._take([x])
-            if best is None or not samples or self._best is best or self._lab.context.budget.stopped:
+            if best is None or not samples or self._best is best or self._parts.context.budget.stopped:
                 return self._base if self._streak else x
             self._streak += 1
             self._refit(strategy)
@@ -189,41 +188,42 @@ class Evolution:
 
     def _models_minimum(self, strategy: Strategy) -> Array:
         """The moving integers are first relaxed, then rounded."""
-        lab = self._lab
+        parts = self._parts
         region = self._box.copy()
         moving = self._moving
         discrete = self._box["discrete"]
-        lab.fit.write()
+        parts.fit.write()
         x = np.clip(self._base if self._streak else self._placed(strategy.mean), region["lower"], region["upper"])
         lower, upper = region["lower"], region["upper"]
-        held = np.setdiff1d(lab.context.presolved.elimination.discrete, moving, assume_unique=True)
+        held = np.setdiff1d(parts.context.presolved.elimination.discrete, moving, assume_unique=True)
         lower[held] = upper[held] = x[held]
         for side, way, limit in ((lower, -1, np.maximum), (upper, 1, np.minimum)):
             side[moving] = limit(
                 side[moving], x[moving] + way * _REACH * 2.0 ** min(self._streak, 5) * strategy.deviations
             )
         if self._is_whole.any():
-            x = lab.minimise(x, region)
+            x = parts.minimise(x, region)
             x[discrete] = lower[discrete] = upper[discrete] = np.round(x[discrete])
-        x = lab.minimise(x, region) + 0.0
-        return x if lab.sampler.admits(x) else lab.onto_rows(x)
+        x = parts.minimise(x, region) + 0.0
+        return x if parts.sampler.admits(x) else parts.onto_rows(x)
 
     def _evaluate(self, strategy: Strategy, points: list[Array], has_models: bool) -> list[Sample]:
         """The population as it ran, or as the models have it. It comes back short when the budget ends."""
-        lab = self._lab
-        width = self._lab.sampler.width
+        parts = self._parts
+        width = self._parts.sampler.width
         ran: dict[int, Sample] = {}
         while len(ran) < len(points):
             left = [k for k in range(len(points)) if k not in ran]
             if has_models and not self._at_floor:
                 wanted = width * math.ceil(max(0.5 * len(ran), 1) / width)
                 if ran or wanted > 1:
-                    costs = self._costs(lab.fit.predict([points[k] for k in left]))
-                    costs[0] = costs[0] if ran else -math.inf
+                    costs = self._costs(parts.fit.predict([points[k] for k in left]))
+                    if not ran:
+                        costs[0] = -math.inf
                     left = [left[k] for k in np.argsort(costs).tolist()]
                 left = left[:wanted]
             samples = self._take([points[k] for k in left])
-            if len(samples) < len(left) or lab.context.budget.stopped:
+            if len(samples) < len(left) or parts.context.budget.stopped:
                 return []
             ran |= dict(zip(left, samples, strict=True))
             if (
@@ -231,7 +231,7 @@ class Evolution:
                 and self._refit(strategy)
                 and (self._at_floor or (len(ran) < len(points) and self._agrees(len(ran))))
             ):
-                predicted = lab.fit.predict(points)
+                predicted = parts.fit.predict(points)
                 return [ran[k] if k in ran and not ran[k].is_defined else p for k, p in enumerate(predicted)]
         return [ran[k] for k in range(len(points))]
 
@@ -240,16 +240,16 @@ class Evolution:
         if len(recent) < 3 or not recent[-1].is_defined:
             return False
         true = self._costs(recent)
-        fitted = self._costs(self._lab.fit.predict([sample.x for sample in recent]))
+        fitted = self._costs(self._parts.fit.predict([sample.x for sample in recent]))
         order = np.nan_to_num(np.sign(true[:, None] - true) * np.sign(fitted[:, None] - fitted))
         return bool(order.sum() >= _AGREEMENT * np.abs(order).sum() > 0)
 
     def _take(self, points: list[Array]) -> list[Sample]:
         """Points that this run has met are not paid for again. The list ends where the budget does."""
-        lab = self._lab
+        parts = self._parts
         keys = [x.tobytes() for x in points]
         new = {key: x for key, x in zip(keys, points, strict=True) if key not in self._met}
-        samples = lab.sampler.run(list(new.values()))
+        samples = parts.sampler.run(list(new.values()))
         self._idle += len(points)
         is_complete = len(samples) == len(new)
         if is_complete:
@@ -258,8 +258,8 @@ class Evolution:
             self._met[sample.x.tobytes()] = sample
             self._own.append(sample)
             if sample.is_defined:
-                lab.samples.append(sample)
-                lab.answers.see(sample)
+                parts.samples.append(sample)
+                parts.answers.see(sample)
                 if self._best is None or self._rank(sample) < self._rank(self._best):
                     self._best = sample
                     self._base = sample.x
@@ -267,18 +267,18 @@ class Evolution:
         return [self._met[key] for key in keys] if is_complete else []
 
     def _choose_by_models(self, strategy: Strategy) -> None:
-        if self._at_floor or not self._lab.answers.noise.is_repeatable:
-            lab = self._lab
+        if self._at_floor or not self._parts.answers.noise.is_repeatable:
+            parts = self._parts
             recent = [sample for sample in self._own[-strategy.population :] if sample.is_defined]
-            pairs = [(sample, lab.answers.estimate(sample, lab.fit.value)) for sample in recent]
-            error = self._noise * (math.sqrt(lab.fit.unknowns / len(self._window)) if self._at_floor else 1.5)
+            pairs = [(sample, parts.answers.estimate(sample, parts.fit.value)) for sample in recent]
+            error = self._noise * (math.sqrt(parts.fit.unknowns / len(self._window)) if self._at_floor else 1.5)
             if choices := [pair for pair in pairs if pair[1].is_defined]:
-                lab.answers.choose(*min(choices, key=lambda pair: self._rank(pair[1])), error)
+                parts.answers.choose(*min(choices, key=lambda pair: self._rank(pair[1])), error)
 
     def _rank(self, sample: Sample) -> tuple[bool, float]:
-        return not sample.is_feasible, sample.objective if sample.is_feasible else float(
-            np.maximum(sample.gaps, 0).sum()
-        )
+        if sample.is_feasible:
+            return False, sample.objective
+        return True, float(np.maximum(sample.gaps, 0).sum())
 
     def _set_prices(self, population: list[Sample]) -> None:
         defined = [sample for sample in population if sample.is_defined]

@@ -58,7 +58,7 @@ class Models:
         terms = self.functions.tape.terms
         code["constant"][self._place_of[site.offsets]] = -centre
         place = self._place_of[site.node]
-        (rows, columns) = self._triangles[site.curved]
+        rows, columns = self._triangles[site.curved]
         code["constant"][place] = value
         products = curvature[rows, columns] * np.where(rows == columns, 0.5, 1.0)
         terms["coefficient"][code["first"][place] : code["last"][place]] = np.append(slopes, products)

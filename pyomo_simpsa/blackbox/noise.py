@@ -111,7 +111,8 @@ def _sample_line(
             line = first + sampler.run(points[len(first) :]) if first and first[0].is_defined else first
             if context.budget.stopped or (len(line) == len(points) and all(s.is_defined and s.calls for s in line)):
                 return line
-        x = repair(random_point(random, variables)) if attempt % 3 else x
+        if attempt % 3:
+            x = repair(random_point(random, variables))
     return []
 
 

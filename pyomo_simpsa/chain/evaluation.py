@@ -173,9 +173,10 @@ def _account(run: Run, x: Array, merit: float) -> None:
     score = run.step_score[0]
     ranking.ranked += 1
     if merit < score.merit or (score.merit == INF and ranking.excess < score.excess):
-        score.objective, score.merit, score.violation, score.excess = (
-            ranking.objective, merit, ranking.violation, ranking.excess,
-        )  # fmt: skip
+        score.objective = ranking.objective
+        score.merit = merit
+        score.violation = ranking.violation
+        score.excess = ranking.excess
         copy_array(x, run.step_best)
     if merit < run.pool.standards[0].admission and not ranking.refused and admit(run.pool, x, ranking.objective, merit):
         run.pool.standards[0].rounding = objective_rounding(run.allowances)
@@ -183,9 +184,8 @@ def _account(run: Run, x: Array, merit: float) -> None:
         if ledger.reports_gains:
             ledger.next_poll = 0.0
             ledger.has_news = True
-        if (ledger.stop == Stop.RUNNING or ledger.stop == Stop.TIME) and ranking.objective <= run.pool.standards[
-            0
-        ].target:
+        is_at_target = ranking.objective <= run.pool.standards[0].target
+        if is_at_target and (ledger.stop == Stop.RUNNING or ledger.stop == Stop.TIME):
             ledger.stop = Stop.TARGET
     if ledger.evaluations >= run.trace.cursor[0].due:
         sample(run.trace, ledger.evaluations, run.pool.points[0, 1], run.pool.standards[0].bound, ranking, x)

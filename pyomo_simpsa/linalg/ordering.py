@@ -98,7 +98,8 @@ def _form_element(graph: _Graph, pivot: int, used: int) -> int:
                 nodes[cells[k]].mark = pivot
                 cells[used] = cells[k]
                 used += 1
-        other.kind = _GONE if is_element else other.kind
+        if is_element:
+            other.kind = _GONE
     nodes[pivot].first, nodes[pivot].last = first, used
     return used
 

@@ -74,7 +74,7 @@ def _at_kinks(
 
     def jacobian(nodes: Array) -> Array:
         matrix = np.zeros((len(nodes), len(x)))
-        (owners, places) = functions.gradients.places(nodes)
+        owners, places = functions.gradients.places(nodes)
         matrix[owners, functions.gradients.columns[places]] = np.nan_to_num(slopes[places])
         return matrix
 

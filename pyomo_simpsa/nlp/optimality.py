@@ -61,8 +61,7 @@ def respond(problem: Problem, functions: Functions, x: Array, duals: Array, size
     lengths = abs(normals * sizes).max(axis=1).toarray().ravel()
     bodies = np.append(x, values[problem.rows["node"]])
     lower, upper = (np.append(problem.variables[side], problem.rows[side]) for side in ("lower", "upper"))
-    enforced = is_enforced(problem.rows, x)
-    enforced = np.append(sizes > 0, enforced)
+    enforced = np.append(sizes > 0, is_enforced(problem.rows, x))
     is_low = bodies - lower < upper - bodies
     slacks = np.where(is_low, bodies - lower, upper - bodies) / np.where(lengths > 0, lengths, np.abs(bodies) + 1.0)
     forces = np.abs(np.append(gradient - jacobian.T @ duals, duals)) * lengths * weight

@@ -82,52 +82,54 @@ class Projector:
         """
         variables = self._problem.variables
         bounds = (variables["lower"], variables["upper"]) if bounded else np.outer([-1, 1], np.full(len(x), math.inf))
-        task = _Goal(rows, domains, strictness, snap, *bounds)
-        x, distance = self._approach(self._snapped(x) if snap else x.copy(), task, _CAUTIOUS)
+        goal = _Goal(rows, domains, strictness, snap, *bounds)
+        x, distance = self._approach(self._snapped(x) if snap else x.copy(), goal, _CAUTIOUS)
         if strictness and 1 < distance < _NEARLY_THERE:
-            bolder, nearer = self._approach(x, task, _BOLD)
+            bolder, nearer = self._approach(x, goal, _BOLD)
             # Rows that disagree are met by shutting the plant, which is no projection.
             if (np.abs(bolder - x) <= _LONGEST_BOLD_MOVE * (np.abs(x) + self._allowances.floors)).all():
                 x = bolder
                 distance = nearer
         return x, distance <= 1
 
-    def _approach(self, x: Array, task: _Goal, metric: _Metric) -> tuple[Array, float]:
-        held = self._problem.variables["discrete"] | (task.lower == task.upper)
+    def _approach(self, x: Array, goal: _Goal, metric: _Metric) -> tuple[Array, float]:
+        held = self._problem.variables["discrete"] | (goal.lower == goal.upper)
         best = x
         least = math.inf
         idle = 0
         damping = _DAMPING
         for _ in range(_MOST_STEPS):
-            demand = self._demand(x, task)
+            demand = self._demand(x, goal)
             if demand.distance > _SETBACK * least and damping < _MOST_DAMPING:  # as in Levenberg and Marquardt's method
                 x = best
                 damping = 100 * max(damping, _DAMPING)
-                demand = self._demand(x, task)
+                demand = self._demand(x, goal)
                 idle -= 1
             idle = 0 if demand.distance < 0.7 * least else idle + 1
-            if idle and task.strictness and damping <= _DAMPING:  # nearly dependent rows may yet have a solution
+            if idle and goal.strictness and damping <= _DAMPING:  # nearly dependent rows may yet have a solution
                 damping *= 1e-3
-            best, least = (x, demand.distance) if demand.distance < least else (best, least)
+            if demand.distance < least:
+                best = x
+                least = demand.distance
             if demand.distance <= 1 or idle > _MOST_IDLE_STEPS or not len(demand.nodes):
                 break
             if self._budget.clock.remaining < -_OVERTIME:
                 break
-            x, held = self._move(x, held, demand, task, metric, damping)
+            x, held = self._move(x, held, demand, goal, metric, damping)
         return best, least
 
     def _move(
-        self, x: Array, held: Array, demand: _Demand, task: _Goal, metric: _Metric, damping: float
+        self, x: Array, held: Array, demand: _Demand, goal: _Goal, metric: _Metric, damping: float
     ) -> tuple[Array, Array]:
         """A variable that presses on its bound is held from then on."""
-        lower, upper = task.lower, task.upper
+        lower, upper = goal.lower, goal.upper
         sizes = np.abs(x) + metric.least_size * self._allowances.floors
         room = np.minimum(x - lower, upper - x)
         is_on_bound = room <= metric.on_bound * sizes
         weights = np.minimum(sizes, np.where(is_on_bound, metric.reluctance * sizes, room))
         moved = x + self._step(demand, sizes * ~held, weights * ~held, damping)
         held = held | (is_on_bound & ((moved < lower) | (moved > upper)))
-        if not task.snap:
+        if not goal.snap:
             return np.clip(moved, x + _TO_THE_BOUND * (lower - x), x + _TO_THE_BOUND * (upper - x)), held
         moved[np.abs(moved) < min(1e4 * damping, 1e-3) * np.abs(x)] = 0.0  # all that the damping left of it
         return np.clip(moved, lower, upper), held
@@ -146,8 +148,8 @@ class Projector:
             x = np.where(np.abs(x - bound) < 0.1 * _SNAP * np.abs(x), bound, x)
         return x
 
-    def _demand(self, x: Array, task: _Goal) -> _Demand:
-        rows, domains, strictness = task[:3]
+    def _demand(self, x: Array, goal: _Goal) -> _Demand:
+        rows, domains, strictness = goal[:3]
         self.steps += 1
         values = self._functions.run(x, self._problem.variables, forgiving=True)
         worst_share(self._allowances, x, self._tolerance, strictness)

@@ -111,7 +111,8 @@ class Refiner:
         """The bounds that x's design implies for the other variables, or None if they rule it out."""
         box = self.context.variables.copy()
         held = self.context.presolved.discrete
-        held = held if approach.held is None else np.append(held, approach.held)
+        if approach.held is not None:
+            held = np.append(held, approach.held)
         box["lower"][held] = box["upper"][held] = x[held]
         return self.narrowed(box, approach)
 
@@ -156,7 +157,8 @@ class Refiner:
             is_final = approach.tolerance < TOLERANCE
             if (is_final or not solution.converged) and len(edges := self._edges_at(solution.x, box)):
                 held = self.solve(solution.x, box, approach._replace(mu=_RESUMING_MU), edges=edges)
-                solution = held if held.converged else solution
+                if held.converged:
+                    solution = held
             point = self.confirmer.judge(solution.x, solution.converged)
             x = solution.x
             if point is not None and not point.is_feasible and point.violation < _ALMOST and point.objective < record:

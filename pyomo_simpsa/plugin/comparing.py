@@ -46,9 +46,8 @@ def run_all(
         if not installed:
             trials.append(SolverRun(label, 0, note="not installed"))
             continue
-        for seed in (
-            seed_list if isinstance(solver, LegacyMSimpsa) else seed_list[:1]
-        ):  # no portable way to seed the others
+        takes_seed = isinstance(solver, LegacyMSimpsa)  # there is no portable way to seed the others
+        for seed in seed_list if takes_seed else seed_list[:1]:
             trials.append(_run(build_model(), name, label, options, seed, timelimit))
     return Comparison(trials, sense)
 

@@ -115,7 +115,9 @@ class LegacyMSimpsa:
 
     def _deliver(self, model: Any, outcome: Outcome, results: SolverResults, load: bool, suffixes: list[str]) -> None:
         if outcome.solutions:
-            _deliver(model, outcome, results, load, {*suffixes, *(s.local_name for s in import_suffixes(model))})
+            _insert_solutions(
+                model, outcome, results, load, {*suffixes, *(s.local_name for s in import_suffixes(model))}
+            )
 
     def _results(self, model: Any, outcome: Outcome) -> SolverResults:
         results = SolverResults()
@@ -214,7 +216,7 @@ def _parse_string(text: str) -> dict[str, str]:
         raise OptionError(f"The options string {text!r} must be made of name=value pairs.") from None
 
 
-def _deliver(model: Any, outcome: Outcome, results: SolverResults, load: bool, suffixes: set[str]) -> None:
+def _insert_solutions(model: Any, outcome: Outcome, results: SolverResults, load: bool, suffixes: set[str]) -> None:
     if load and not hasattr(model, "solutions"):  # a Block
         Loader(model, outcome).load_solution()
         return

@@ -82,7 +82,8 @@ def match(problem: Problem, variables: Array, graph: Graph, isolator: Isolator) 
             hopeless.add(j)
             continue
         for used in sorted(rows_with[j]):
-            left_over += [used] if used != r else []
+            if used != r:
+                left_over += [used]
             for neighbour in isolator.variables_in(bodies[used]):
                 if used in rows_with[neighbour]:
                     rows_with[neighbour].remove(used)

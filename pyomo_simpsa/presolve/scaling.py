@@ -137,7 +137,8 @@ class _Restater:
         if op in _ALIKE or op == ops.IF:
             unit = 2.0 ** round(math.log2(max(self._sizes[argument] for argument in arguments[-2:])))
             restated = [self.in_unit(a, 1.0) for a in arguments[:-2]] + [self.in_unit(a, unit) for a in arguments[-2:]]
-            unit = 1.0 if op in ops.JUMPS else unit
+            if op in ops.JUMPS:
+                unit = 1.0
         elif op == ops.EXP and not self._is_exact[node] and max(size, 1 / size) > _TAME_EXPONENTIAL:
             unit = size
             restated = [self.in_unit(arguments[0], 1.0, -math.log(unit))]

@@ -3,7 +3,7 @@
 Every part of a model tells something: the terms of a sum are about as large as its constant, the argument of `exp`
 is about 1, and a variable is about as large as its start or its bounds. In logarithms these are linear equations, as
 in the scaling of Curtis and Reid (1972). They are fitted by least absolute deviations, so that a big M or a small
-epsilon is outvoted. A change of unit shifts the equations and their solution alike.
+epsilon has no say. A change of unit shifts the equations and their solution alike.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from pyomo_simpsa.tape.problem import Problem, Sizes
 _CLUE = table(node="i8", a="i8", b="i8", by_a="f8", by_b="f8", level="f8", trust="f8", weight="f8", side="i8")
 # Trust in a clue. A definition holds exactly. Bounds, and the coefficients of switches, are often generous.
 _DEFINITION, _START, _TERM, _GENEROUS, _HINT = 4.0, 2.0, 1.0, 0.5, 0.25
-# Some clues hold firmly on one side only. The feeds must not be outvoted by a bound of 1e6 on every flow, nor by a
+# Some clues hold firmly on one side only. The feeds must count for more than a bound of 1e6 on every flow, or a
 # start of 1e-24 that an earlier solve left in place of zero.
 _CEILING, _FLOOR, _DOUBTED, _FAR_ABOVE = 1, 2, 0.1, 6.0  # the last is in powers of two
 _NEAR_ENOUGH = 2.0  # powers of two within which a clue counts as met
@@ -307,12 +307,14 @@ def _sizes_of_sum(node: Record, terms: Array, sizes: Array, moving: Array) -> tu
             largest_moving = max(largest_moving, factor * moving[argument])
             logarithms += math.log2(factor * sizes[argument])
             count += 1
-    largest = largest if 0 < largest < math.inf else 1.0
+    if not 0 < largest < math.inf:
+        largest = 1.0
     return largest, largest_moving, 2.0 ** (logarithms / count) if count else largest
 
 
 @step
 def _within(size: float, low: float, high: float) -> float:
     most = max(-low, high)
-    size = max(min(size, most), low, -high) if most > _ROUNDING_ONLY * size else size
+    if most > _ROUNDING_ONLY * size:
+        size = max(min(size, most), low, -high)
     return min(max(size, 2.0**-_WIDEST), 2.0**_WIDEST)

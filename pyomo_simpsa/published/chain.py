@@ -192,11 +192,9 @@ class PublishedChain:
         context.evaluator.begin_step()
         ends = search_under_penalty(context, self._inner, space)
         found = [] if self._inner.finds_all_minima else [context.evaluator.best_of_step()]
-        for end in (
-            ends if self._inner.finds_all_minima or context.evaluator.ranking["penalty"] == penalties.MSIMPSA else []
-        ):
+        settles = context.evaluator.ranking["penalty"] == penalties.MSIMPSA
+        for end in ends if self._inner.finds_all_minima or settles else []:
             space.x[space.free] = end
-            settles = context.evaluator.ranking["penalty"] == penalties.MSIMPSA
             found.append(self._settle(space) if settles else context.evaluator.judge(space.x, eliminate=True))
         points = [point for point in found if point is not None]
         if not self._inner.finds_all_minima:
@@ -223,9 +221,8 @@ class PublishedChain:
         return context.evaluator.best_of_step()
 
     def _refine(self, point: Point | None) -> Point | None:
-        if (
-            point is not None and point.merit < self.context.incumbents.best_merit
-        ):  # it passed the screen, but not the full test
+        # A point that beats the best one and has not been kept has passed the screen, but not the full test.
+        if point is not None and point.merit < self.context.incumbents.best_merit:
             point = self._confirmer.judge(point.x)
         if point is not None and self._refiner is not None:
             point = self._refiner.polish(point)

@@ -49,7 +49,8 @@ def _harden(context: ChainContext, feasible: bool) -> None:
     ranking = context.evaluator.ranking
     program = context.evaluator.run().program
     if ranking["penalty"] != penalties.HYPERBOLIC:
-        ranking["stiffness"] *= _GROWTH if ranking["stiffness"] < _LARGEST_MU or not feasible else 1.0
+        if ranking["stiffness"] < _LARGEST_MU or not feasible:
+            ranking["stiffness"] *= _GROWTH
     elif feasible:
         ranking["stiffness"] /= _GROWTH
     else:

@@ -184,7 +184,8 @@ class _Prover:
         for argument, weight in zip(entry.arguments, entry.coefficients, strict=True):
             op, factors, _, _ = self._nodes[argument]
             if op in (ops.MUL, ops.SQUARE) and self._sides[factors[0]] == self._sides[factors[-1]] == AFFINE:
-                (p, a), (q, b) = self._stripped(factors[0]), self._stripped(factors[-1])
+                p, a = self._stripped(factors[0])
+                q, b = self._stripped(factors[-1])
                 form.append((a, b, weight * p * q))
             elif not (result := result & (self._sides[argument] if weight > 0 else mirrored(self._sides[argument]))):
                 return 0

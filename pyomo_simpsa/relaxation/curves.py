@@ -77,7 +77,7 @@ def curvature(curves: Array, low: Array, high: Array) -> Array:
     """CONVEX, CONCAVE or neither, over these intervals."""
     kind = curves["kind"]
     p = curves["p"]
-    (low, high) = in_domain(curves, low, high)
+    low, high = in_domain(curves, low, high)
     left, right = _BENDS[kind].T
     left = np.where(kind == ops.POWER, np.where(p % 2 == 0, 1, -1), left)
     right = np.where(kind == ops.POWER, np.where(p * (p - 1) >= 0, 1, -1), right)

@@ -92,7 +92,9 @@ class Cuts:
 
         That is the plain tangent while the switch is on, and passes through the curve's point of rest while it is off.
         """
-        bent, (low, high), (switch, off, rest) = self._curves, self._ends, self._switches
+        bent = self._curves
+        low, high = self._ends
+        switch, off, rest = self._switches
         on = np.abs(columns[switch] - off)
         at = np.where((switch >= 0) & (on > _INWARD), rest + (columns[bent["a"]] - rest) / on, columns[bent["a"]])
         at = np.clip(at, low, high)

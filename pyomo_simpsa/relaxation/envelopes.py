@@ -49,7 +49,8 @@ def mccormick(
 
 def around_curves(bent: Array, low: Array, high: Array, node: Array, a: Array, switch: Any = ONE) -> list[Rows]:
     """For curves whose arguments lie in these intervals."""
-    (low, high), switch = curves.in_domain(bent, low, high), np.broadcast_to(switch, len(bent))
+    low, high = curves.in_domain(bent, low, high)
+    switch = np.broadcast_to(switch, len(bent))
     shape = curves.curvature(bent, low, high)
     by_tangents = bent["sides"] & shape
     by_chord = bent["sides"] & ~shape * (shape > 0)

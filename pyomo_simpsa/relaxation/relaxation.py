@@ -54,9 +54,8 @@ class Relaxation:
             bent = bent[~np.isin(bent["node"], left_out)]
         self._hold_products(products)
         self._hold_curves(bent)
-        self._derived += (
-            envelopes.around_extremes(structure.extremes, self.low, self.high) if len(structure.extremes) else []
-        )
+        if len(structure.extremes):
+            self._derived += envelopes.around_extremes(structure.extremes, self.low, self.high)
 
         if structure.hulls is not None:
             lower, upper, rows = structure.hulls.within(self.low, self.high, self._width)
@@ -166,7 +165,8 @@ class Relaxation:
         """For counts that take this many bits. Exact, since a product with a bit is."""
         weights = 2.0 ** np.arange(length)
         factors = others.repeat(length)
-        (distinct, places), (low, high) = np.unique(counts, return_inverse=True), self._ends(factors)
+        distinct, places = np.unique(counts, return_inverse=True)
+        low, high = self._ends(factors)
         bits = self._add_columns(len(distinct) * length, 0, 1, True).reshape(-1, length)
         parts = self._add_columns(len(factors), np.minimum(low, 0), np.maximum(high, 0))
         self._bits.update(zip(distinct.tolist(), bits, strict=True))

@@ -137,7 +137,7 @@ class Structure:
         is_root = (op == ops.POWER) & (code["constant"] % 1 != 0)
         has_pole = (op == ops.DIV) | ((op == ops.POWER) & (code["constant"] < 0))
         is_partial = nodes_with(tape, ops.CALL)
-        (least, most) = curves.DOMAINS[op].T
+        least, most = curves.DOMAINS[op].T
         is_outside = (low[a] < np.where(is_root, 0.0, least)) | (high[a] > most)
         is_partial[code["out"]] |= is_outside | (has_pole & (low[b] < 0) & (high[b] >= 0))
         return is_partial & ~feeds(tape, is_certain, always=True)

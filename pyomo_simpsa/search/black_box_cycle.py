@@ -70,7 +70,8 @@ class BlackBoxCycle(Cycle):
             self.parts.answers.see(sample)
         self.trusts_each_value = self.noise.is_repeatable and self.refiner.sampler.width == 1
         self.refines_given_points = self.noise.is_exact and self.has_cheap_slopes  # or an evolution starts from them
-        self.least_gain = self.least_gain if self.noise.is_repeatable else _NOISY_GAIN
+        if not self.noise.is_repeatable:
+            self.least_gain = _NOISY_GAIN
         return starts
 
     def judge(self, x: Array) -> Point | None:

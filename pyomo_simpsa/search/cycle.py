@@ -220,7 +220,7 @@ class Cycle:
         context = self.context
         run = context.evaluator.run(box)
         ranking = context.evaluator.ranking
-        (objective_spread, row_spreads) = self.spreads
+        objective_spread, row_spreads = self.spreads
         run.program.checks["weight"] = 1 / row_spreads[run.program.checks["source"]]
         ranking["penalty"] = penalties.WEIGHTED if self._settings.penalty is None else self._settings.penalty
         weighted = ranking["penalty"] == penalties.WEIGHTED

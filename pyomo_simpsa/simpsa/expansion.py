@@ -31,5 +31,6 @@ def expand(variables: Array, discrete: Array, x: Array) -> Array:
         rest = x[j] - low
         for weight in sorted(bit_weights(int(high - low)), reverse=True):
             bits.append((j, weight, weight <= rest, high - low > _WIDEST_LINEAR_RANGE, low, high))
-            rest -= weight if weight <= rest else 0
+            if weight <= rest:
+                rest -= weight
     return np.array(bits, BIT)

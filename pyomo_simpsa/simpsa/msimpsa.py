@@ -30,7 +30,8 @@ def msimpsa(run: Run, simplex: Simplex, bits: Array, schedule: Record, moves: in
         stay = False
         variance *= 1 - _FORGETTING
         if draws.metropolis(stream, rise, schedule.temperature):
-            variance += _FORGETTING * min(abs(rise) / schedule.temperature, 1.0) ** 2 if abs(rise) < math.inf else 0.0
+            if abs(rise) < math.inf:
+                variance += _FORGETTING * min(abs(rise) / schedule.temperature, 1.0) ** 2
             cost = simplex.record[0]
             copy_array(simplex.record[1:], accepted)
             schedule.converged |= spread < schedule.tolerance and flipped == NO_MOVE

@@ -72,7 +72,8 @@ def sum_vertices(vertices: Array, total: Array) -> None:
 def lowest(costs: Array) -> int:
     best = 0
     for k in range(len(costs)):
-        best = k if costs[k] < costs[best] else best
+        if costs[k] < costs[best]:
+            best = k
     return best
 
 
@@ -80,7 +81,8 @@ def lowest(costs: Array) -> int:
 def highest(costs: Array) -> int:
     worst = 0
     for k in range(len(costs)):
-        worst = k if costs[k] >= costs[worst] else worst
+        if costs[k] >= costs[worst]:
+            worst = k
     return worst
 
 

@@ -102,7 +102,8 @@ class Watcher:
                 note = f"The checkpoint may be out of date: {change}."
                 if box.memory is not memory:
                     note = f"The simulator has changed since the checkpoint: {change}. Its stored calls were not used."
-                    note += f" The old file is kept as '{checkpoint.set_aside()}'." if is_current else ""
+                    if is_current:
+                        note += f" The old file is kept as '{checkpoint.set_aside()}'."
                     is_current = False
                 _logger.warning("%s", note)
                 self.notes.append(note)

@@ -104,7 +104,7 @@ def epsilon_bounds(problem: Problem) -> Array:
 def typical_rounding(problem: Problem) -> Array:
     """By row: the rounding error to expect, which a big M can make large."""
     rows = problem.rows
-    (nodes, terms) = problem.graph.arrays()
+    nodes, terms = problem.graph.arrays()
     owners = np.arange(len(nodes)).repeat(nodes["last"] - nodes["first"])
     sums = np.bincount(owners, np.abs(terms["coefficient"]) * problem.sizes.nodes[terms["node"]], len(nodes))
     magnitudes = np.where(nodes["op"] == ops.LINEAR, sums + np.abs(nodes["constant"]), problem.sizes.nodes)
@@ -234,7 +234,8 @@ def _measure_node(allowances: Allowances, node: Record) -> None:
     else:
         error += EPSILON * value
         # A root or quotient can be infinitely steep. That must not widen a row.
-        magnitude = min(magnitude + value, value + own.size) if node.op != ops.MUL else magnitude
+        if node.op != ops.MUL:
+            magnitude = min(magnitude + value, value + own.size)
     noisy |= (node.op == ops.MUL or node.op == ops.DIV) and error > _NOISE * (value + own.size)
     if node.op != ops.LINEAR and _has_lost_argument(allowances, node):
         noisy = True
@@ -362,7 +363,8 @@ def _pass_floors_on(allowances: Allowances, x: Array) -> bool:
             if 0 < abs(x[j]) < NEAR_ZERO * allowances.floors[j]:
                 floor = max(least / slope, _MOST_BOUGHT * abs(x[j]))
                 is_lowered |= floor < 0.5 * floors[j]
-                floors[j] = floor if floor < floors[j] else floors[j]
+                if floor < floors[j]:
+                    floors[j] = floor
     return is_lowered
 
 
@@ -393,7 +395,8 @@ def _allow(allowances: Allowances, row: Record, x: Array, tolerance: float, stri
         if allowances.is_continuous[j] and 0 < slope < math.inf:
             sensitivity += slope * abs(x[j])
             floor += slope * allowances.local_floors[j]
-            resting += slope * x[j] if strictness == 1 and 0 < x[j] < 1.01 * allowances.epsilons[j] else 0.0
+            if strictness == 1 and 0 < x[j] < 1.01 * allowances.epsilons[j]:
+                resting += slope * x[j]
             worth = max(worth, allowances.worths[j] / slope)
     # A black box has no known slopes, and may well return zero.
     sensitivity = max(body.reach, row.size) if row.opaque else min(sensitivity, body.reach)
@@ -440,5 +443,6 @@ def _largest_term_between(tape: Tape, node: Record, factor: float, shift: float,
     largest = size if least < size < most else 0.0
     for t in range(node.first, node.last):
         size = abs(factor * tape.terms[t].coefficient * tape.values[tape.terms[t].node])
-        largest = max(largest, size) if least < size < most else largest
+        if least < size < most:
+            largest = max(largest, size)
     return largest

@@ -55,7 +55,8 @@ class Memory:
         self.runs.update(other.runs)
         self.estimates.update(other.estimates)
         self.is_expensive |= other.is_expensive
-        self.is_repeatable = other.is_repeatable if self.is_repeatable is None else self.is_repeatable
+        if self.is_repeatable is None:
+            self.is_repeatable = other.is_repeatable
 
     def portable(self) -> Memory:
         """What is worth sending to another process."""

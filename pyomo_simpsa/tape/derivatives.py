@@ -126,7 +126,8 @@ def find_hessian(tape: Tape, gradients: Gradients, longest: int = MOST_GRADIENT_
     code = tape.code
     sizes = (gradients.stop - gradients.start).astype(float)
     sizes[gradients.is_swept] = MOST_HESSIAN_PRODUCTS + 1
-    longest = MOST_GRADIENT_ENTRIES if gradients.is_swept.any() else longest
+    if gradients.is_swept.any():
+        longest = MOST_GRADIENT_ENTRIES
     a = sizes[code["a"]]
     b = sizes[code["b"]]
     op = code["op"]
@@ -235,7 +236,8 @@ def _sweep(tape: Tape, gradients: Gradients, result: Record) -> None:
     """Add to `dense` what the result's swept arguments give it, in reverse mode."""
     weights = gradients.weights
     for t in range(result.first, result.last):
-        weights[tape.terms[t].node] += gradients.partials[t] if gradients.is_swept[tape.terms[t].node] else 0.0
+        if gradients.is_swept[tape.terms[t].node]:
+            weights[tape.terms[t].node] += gradients.partials[t]
     for s in range(gradients.first_sweep[result.out], gradients.last_sweep[result.out]):
         node = gradients.sweeps[s]
         weight = weights[node.out]
@@ -244,7 +246,8 @@ def _sweep(tape: Tape, gradients: Gradients, result: Record) -> None:
             argument = tape.terms[t].node
             share = weight * gradients.partials[t]
             if weight != 0 and gradients.partials[t] != 0:
-                weights[argument] += share if gradients.is_swept[argument] else 0.0
+                if gradients.is_swept[argument]:
+                    weights[argument] += share
                 for k in range(gradients.start[argument], gradients.stop[argument]):
                     gradients.dense[gradients.columns[k]] += share * gradients.entries[k]
 

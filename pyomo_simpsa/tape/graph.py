@@ -121,7 +121,8 @@ class Graph:
             return Affine(left * right.constant, {node: left * factor for node, factor in right.terms.items()})
         if not isinstance(right, Affine):
             return self.multiply(right, left)
-        (left_factor, a), (right_factor, b) = self._factor_out(left), self._factor_out(right)
+        left_factor, a = self._factor_out(left)
+        right_factor, b = self._factor_out(right)
         node = self.add(ops.SQUARE, (a,)) if a == b else self.add(ops.MUL, (min(a, b), max(a, b)))
         return Affine(0.0, {node: left_factor * right_factor})
 
@@ -173,9 +174,8 @@ def _add(a: float, b: float) -> float:
 def join(first: Array, second: Array) -> Array:
     """Concatenate structured arrays, keeping their type as it is: kernels are compiled for it."""
     assert first.dtype == second.dtype
-    return np.frombuffer(
-        bytearray().join((first.tobytes(), second.tobytes())), first.dtype
-    )  # NumPy goes field by field
+    joined = bytearray().join((first.tobytes(), second.tobytes()))  # NumPy would go field by field
+    return np.frombuffer(joined, first.dtype)
 
 
 def extended(nodes: Array, terms: Array, more: list[Node]) -> tuple[Array, Array]:

@@ -87,8 +87,10 @@ def narrow_variable(variable: Record, low: float, high: float) -> bool:
     """Intersect the bounds with [low, high]. Return whether they moved enough to be worth passing on."""
     if variable.discrete:
         low, high = np.ceil(low - _INTEGRALITY), np.floor(high + _INTEGRALITY)
-    low = low if variable.lower < low < _LARGEST_BOUND and low > -_LARGEST_BOUND else variable.lower
-    high = high if -_LARGEST_BOUND < high < variable.upper and high < _LARGEST_BOUND else variable.upper
+    if not (variable.lower < low < _LARGEST_BOUND and low > -_LARGEST_BOUND):
+        low = variable.lower
+    if not (-_LARGEST_BOUND < high < variable.upper and high < _LARGEST_BOUND):
+        high = variable.upper
     width = high - low
     notable = 0.02 * width if width < INF else 0.02 * min(abs(low), abs(high))
     moved = low - variable.lower > notable or variable.upper - high > notable

@@ -152,7 +152,8 @@ def _difference(program: Program, block: Record, x: Array, variables: Array) -> 
         tear = program.tears[block.first_tear + k]
         variable = variables[tear.variable]
         nudge = 1e-7 * (abs(tear.origin) + 1e-3 * min(variable.high - variable.low, 1.0)) + 1e-300
-        nudge = nudge if tear.origin + nudge <= variable.upper else -nudge
+        if not tear.origin + nudge <= variable.upper:
+            nudge = -nudge
         x[tear.variable] = tear.origin + nudge
         _residual(program, block, x, variables)
         x[tear.variable] = tear.origin
@@ -169,7 +170,8 @@ def _gauss(matrix: Array, size: int) -> None:
     for k in range(size):
         best = k
         for i in range(k + 1, size):
-            best = i if abs(matrix[i, k]) > abs(matrix[best, k]) else best
+            if abs(matrix[i, k]) > abs(matrix[best, k]):
+                best = i
         pivot = matrix[best, k]
         for c in range(k, size + 1):
             entry = matrix[best, c]

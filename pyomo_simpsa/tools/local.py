@@ -83,7 +83,8 @@ class LocalSolves:
                 rows = len(translation.problem.rows)
                 log.heading(model.name, {"variables": f"{free} free", "constraints": str(rows), "method": "local"})
                 duals = _given_duals(model, translation) if options.warm_start_init_point else None
-                duals = self._duals if duals is None else duals
+                if duals is None:
+                    duals = self._duals
                 attempts, proof = _descend(translation, descent, options, duals, session.clock, log)
                 best = min(attempts, key=lambda attempt: attempt.rank, default=None)
                 self._duals = best.result.duals if best is not None and best.is_success else None
@@ -183,7 +184,8 @@ def _outcome(
 ) -> Outcome:
     """What is proven while `held` discrete variables keep their values says nothing of the model."""
     holding = f"{held} discrete variable{' was held at its value' if held == 1 else 's were held at their values'}."
-    holding = holding if held else ""
+    if not held:
+        holding = ""
     refutation = f"With this design, {proof}." if held else proven_by_presolve(proof)
     outcome = empty_outcome(translation, Options(), Stop.INFEASIBLE if proof and not held else Stop.CONVERGED)
     outcome = dataclasses.replace(outcome, message=sentences(refutation, holding, _ADVICE))

@@ -38,9 +38,8 @@ def plot_history(results: Any) -> Any:
         if np.isfinite(history.objective).any()
         else [],
     )
-    if (
-        np.isfinite(shown).any() and (span := np.nanmax(shown) - np.nanmin(shown)) > 0
-    ):  # wild trials would flatten the rest
+    # Wild trials would flatten the rest.
+    if np.isfinite(shown).any() and (span := np.nanmax(shown) - np.nanmin(shown)) > 0:
         axis["objective"].set_ylim(np.nanmin(shown) - 0.05 * span, np.nanmax(shown) + 0.25 * span)
     axis["violation"].plot(effort, history.violation, ".", markersize=3, color="C3")
     axis["violation"].set_yscale("symlog", linthresh=1e-6)

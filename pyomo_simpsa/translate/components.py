@@ -44,9 +44,7 @@ class Contents:
     objective: Any = None
     statements: list[Statement] = field(default_factory=list)
     scaling_factors: dict[int, float] = field(default_factory=dict)
-    booleans: list[Any] = field(
-        default_factory=list
-    )  # those with an associated binary that Pyomo does not keep in step
+    booleans: list[Any] = field(default_factory=list)  # those whose binary Pyomo does not keep in step
     dormant: dict[int, Any] = field(default_factory=dict)  # disjuncts without rows, by the id of their free indicator
 
 
@@ -64,7 +62,8 @@ def statement_names(model: Any) -> list[str]:
         for component in block.component_objects(active=True, descend_into=False):
             if component.ctype in _STATEMENTS:
                 names += [member.name for member in _active(component)]
-            pending += _active(component) if _is_block(component.ctype) or component.ctype is Disjunct else []
+            if _is_block(component.ctype) or component.ctype is Disjunct:
+                pending += _active(component)
     return names
 
 
@@ -210,10 +209,9 @@ class _Collector:
                 for disjunct in component.disjuncts:
                     parents[id(disjunct)].append((disjunct, parent))
         for block in self._switched_off:
-            is_unchosen = block.ctype is Disjunct and block.transformation_block is None
-            for choice in (
-                block.component_data_objects(Disjunction, descend_into=(Block, Disjunct)) if is_unchosen else ()
-            ):
+            if block.ctype is not Disjunct or block.transformation_block is not None:
+                continue
+            for choice in block.component_data_objects(Disjunction, descend_into=(Block, Disjunct)):
                 for disjunct in choice.disjuncts:
                     parents[id(disjunct)].append((disjunct, block))
         for (disjunct, parent), *others in parents.values():
@@ -236,7 +234,8 @@ class _Collector:
         block = member.parent_block()
         innermost = None
         while block is not None and block is not self._model:
-            innermost = block if innermost is None and block.ctype is Disjunct else innermost
+            if innermost is None and block.ctype is Disjunct:
+                innermost = block
             block = block.parent_block()
         return None if block is None else innermost
 

@@ -264,7 +264,7 @@ class Walker:
 
     def _conditional(self, node: Any, context: Context, levels: int) -> Value | None:
         graph = self._graph
-        (test, *branches) = node.args
+        test, *branches = node.args
         truth = self._value(test, Context(context.needed, True), levels)
         if not isinstance(truth, Affine):
             is_unknown = truth is None or math.isnan(truth)

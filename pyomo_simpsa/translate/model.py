@@ -69,9 +69,8 @@ def translate_contents(
     auxiliary = problem.variables["auxiliary"].tolist()
     variables = {j: source for j, source in enumerate(builder.variable_sources) if not auxiliary[j]}
     warnings = []
-    if (
-        not isinstance(value, Affine) and value not in (0, 1) and not is_potentially_variable(objective.expr)
-    ):  # 0 and 1 are the usual dummies
+    is_dummy = value in (0, 1)
+    if not (isinstance(value, Affine) or is_dummy or is_potentially_variable(objective.expr)):
         warnings.append(
             f"Objective '{objective.name}' is the constant {value}. If it comes from a Python function, that "
             "function ran once while the model was built; wrap it in pyomo.environ.ExternalFunction."

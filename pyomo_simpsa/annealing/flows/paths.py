@@ -160,10 +160,12 @@ def _next_end(plant: Plant, paths: Paths, stream: Record, balance: int) -> int:
             continue
         if plant.ends[e].other == _NONE:
             exits += 1
-            exit_end = e if exits == 1 or draws.below(stream, exits) == 0 else exit_end
+            if exits == 1 or draws.below(stream, exits) == 0:
+                exit_end = e
         else:
             onwards += 1
-            onward = e if onwards == 1 or draws.below(stream, onwards) == 0 else onward
+            if onwards == 1 or draws.below(stream, onwards) == 0:
+                onward = e
     if exits and (not onwards or draws.uniform(stream) < _LEAVES):
         return exit_end
     chance = draws.uniform(stream) * (1.0 if onwards else _CLOSES + _OPENS_EXIT + _OPENS)

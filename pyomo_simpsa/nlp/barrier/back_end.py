@@ -54,7 +54,8 @@ class Barrier:
         self.fill = multiplications / max(iterate.progress["size"].item(), 1)
         shape = self._functions.cost, len(iterate.products), slots, multiplications
         batch = math.ceil(work.POLL_INTERVAL / work.barrier(*shape, 1, 1))
-        batch = batch if request.on_iteration is None else 1
+        if request.on_iteration is not None:
+            batch = 1
         last = min(request.iterations, _MOST_ITERATIONS)
         done = 0
         while True:

@@ -145,9 +145,7 @@ def absorb_residuals(iterate: Iterate) -> None:
             wanted = slot.value - slot.sign * row.residual
             if slot.lower < wanted < slot.upper and (wanted > slot.value or slot.cost == 0) and least == INF:
                 slot.value = slot.trial = least = wanted
-                slot.lower_dual, slot.upper_dual = (
-                    progress.mu / (wanted - slot.lower),
-                    progress.mu / (slot.upper - wanted),
-                )
+                slot.lower_dual = progress.mu / (wanted - slot.lower)
+                slot.upper_dual = progress.mu / (slot.upper - wanted)
     progress.filtered = 0
     measure_trial(iterate)

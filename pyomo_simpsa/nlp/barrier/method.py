@@ -178,9 +178,12 @@ def _is_dominated(iterate: Iterate) -> bool:
     floor = iterate.progress[0].weight * iterate.progress[0].objective
     for k in range(progress.slots):
         slot = iterate.slots[k]
-        floor -= slot.lower_dual * (slot.value - slot.lower) if slot.lower > -INF else 0.0
-        floor -= slot.upper_dual * (slot.upper - slot.value) if slot.upper < INF else 0.0
-        floor += slot.cost * slot.value if k >= progress.variables else 0.0
+        if slot.lower > -INF:
+            floor -= slot.lower_dual * (slot.value - slot.lower)
+        if slot.upper < INF:
+            floor -= slot.upper_dual * (slot.upper - slot.value)
+        if k >= progress.variables:
+            floor += slot.cost * slot.value
     return floor - 10 * progress.mu > progress.weight * progress.cutoff
 
 

@@ -32,7 +32,8 @@ def find_direction(iterate: Iterate) -> bool:
         progress.factorisations += 1
         if factorise(iterate.system.matrix, progress.size) == progress.rows and solve_for_change(iterate) < _INACCURATE:
             progress.shift = shift
-            progress.last_shift = shift if shift > 0 else progress.last_shift
+            if shift > 0:
+                progress.last_shift = shift
             return True
         if shift == 0:
             shift = max(progress.last_shift / 4, _LEAST_SHIFT) if progress.last_shift > 0 else _FIRST_SHIFT

@@ -65,11 +65,9 @@ def _add_row(iterate: Iterate, given: Record, unknown: int, push: float) -> bool
     row.node = given.node
     row.first_slot = progress.slots
     row.dual = 0.0
-    row.lower, row.upper, row.body = (
-        factor * given.lower,
-        factor * given.upper,
-        factor * iterate.tape.values[given.node],
-    )
+    row.lower = factor * given.lower
+    row.upper = factor * given.upper
+    row.body = factor * value
     is_equality = row.upper - row.lower < 1e-10
     row.level = 0.5 * (row.lower + row.upper) if is_equality else 0.0
     if not is_equality:
@@ -88,8 +86,10 @@ def _add_slot(iterate: Iterate, owner: int, sign: float, lower: float, upper: fl
     slot = iterate.slots[progress.slots]
     room = push * min(upper - lower, 1.0)
     progress.slots += 1
-    value = max(value, lower + room + 1e-15 * abs(lower)) if lower > -INF else value
-    value = min(value, upper - room - 1e-15 * abs(upper)) if upper < INF else value
+    if lower > -INF:
+        value = max(value, lower + room + 1e-15 * abs(lower))
+    if upper < INF:
+        value = min(value, upper - room - 1e-15 * abs(upper))
     slot.owner = owner
     slot.sign = sign
     slot.lower = lower

@@ -28,7 +28,7 @@ _MOST_STRIDES = 40
 _WEAKEST_PIVOT = 1e-8
 _HOLDING_COST = 30.0  # of computing a variable that looks like a decision; a pivot costs minus its logarithm
 _MET, _INITIALISED = 1e-6, 0.8  # of a row's size; the share of rows that an initialised model meets
-_ANNEALING_STARTS = 6
+_RANDOM_STARTS = 6
 _MOST_FAILURES = 3  # blocks, after which the rest only get Newton's method
 
 
@@ -72,7 +72,8 @@ class FlowsheetSolver:
         for block in self._incidence.ordered(whole):
             newton = self._newton(block)
             if not self._close(newton, x, is_known, failures < _MOST_FAILURES):
-                complaint = complaint if failures else self._describe(newton, x)
+                if not failures:
+                    complaint = self._describe(newton, x)
                 failures += 1
             is_known[block.variables] = True
             if self._context.budget.poll():
@@ -86,8 +87,7 @@ class FlowsheetSolver:
 
     def _equalities(self, box: Array) -> Array:
         rows = self._problem.rows
-        enforced = is_enforced(rows, box["lower"])
-        return np.flatnonzero(enforced & (rows["lower"] == rows["upper"]))
+        return np.flatnonzero(is_enforced(rows, box["lower"]) & (rows["lower"] == rows["upper"]))
 
     def _pair(self, x: Array, box: Array) -> Block:
         # Propagated bounds would hem Newton's steps in, and would hide which row computes a variable.
@@ -162,13 +162,11 @@ class FlowsheetSolver:
                 yield start, self._by_tearing
             yield start, _by_homotopy
             yield start, _by_least_squares
-        yield from self._annealing_starts(newton, starts[0])
+        yield from self._random_starts(newton, starts[0])
 
-    def _annealing_starts(
-        self, newton: Newton, start: Array
-    ) -> Iterator[tuple[Array, Callable[[Newton, Array], bool]]]:
+    def _random_starts(self, newton: Newton, start: Array) -> Iterator[tuple[Array, Callable[[Newton, Array], bool]]]:
         """Draws over the block's own variables, in regions that close in on the start."""
-        for k in range(_ANNEALING_STARTS):
+        for k in range(_RANDOM_STARTS):
             drawn = start + 0.5**k * (scattered_point(self._context.random, self._context.variables) - start)
             yield drawn, self._by_barrier if len(newton.block.rows) > _LARGEST_UNTORN else _by_newton
 
@@ -201,7 +199,8 @@ class FlowsheetSolver:
         unit = [
             parts[0] for parts in itertools.takewhile(lambda parts: len(set(parts)) == 1, zip(*paths, strict=False))
         ]
-        unit = unit if len(unit) > 1 else paths[0]
+        if len(unit) <= 1:
+            unit = paths[0]
         what = (
             f"The equation '{worst[0]}'"
             if len(rows) == 1

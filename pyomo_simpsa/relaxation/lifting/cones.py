@@ -24,7 +24,8 @@ def cones(forms: Forms) -> Lift:
     for side in forms.sides():
         if any(forms.is_loose[node] for node in side.body.terms) and (body := _as_cone(forms, side.body)) is not None:
             rows.append(FormRow(-math.inf, body, 0.0, side.guard))
-            replaced |= {side.row} if side.is_whole else set()
+            if side.is_whole:
+                replaced |= {side.row}
     return Lift(rows, frozenset(replaced))
 
 

@@ -89,7 +89,8 @@ class Forms:
         op, arguments, _, _ = self.graph.nodes[node]
         if op not in (ops.MUL, ops.SQUARE) or not all(self.is_affine[argument] for argument in arguments):
             return None
-        (p, a), (q, b) = self.stripped(arguments[0]), self.stripped(arguments[-1])
+        p, a = self.stripped(arguments[0])
+        q, b = self.stripped(arguments[-1])
         return (p * q, min(a, b), max(a, b)) if p * q else None
 
     def least(self, sum_: Affine) -> float:

@@ -94,7 +94,8 @@ def _as_monomial(forms: Forms, node: int, weight: float) -> _Monomial | None:
         factor, node = forms.stripped(node)
         op, arguments, _, constant = forms.graph.nodes[node]
         is_number = op == ops.LINEAR and not arguments
-        factor *= constant if is_number else 1.0
+        if is_number:
+            factor *= constant
         if factor <= 0 or len(pending) > _MOST_FACTORS or (op == ops.VAR and forms.low[node] <= 0):
             return None
         log_factor += exponent * math.log(factor)

@@ -66,7 +66,8 @@ class BoxTree:
             elif relaxation is None or bound >= cutoff:
                 self._least_closed = min(self._least_closed, cutoff)
             else:
-                points = points if point is None else [relaxation.variables_at(point)]
+                if point is not None:
+                    points = [relaxation.variables_at(point)]
                 self._split(box, max(bound, parent.bound), relaxation, point)
         self.is_stuck |= not self._open
         return points

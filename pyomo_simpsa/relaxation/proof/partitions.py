@@ -18,7 +18,7 @@ def new_breakpoints(structure: Structure, relaxation: Relaxation, values: Array)
     """By node. A node that moves in steps is divided at its value, where the chords on both sides are then exact."""
     low = relaxation.low
     high = relaxation.high
-    (a, b, errors) = looseness(structure, relaxation, values)
+    a, b, errors = looseness(structure, relaxation, values)
     piece_low, piece_high = low.copy(), high.copy()
     for node, (ends, _, _) in relaxation.pieces.items():
         k = np.searchsorted(ends[1:-1], values[node])
@@ -38,6 +38,7 @@ def new_breakpoints(structure: Structure, relaxation: Relaxation, values: Array)
             continue
         reach = 0.5 * (piece_high[node] - piece_low[node]) / _NARROWING
         new = values[node] + (np.zeros(1) if structure.is_stepped[node] else np.array([-reach, reach]))
-        new = np.round(new) if structure.is_integer[node] else new
+        if structure.is_integer[node]:
+            new = np.round(new)
         breakpoints[node] = new[(piece_low[node] < new) & (new < piece_high[node])]
     return breakpoints

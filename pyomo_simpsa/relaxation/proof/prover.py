@@ -123,7 +123,8 @@ class Prover:
             self._is_cut = False
             return Progress([], was_cut_short=True)
         self._incumbents.raise_bound(answer.bound / factor)
-        self.relaxed = relaxation.variables_at(answer.points[0]) if answer.points else self.relaxed
+        if answer.points:
+            self.relaxed = relaxation.variables_at(answer.points[0])
         return Progress([] if self.relaxed is None else [self.relaxed.copy()])
 
     def solve_mixed(self, allowed: float, divide: bool, **options: object) -> Progress:
@@ -201,19 +202,16 @@ class Prover:
             len(self._relaxer.cuts.separate(relaxation.nodes_at(point)).counts) for point in answer.points[:3]
         )
         if answer.is_complete:
-            changes += (
-                self._divide_around(relaxation, relaxation.nodes_at(answer.points[0]))
-                if divide and answer.points
-                else 0
-            )
+            if divide and answer.points:
+                changes += self._divide_around(relaxation, relaxation.nodes_at(answer.points[0]))
             self._milp_gap = gap * (0.5 if changes else 0.05)
         return changes > 0
 
     def _cutoff(self) -> float:
         best = self._incumbents.best if self._incumbents.size == 1 else None
-        return (
-            INF if best is None else best.objective + _CUTOFF_MARGIN * abs(best.objective) + self._incumbents.rounding
-        )
+        if best is None:
+            return INF
+        return best.objective + _CUTOFF_MARGIN * abs(best.objective) + self._incumbents.rounding
 
     def _has_new_cutoff(self) -> bool:
         cutoff = self._cutoff()
@@ -276,7 +274,8 @@ class Prover:
         variable = self.box[j]
         side = "lower" if sign > 0 else "upper"
         bound -= _BOUND_MARGIN * (1 + abs(bound))
-        bound = np.ceil(bound) if variable["discrete"] else bound
+        if variable["discrete"]:
+            bound = np.ceil(bound)
         old = sign * variable[side]
         width = variable["upper"] - variable["lower"]
         if not old < bound <= sign * variable["upper" if sign > 0 else "lower"]:

@@ -47,7 +47,7 @@ class Bound(Move):
         if is_refuting and progress.is_stuck:
             self._can_refute = False
             return Turn(bound=math.inf if progress.is_empty else -math.inf)
-        for x in progress.points[: self.cycle.can_relax]:
+        for x in progress.points[:1] if self.cycle.can_relax else []:
             x = np.clip(x, self.variables["lower"], self.variables["upper"])
             whole = self.designs.rounded(x, self.discrete[np.argsort(-x[self.discrete])])
             if whole is not None:

@@ -24,7 +24,7 @@ class SimplexRun(Move):
         return traits.continuous > 0 and traits.trusts_each_value
 
     def priority(self) -> Priority:
-        delay = _DELAY * self.traits.rows * self.traits.evaluation * self.traits.refines
+        delay = _DELAY * self.traits.rows * self.traits.evaluation if self.traits.refines else 0.0
         return Priority(self.within_design(_SHARE), delay, needs_current=True)
 
     def turn(self, view: View) -> Steps:

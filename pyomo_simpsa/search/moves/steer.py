@@ -51,7 +51,12 @@ class Steer(Move):
             held = box.copy()
             held["lower"][moved] = held["upper"][moved] = origins + wanted * (goals - origins)
             solution = self.cycle.refiner.solve(x, held, _ROUGHLY)
-            x, way, stride = (solution.x, wanted, 3 * stride) if solution.converged else (x, way, stride / 4)
+            if solution.converged:
+                x = solution.x
+                way = wanted
+                stride *= 3
+            else:
+                stride /= 4
             if way >= 1 or (way and not solution.converged):
                 break
         return x, way
@@ -60,8 +65,6 @@ class Steer(Move):
         """Bounds are often generous, so a goal is also kept within a factor of the value, or of its typical size."""
         reach = _REACH * np.maximum(np.abs(x), self.context.problem.variable_sizes / _REACH)
         region = box.copy()
-        region["low"], region["high"] = (
-            np.clip(-reach, box["low"], box["high"]),
-            np.clip(reach, box["low"], box["high"]),
-        )
+        region["low"] = np.clip(-reach, box["low"], box["high"])
+        region["high"] = np.clip(reach, box["low"], box["high"])
         return random_point(self.random, region)

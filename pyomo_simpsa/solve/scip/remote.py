@@ -223,7 +223,8 @@ def exchange(values: Any, cutoff: float, turn: float, patience: float) -> tuple[
     """
     contact = _contacts[-1]
     with contact.changed:
-        contact.offer = contact.offer if values is None else values
+        if values is not None:
+            contact.offer = values
         contact.cutoff = cutoff
         if turn > 0:
             contact.until = time.monotonic() + turn

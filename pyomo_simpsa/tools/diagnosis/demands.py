@@ -182,7 +182,8 @@ class Demands:
                 continue
             for side, name, widest in zip((-1, 1), ("lower", "upper"), variable.domain.bounds(), strict=True):
                 bound = float(self._widest[name][j])
-                widest = side * INF if widest is None else widest
+                if widest is None:
+                    widest = side * INF
                 if bound != widest:
                     size = _size(bound, sizes[j])
                     self._widest[name][j] = widest

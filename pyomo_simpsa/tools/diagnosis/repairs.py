@@ -49,8 +49,10 @@ class Change:
             setattr(component, "ub" if self._side > 0 else "lb", self.new)
         else:
             lower, body, upper = component.to_bounded_expression()
-            lower = self._moved(lower) if self._side <= 0 else lower
-            upper = self._moved(upper) if self._side >= 0 else upper
+            if self._side <= 0:
+                lower = self._moved(lower)
+            if self._side >= 0:
+                upper = self._moved(upper)
             component.set_value((body, upper) if self._kind is Kind.EQUATION else (lower, body, upper))
 
     def _moved(self, limit: Any) -> Any:

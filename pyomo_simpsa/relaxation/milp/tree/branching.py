@@ -107,7 +107,8 @@ def _open_next(search: Search) -> bool:
     progress.backtracks += 1
     if progress.backtracks % _BACKTRACKS == 0:
         for p in range(progress.open):
-            best = p if search.nodes[search.open[p]].bound < search.nodes[search.open[best]].bound else best
+            if search.nodes[search.open[p]].bound < search.nodes[search.open[best]].bound:
+                best = p
     progress.nodes = search.open[progress.open - 1] + 1  # no open node descends from a later one
     progress.node = search.open[best]
     progress.open -= 1

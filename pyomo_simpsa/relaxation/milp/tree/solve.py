@@ -93,7 +93,8 @@ def _search(
     while are_left and vertex.work < end and not must_stop():
         found = search.found
         are_left = search_until(search, min(vertex.work + work.POLL_INTERVAL / 2, end))
-        end = min(patience * vertex.work, allowed) if search.found > found else end
+        if search.found > found:
+            end = min(patience * vertex.work, allowed)
     points = search.best_points()
     is_unbounded = any((np.abs(point) >= FAR)[np.isinf(program.upper - program.lower)].any() for point in points)
     return LinearResult(points, -INF, not (are_left or search.has_failed or is_unbounded), work.TREE + vertex.work)

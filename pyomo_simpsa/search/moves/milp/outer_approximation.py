@@ -53,8 +53,10 @@ class OuterApproximation(MilpMove):
             is_spent = proposal.is_complete and not proposal.points
         points, is_complete, has_stalled, is_exhaustive = proposal
         is_cut_short = not (is_complete or has_stalled)
-        self._patience *= 2 if has_stalled else 1
-        self._allowed *= 3 if is_cut_short else 1  # each solve begins anew, so small steps would waste most of it
+        if has_stalled:
+            self._patience *= 2
+        if is_cut_short:  # each solve begins anew, so small steps would waste most of it
+            self._allowed *= 3
         is_pool = self.context.incumbents.size > 1
         if points and len(self._binaries) == len(self.discrete) and (self._is_nonconvex or is_pool):
             self._excluded = [*self._excluded[-_MOST_EXCLUDED:], self._unlike(points[0], self._binaries)]
