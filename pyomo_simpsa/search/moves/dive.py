@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.nlp.given import FLAT_FROM, FLAT_MULTIPLICATIONS, flat_starts
 from pyomo_simpsa.nlp.refiner import WARM_MU, Approach
@@ -30,6 +31,7 @@ _FIRST_RETREATS = 6  # from roundings that leave the relaxation unsolved, or no 
 _RETREATS_PER_STEP = 3  # in later dives, which are in no hurry for a first point
 _NOISES = 0.03, 0.1, 0.3  # on the fractions, so that dives from one root differ
 _PARTIAL_STEPS = 6
+_PARTIAL_SHARE = 4.0  # once there is a point. Where envelopes are loose, it then makes most of the gains
 _MOST_PROBES = 40  # with more discrete variables, MILPs do better
 _PROBE_DELAY = 60  # evaluations for each probe, which is a fraction of what it takes
 _PROBE_NOISE = 0.5
@@ -171,7 +173,7 @@ class PartialDive(Dive):
         return Dive.applies(traits) and traits.discrete >= LEAST_FOR_PARTS and traits.continuous > 0
 
     def priority(self) -> Priority:
-        return Priority(_SHARE, needs_current=True)
+        return Priority(_SHARE if self.context.incumbents.best is None else _PARTIAL_SHARE, needs_current=True)
 
     @cached_property
     def _neighbourhoods(self) -> Neighbourhoods:
@@ -182,23 +184,30 @@ class PartialDive(Dive):
             return Turn(is_spent=True)
         middle = view.best if view.best is not None and self.random.random() < 0.5 else view.current
         assert middle is not None
+        if (whole := self._redesigned(middle, view)) is not None:
+            point = (yield Start(whole, is_local=True)).point
+            if point is None or not point.gains_on(middle):
+                self._neighbourhoods.shrink()
+        return Turn(priority=self.priority())
+
+    def _redesigned(self, middle: Point, view: View) -> Array | None:
+        """A start with a design that has not been tried."""
         kept = self._neighbourhoods.draw(middle.x, view.relaxed)
         part = self.variables.copy()
         part["lower"][kept] = part["upper"][kept] = middle.x[kept]
         if (box := self.cycle.refiner.narrowed(part)) is None:
             self._neighbourhoods.grow()
-            return Turn()
+            return None
         root = Relaxed(self.cycle.refiner.solve(middle.x, box, _LOOSELY).x, box)
         noise = self.random.choice(_NOISES)
         bottom = self._descend(root, _PARTIAL_STEPS, 2 * _PARTIAL_STEPS, noise, middle.merit)
-        whole = self.designs.rounded_within(*bottom)
-        if whole is not None and self.designs.times_tried(whole):
-            self._neighbourhoods.grow()
-            return Turn()
-        point = None if whole is None else (yield Start(whole, is_local=True)).point
-        if point is None or not point.gains_on(middle):
+        if (whole := self.designs.rounded_within(*bottom)) is None:
             self._neighbourhoods.shrink()
-        return Turn()
+            return None
+        if self.designs.times_tried(whole):
+            self._neighbourhoods.grow()
+            return None
+        return whole
 
 
 class Probe(Diving):
