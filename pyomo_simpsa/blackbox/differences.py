@@ -24,6 +24,8 @@ from pyomo_simpsa.tape.rows import violations
 
 _ITERATIONS = 60
 _FIRST_RADIUS, _LEAST_RADIUS = 0.5, 1e-7  # as shares of each variable's region
+_LEAST_GAIN = 1e-3  # share of the predicted gain for which a step is taken
+_GOOD_GAIN = 0.6  # and for which the region grows
 _DIFFERENCE = 1e-7
 
 
@@ -86,10 +88,13 @@ class TrustRegion:
             )
             if trial is not None and trial.rank < best.rank:
                 best = trial
-            if trial is not None and (gain > 1e-3 * expected or self._corrects(trial, point, promised)):
+            if trial is not None and (gain > _LEAST_GAIN * expected or self._corrects(trial, point, promised)):
                 point = trial
                 fitted = False
-                radius = max(radius, 2 * step) if gain > 0.6 * expected else radius if gain > 0 else 0.5 * radius
+                if gain > _GOOD_GAIN * expected:
+                    radius = max(radius, 2 * step)
+                elif not gain > 0:
+                    radius = 0.5 * radius
             else:
                 radius = 0.25 * min(step, radius)
         return best, False

@@ -119,7 +119,8 @@ class Evolution:
         best = self._best
         incumbent = self._parts.context.incumbents.best_merit
         patience = parts.fit.window + _IDLE_GENERATIONS * strategy.population
-        patience *= 1 if parts.answers.noise.is_repeatable else 4  # a lucky call is hard to beat
+        if not parts.answers.noise.is_repeatable:
+            patience *= 4  # a lucky call is hard to beat
         if best is None:
             return self._idle > patience
         if (
@@ -298,4 +299,4 @@ def _spread(costs: Array) -> float:
     """Of the better two thirds, which far-flung and failed points do not disturb."""
     ordered = np.sort(costs)
     spread = float(ordered[len(ordered) * 2 // 3] - ordered[0])
-    return spread if spread == spread else math.inf
+    return math.inf if math.isnan(spread) else spread

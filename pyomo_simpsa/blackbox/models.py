@@ -30,7 +30,7 @@ class Site(NamedTuple):
     @property
     def curved(self) -> int:
         """The order of H."""
-        return len(self.arguments) * (len(self.arguments) <= MOST_CURVED_ARGUMENTS)
+        return len(self.arguments) if len(self.arguments) <= MOST_CURVED_ARGUMENTS else 0
 
 
 class Models:

@@ -127,10 +127,9 @@ def _repeats(context: ChainContext, sampler: Sampler, line: list[Sample], nodes:
             sampler.charge(len(tests), 1)
             for call, numbers, value in tests:
                 again = call.recall(numbers) or 0.0
+                differs = abs(again - value) > _EXACT * abs(value)
                 memory = call.box.memory
-                memory.is_repeatable = memory.is_repeatable is not False and not abs(again - value) > _EXACT * abs(
-                    value
-                )
+                memory.is_repeatable = memory.is_repeatable is not False and not differs
     return all(call.box.memory.is_repeatable is not False for call in calls.values())
 
 

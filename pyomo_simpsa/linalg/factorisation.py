@@ -13,6 +13,7 @@ _LARGEST_DENSE = 250  # unknowns; up to here LAPACK is about as quick, and spare
 _MOST_MULTIPLICATIONS = 5e8
 ITERATIONS = 300
 _LARGEST_PIVOTED = 5000  # a quasi-definite matrix can do without pivots, which fill a large one in
+_PIVOT_THRESHOLD = 1e-3  # low, so that most pivots stay on the diagonal and the order holds
 
 
 def solve_quasi_definite(entries: Array, where: tuple[Array, Array], right: Array) -> Array:
@@ -24,10 +25,12 @@ def solve_quasi_definite(entries: Array, where: tuple[Array, Array], right: Arra
         from scipy.sparse import csc_array
         from scipy.sparse.linalg import minres, splu
 
-        if (position := affordable_order(where, size)) is None:
+        position = affordable_order(where, size)
+        if position is None:
             return minres(csc_array((entries, where), shape=(size, size)), right, rtol=1e-12, maxiter=ITERATIONS)[0]
         matrix = csc_array((entries, (position[where[0]], position[where[1]])), shape=(size, size))
-        factors = splu(matrix, "NATURAL", 1e-3 * (size <= _LARGEST_PIVOTED), options={"SymmetricMode": True})
+        threshold = _PIVOT_THRESHOLD if size <= _LARGEST_PIVOTED else 0.0
+        factors = splu(matrix, "NATURAL", threshold, options={"SymmetricMode": True})
         return factors.solve(right[np.argsort(position)])[position]
     except (RuntimeError, np.linalg.LinAlgError):
         return np.full(size, math.inf)

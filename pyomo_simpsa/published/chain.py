@@ -132,8 +132,14 @@ class PublishedChain:
         space = Space(x, elimination.free)
         bits = expand(context.variables, elimination.discrete, x)
         is_msimpsa = self._settings.is_msimpsa or (type(inner) is Simpsa and len(bits) > 0)
-        usual = penalties.REJECT if not len(space.free) else penalties.MSIMPSA if is_msimpsa else inner.penalty
-        ranking["penalty"] = usual if self._settings.penalty is None else self._settings.penalty
+        if self._settings.penalty is not None:
+            ranking["penalty"] = self._settings.penalty
+        elif not len(space.free):
+            ranking["penalty"] = penalties.REJECT
+        elif is_msimpsa:
+            ranking["penalty"] = penalties.MSIMPSA
+        else:
+            ranking["penalty"] = inner.penalty
         ranking["stiffness"] = 1.0
         if not len(space.free):
             context.evaluator.cost(context.evaluator.run(), x)
@@ -156,8 +162,9 @@ class PublishedChain:
         msimpsa(context.evaluator.run(), simplex, bits, schedule, max(MOVES_PER_VARIABLE * p * p // n, 1), accepted)
         space.x[space.free] = accepted
         step_best = context.evaluator.best_of_step()
-        for x in [space.x] + ([] if step_best is None else [step_best.x]):
-            self._refine(self._settle(Space(x, space.free)))
+        self._refine(self._settle(space))
+        if step_best is not None:
+            self._refine(self._settle(Space(step_best.x, space.free)))
 
     def _delegate(self, space: Space, bits: Array) -> None:
         """Anneal over the designs, searching each once. Metropolis compares them under equations 6 and 7."""
@@ -168,12 +175,10 @@ class PublishedChain:
             key = space.x[self.context.presolved.elimination.discrete].tobytes()
             if key not in costs:
                 point = self._search_design(Space(space.x.copy(), space.free))
-                undefined = point is None or math.isnan(point.objective)
-                costs[key] = (
-                    math.inf
-                    if point is None or undefined
-                    else point.objective + penalties.msimpsa_penalty(point.objective, point.excess)
-                )
+                if point is None or math.isnan(point.objective):
+                    costs[key] = math.inf
+                else:
+                    costs[key] = point.objective + penalties.msimpsa_penalty(point.objective, point.excess)
             return costs[key]
 
         self.context.evaluator.inner_search = cost_of_design
@@ -193,9 +198,10 @@ class PublishedChain:
         ends = search_under_penalty(context, self._inner, space)
         found = [] if self._inner.finds_all_minima else [context.evaluator.best_of_step()]
         settles = context.evaluator.ranking["penalty"] == penalties.MSIMPSA
-        for end in ends if self._inner.finds_all_minima or settles else []:
-            space.x[space.free] = end
-            found.append(self._settle(space) if settles else context.evaluator.judge(space.x, eliminate=True))
+        if self._inner.finds_all_minima or settles:
+            for end in ends:
+                space.x[space.free] = end
+                found.append(self._settle(space) if settles else context.evaluator.judge(space.x, eliminate=True))
         points = [point for point in found if point is not None]
         if not self._inner.finds_all_minima:
             points = sorted(points, key=lambda point: point.rank)[:1]

@@ -55,8 +55,13 @@ class StretchedAnnealing(InnerSearch):
             # The local search comes now and not at the end: only it can tell a new minimum from the rim of a ball.
             minimum = self._descend(context, space, reached)
             known = [other for other in minima if np.linalg.norm((minimum - other) / (high - low)) <= self.radius_step]
-            centre, idle = (reached, idle + 1) if known else (minimum, 0)
-            minima += [] if known else [minimum]
+            if known:
+                centre = reached
+                idle += 1
+            else:
+                centre = minimum
+                idle = 0
+                minima.append(minimum)
             cost = cost_of(context.evaluator.run(), space, centre)
             spread = context.random.normal(size=(2 * len(low), len(low)))
             outward = (reached - minimum)[None] / (high - low)
