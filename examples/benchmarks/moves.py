@@ -1,6 +1,6 @@
 """What each family of moves earns. It takes the arguments of `library`, and reruns the models without each family.
 
-python -m examples.benchmarks.moves FOLDER FOLDER/minlplib.solu --set fresh plant --seconds 3 --seeds 3
+python -m examples.benchmarks.moves FOLDER FOLDER/minlplib.solu --set fresh --seconds 3 --seeds 3
 """
 
 import statistics
