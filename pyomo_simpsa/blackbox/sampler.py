@@ -18,6 +18,7 @@ from pyomo_simpsa.chain.point import Point
 from pyomo_simpsa.compiled.jit import Array
 from pyomo_simpsa.stop import Stop
 from pyomo_simpsa.tape import ops
+from pyomo_simpsa.tape.rows import is_enforced
 from pyomo_simpsa.tape.schedule import depends_on, feeds, nodes_with
 
 Answer = Callable[[int, list[float]], float]  # the value of the call at this node, for these arguments
@@ -89,7 +90,7 @@ class Sampler:
                 bodies = values[checks["node"]]
                 violation = scout.ranking["violation"]
                 gaps = np.maximum(checks["lower"] - bodies, bodies - checks["upper"])
-                gaps[(checks["guard"] >= 0) & (x[checks["guard"]] < 0.5)] = 0.0
+                gaps[~is_enforced(checks, x)] = 0.0
                 objective = float(scout.ranking["objective"]) if violation < math.inf else math.nan
                 samples.append(Sample(x, objective, gaps, bool(violation <= scout.tolerance), scout.calls))
         return samples

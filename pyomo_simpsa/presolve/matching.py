@@ -83,7 +83,7 @@ def match(problem: Problem, variables: Array, graph: Graph, isolator: Isolator) 
             continue
         for used in sorted(rows_with[j]):
             if used != r:
-                left_over += [used]
+                left_over.append(used)
             for neighbour in isolator.variables_in(bodies[used]):
                 if used in rows_with[neighbour]:
                     rows_with[neighbour].remove(used)

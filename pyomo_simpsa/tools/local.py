@@ -183,9 +183,11 @@ def _outcome(
     translation: Translation, descent: Descent, attempts: list[_Attempt], proof: str, held: int, clock: Clock
 ) -> Outcome:
     """What is proven while `held` discrete variables keep their values says nothing of the model."""
-    holding = f"{held} discrete variable{' was held at its value' if held == 1 else 's were held at their values'}."
-    if not held:
-        holding = ""
+    holding = ""
+    if held == 1:
+        holding = "1 discrete variable was held at its value."
+    elif held:
+        holding = f"{held} discrete variables were held at their values."
     refutation = f"With this design, {proof}." if held else proven_by_presolve(proof)
     outcome = empty_outcome(translation, Options(), Stop.INFEASIBLE if proof and not held else Stop.CONVERGED)
     outcome = dataclasses.replace(outcome, message=sentences(refutation, holding, _ADVICE))

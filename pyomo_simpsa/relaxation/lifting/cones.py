@@ -25,7 +25,7 @@ def cones(forms: Forms) -> Lift:
         if any(forms.is_loose[node] for node in side.body.terms) and (body := _as_cone(forms, side.body)) is not None:
             rows.append(FormRow(-math.inf, body, 0.0, side.guard))
             if side.is_whole:
-                replaced |= {side.row}
+                replaced.add(side.row)
     return Lift(rows, frozenset(replaced))
 
 
